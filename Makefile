@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+NATIVE := $(shell find csrc -name '*.[ch]') csrc/build_ffi.py
+
+.PHONY: demo test lint dev clean
+
+demo: $(VENV)/.installed
+	$(BIN)/spikematch demo
+
+test: lint
+	tools/install-system-packages test
+	$(BIN)/pytest
+
+lint: dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Also recompiles the extension after a change to the C.
+dev: $(VENV)/.developing
+	@test -z "$$(find $(NATIVE) -newer $<)" || { $(BIN)/python setup.py -q build_ext -if && touch $<; }
+
+$(BIN)/pip:
+	tools/install-system-packages build $(PYTHON)
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml $(NATIVE) | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.developing: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+clean:
+	rm -rf $(VENV) build dist host/*.egg-info host/spikematch/engine/_native.*

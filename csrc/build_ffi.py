@@ -1,0 +1,37 @@
+"""Build the engine's extension. cffi reads the real headers, so nothing is declared twice."""
+
+import re
+from pathlib import Path
+
+import cffi
+
+ROOT = Path("csrc")
+FOLDERS = ["core", "kernels", "linux"]
+# What Python may see, each header after those that it includes.
+HEADERS = [
+    "core/packet.h",
+    "core/stream.h",
+]
+
+
+def declarations(header: str) -> str:
+    """A header without what cffi cannot parse: the preprocessor, and its C-only last part."""
+    text = (ROOT / header).read_text().partition("/* C only */")[0]
+    return re.sub(r"^\s*#.*$", "", text, flags=re.MULTILINE)
+
+
+def files(pattern: str) -> list[str]:
+    return sorted(str(path) for folder in FOLDERS for path in (ROOT / folder).glob(pattern))
+
+
+ffi = cffi.FFI()
+ffi.cdef("\n".join(map(declarations, HEADERS)))
+ffi.set_source(
+    "spikematch.engine._native",
+    "\n".join(f'#include "{header}"' for header in HEADERS),
+    sources=files("*.c"),
+    depends=files("*.h"),
+    include_dirs=[str(ROOT)],
+    extra_compile_args=["-std=gnu11", "-O3", "-fvisibility=hidden"],
+    extra_link_args=["-pthread", "-Wl,-z,now"],  # no lazy binding on the real-time thread
+)

@@ -1,0 +1,3 @@
+from spikematch.cli import main
+
+main()

@@ -1,0 +1,69 @@
+"""The command line. A command only parses arguments and prints."""
+
+import importlib
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from spikematch.errors import SpikematchError, SpikematchWarning
+
+__all__ = ["main"]
+
+# Command and its module. Loaded on use, so that `run` does not carry what only `templates` needs.
+COMMANDS = {
+    "demo": "demo",
+    "info": "info",
+    "templates": "templates",
+    "upload": "templates",
+    "run": "run",
+    "replay": "run",
+    "status": "control",
+    "arm": "control",
+    "disarm": "control",
+    "simulate": "simulate",
+}
+
+
+class LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module = importlib.import_module(f"{__name__}.{COMMANDS[cmd_name]}")
+        command: click.Command = getattr(module, cmd_name)
+        return command
+
+
+@click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="spikematch")
+def spikematch() -> None:
+    """Match spikes in a Neuralynx raw stream, and raise a TTL line at once."""
+
+
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"warning: {message}", err=True)
+
+
+def fail(message: str, status: int = 1) -> None:
+    click.echo(f"error: {' '.join(message.split())}", err=True)
+    sys.exit(status)
+
+
+def main() -> None:
+    warnings.simplefilter("always", SpikematchWarning)
+    warnings.showwarning = show_warning
+    try:
+        sys.exit(spikematch(sys.argv[1:] or ["--help"], "spikematch", standalone_mode=False))
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "spikematch"
+        fail(f"{error.format_message()} See '{command} --help'.", error.exit_code)
+    except SpikematchError as error:
+        fail(str(error))
+    except OSError as error:
+        fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except click.Abort:
+        fail("interrupted", 130)

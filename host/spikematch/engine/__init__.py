@@ -1,0 +1,1 @@
+"""The C engine, its plans, and the NumPy model that specifies its arithmetic."""

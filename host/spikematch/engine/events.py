@@ -1,0 +1,65 @@
+"""What an engine reports. Every `timestamp_us` is on the amplifier's clock."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Match(NamedTuple):
+    timestamp_us: int
+    """Of the deciding packet."""
+    unit: str
+    peak_us: int
+    score: int
+
+
+class Pulse(NamedTuple):
+    timestamp_us: int
+    """Of the packet that triggered it."""
+    unit: str
+    line: int
+    edge_us: int
+    """When the line rose."""
+    latency_ns: int
+    """From taking the packet, or from when a delayed pulse was due, until the output was written."""
+
+
+class Refusal(NamedTuple):
+    timestamp_us: int
+    unit: str
+    line: int
+    reason: str
+
+
+class Notice(NamedTuple):
+    """A change of state: `armed`, `disarmed`, `fault`, `plan`, `gap` or `restart`."""
+
+    timestamp_us: int
+    kind: str
+    detail: str
+
+
+Event = Match | Pulse | Refusal | Notice
+
+
+@dataclass(frozen=True)
+class Status:
+    armed: bool
+    fault: str | None
+    """The latched fault in plain words, with its likely cause."""
+    sender: str | None
+    channels: int
+    rate_hz: float | None
+    timestamp_us: int
+    packets: int
+    lost: int
+    invalid: int
+    duplicates: int
+    reordered: int
+    pauses: int
+    restarts: int
+    foreign: int
+    """Datagrams from any sender but the first."""
+    matches: int
+    pulses: int
+    refusals: int
+    events_lost: int

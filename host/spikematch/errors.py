@@ -1,0 +1,27 @@
+"""What spikematch raises and warns with."""
+
+import importlib
+import warnings
+from types import ModuleType
+
+
+class SpikematchError(Exception):
+    """Something that the user can mend. The message is one line: the cause, then the remedy."""
+
+
+class SpikematchWarning(UserWarning):
+    """The work goes on, but the user should know."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SpikematchWarning, stacklevel=3)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SpikematchError(
+            f"this needs {module.partition('.')[0]}; install the '{extra}' extra, "
+            f"with pip install '.[{extra}]' in the spikematch folder"
+        ) from error

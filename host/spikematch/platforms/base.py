@@ -1,0 +1,78 @@
+"""What every platform does: load a plan, arm, disarm and report events."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikematch.engine.events import Event, Status
+from spikematch.engine.plan import Plan
+from spikematch.engine.rules import GuardRules, Route
+
+
+@dataclass(frozen=True)
+class LiveOptions:
+    listen: tuple[str, int]
+    ttl: str | None = None
+    """`gpio:CHIP:OFFSETS`, `serial:PORT...` or `udp:HOST:PORT`; None drives nothing."""
+    scheduler: str = "fifo"
+    """`fifo`, `rr` or `default`."""
+    priority: int = 80
+    cpu: int | None = None
+    wait: str = "auto"
+    """`spin`, `block`, or `auto`, which spins where there is a core to spare."""
+    kernels: str | None = None
+
+
+@dataclass(frozen=True)
+class Granted:
+    """What the system really gave, which may be less than was asked for."""
+
+    listen: tuple[str, int]
+    scheduler: str
+    priority: int
+    cpu: int | None
+    wait: str
+    kernels: str
+    memory_locked: bool
+    receive_buffer_bytes: int
+
+
+class Platform(ABC):
+    """Use it from one thread. It starts disarmed; `load`, then either `start` or `feed`."""
+
+    def __init__(self, rules: GuardRules) -> None:
+        self.rules = rules
+
+    @abstractmethod
+    def load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
+        """Put a plan in force between two packets. A unit with no route is only logged."""
+
+    @abstractmethod
+    def start(self, options: LiveOptions) -> Granted:
+        """Open the output, get ready to match, and only then bind the port."""
+
+    @abstractmethod
+    def feed(self, packets: NDArray[np.uint32]) -> list[Event]:
+        """Replay packets × words on the amplifier's clock, with no output. No event is lost."""
+
+    @abstractmethod
+    def poll(self) -> list[Event]:
+        """Take the waiting events of a live run. This is also the host's heartbeat."""
+
+    @abstractmethod
+    def arm(self) -> None:
+        """Clear a latched fault and allow pulses. Returns once that is in force."""
+
+    @abstractmethod
+    def disarm(self) -> None:
+        """Returns once every line is low."""
+
+    @abstractmethod
+    def status(self) -> Status: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stop with every line low. `poll` and `status` still give the last events and counts."""
