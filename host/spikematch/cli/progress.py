@@ -1,0 +1,28 @@
+"""A progress bar for long files."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich import progress
+from rich.console import Console
+
+
+@contextmanager
+def byte_progress(description: str, total_bytes: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with the bytes done so far. Only a terminal sees the bar."""
+    if not sys.stderr.isatty():
+        yield lambda done_bytes: None
+        return
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task(description, total=total_bytes)
+        yield lambda done_bytes: bar.update(task, completed=done_bytes)
