@@ -11,6 +11,9 @@ FOLDERS = ["core", "kernels", "linux"]
 HEADERS = [
     "core/packet.h",
     "core/stream.h",
+    "core/detector.h",
+    "core/image.h",
+    "core/scan.h",
 ]
 
 

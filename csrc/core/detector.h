@@ -49,6 +49,8 @@ const struct sm_stream *sm_detector_stream(const struct sm_detector *detector);
 
 /* The words must stay in place until sm_detector_prepare has returned. */
 enum sm_receipt sm_detector_receive(struct sm_detector *detector, uint32_t *words, size_t bytes);
+/* The same, for a source that has no packets. Its channels are a multiple of 16. */
+enum sm_receipt sm_detector_accept(struct sm_detector *detector, const struct sm_sample *sample);
 /* Calls the handler as soon as each match is known. */
 void sm_detector_match(struct sm_detector *detector, sm_match_handler handler, void *context);
 void sm_detector_prepare(struct sm_detector *detector);

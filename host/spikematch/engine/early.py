@@ -1,0 +1,190 @@
+"""Compile a site for the early matcher: choose its rows and thresholds, and make them integers."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from spikematch.engine import image
+from spikematch.engine.native import lib
+from spikematch.neuralynx import RAW_MICROVOLTS
+from spikematch.units.filters import delay_matrix, whiten
+from spikematch.units.unit import SHAPE_PEAK, SHAPE_SAMPLES, EarlySite, Floats, Shape
+
+FILTERED_MICROVOLTS = RAW_MICROVOLTS * 2**lib.SM_FILTERED_BITS
+FIRST_TAP = SHAPE_PEAK - lib.SM_PEAK_TAP
+
+ROWS_PER_UNIT = 4
+FEWEST_ROWS = 16
+GATE_FRACTION = 0.5
+"""A site wakes at this fraction of a unit's peak."""
+SLEEP_NATS = -4
+MISFIT_VARIANCES = 3
+"""What a row leaves unexplained may be this many times the noise."""
+MISFIT_HOLD_SAMPLES = 24
+LARGEST_SIZE = 1.5
+"""A spike this many times a unit's size, beyond its usual spread, is something else."""
+LEFT_OVER_ENERGY = 6
+"""After a spike, look again once the error in subtracting it is under this many variances."""
+
+
+@dataclass
+class Variants:
+    """A shape's rows: a grid of sub-sample delays and sizes."""
+
+    shape: Shape
+    white: Floats
+    """Whitened, from tap 0 to the end of the shape."""
+    is_unit: bool
+    delay_energy: float
+    size_energy: float
+    delays: int = 1
+    sizes: int = 1
+
+    def error(self, delays: int, sizes: int) -> float:
+        """How far a spike lies from its nearest row: the mean square, on a log scale."""
+        missed = self.delay_energy / 12 / delays**2 + self.size_energy / sizes**1.5
+        return math.log1p(missed) * (1 if self.is_unit else 0.5)
+
+    def rows(self) -> list[Floats]:
+        delays = (np.arange(self.delays) + 0.5) / self.delays - 0.5
+        quantiles = [NormalDist().inv_cdf((i + 0.5) / self.sizes) for i in range(self.sizes)]
+        sizes = 1 + 1.2 * self.shape.amplitude_spread * np.array(quantiles)
+        return [size * _delay(delay) @ self.white for delay in delays for size in sizes]
+
+    def prior(self, rate_hz: float) -> float:
+        """Only the best row counts, so rows share the odds only as far as they differ."""
+        distinct = math.sqrt((1 + self.delay_energy / (2 * math.pi)) * (1 + self.size_energy))
+        return math.log(self.shape.rate_hz / rate_hz / min(distinct, self.delays * self.sizes))
+
+
+@cache
+def _delay(delay: float) -> Floats:
+    return delay_matrix(SHAPE_SAMPLES - FIRST_TAP, delay)
+
+
+def compile_early(site: EarlySite, wiring: Any, rate_hz: float) -> bytes:
+    taps = lib.SM_PEAK_TAP + 1 + site.lookahead
+    whitener = _within_range(site)
+    variants = [
+        _variants(shape, whitener, taps, is_unit=index < len(site.units))
+        for index, shape in enumerate(site.shapes)
+    ]
+    _share_rows(variants, max(FEWEST_ROWS, ROWS_PER_UNIT * len(site.units), len(variants)))
+    blocks = _row_blocks(variants, rate_hz)
+
+    head = np.zeros((), image.EARLY)
+    head["site"], head["blocks"], head["taps"] = wiring, len(blocks), taps
+    head["gate_low"], head["gate_high"] = _gate(site)
+    head["whitener"], head["whitener_shift"] = _integer_whitener(whitener)
+    head["sleep_score"] = SLEEP_NATS * image.NAT
+    head["misfit_per_tap"] = MISFIT_VARIANCES * len(site.channels) * lib.SM_WHITE_SIGMA**2
+    head["misfit_hold"] = MISFIT_HOLD_SAMPLES
+    rules = np.zeros(len(site.units), image.UNIT_RULE)
+    for rule, unit, variant in zip(rules, site.units, variants, strict=False):
+        rule["margin"] = _margins(unit.margin, site.certainty, site.lookahead)
+        rule["ceiling"] = _ceilings(variant)
+    return image.join_node(lib.SM_NODE_EARLY, head, blocks, rules)
+
+
+def _within_range(site: EarlySite) -> Floats:
+    """Where a unit would clip, pretend that the noise is larger. It is plain enough even so."""
+    waveforms = np.array([unit.template.waveform_uv for unit in site.units], float)
+    largest = np.abs(whiten(site.whitener, waveforms)).max() * LARGEST_SIZE * lib.SM_WHITE_SIGMA
+    return site.whitener / max(1.0, float(largest / lib.SM_WHITE_LIMIT))
+
+
+def _variants(shape: Shape, whitener: Floats, taps: int, is_unit: bool) -> Variants:
+    white = whiten(whitener, shape.waveform_uv.astype(float))[FIRST_TAP:]
+    delay_energy = float(np.sum(_slope(white)[:taps] ** 2))
+    size_energy = float(np.sum(white[:taps] ** 2)) * shape.amplitude_spread**2
+    return Variants(shape, white, is_unit, delay_energy, size_energy)
+
+
+def _slope(white: Floats) -> Floats:
+    return 2 * (_delay(0.25) - _delay(-0.25)) @ white
+
+
+def _share_rows(variants: list[Variants], wanted: int) -> None:
+    """Refine whichever grid gains most for each added row, until the blocks are full."""
+    spare = wanted + -wanted % lib.SM_BLOCK_ROWS - len(variants)
+    while True:
+        steps = [
+            ((each.error(each.delays, each.sizes) - each.error(*grid)) / cost, index, grid, cost)
+            for index, each in enumerate(variants)
+            for grid, cost in (
+                ((each.delays + 1, each.sizes), each.sizes),
+                ((each.delays, each.sizes + 1), each.delays),
+            )
+            if cost <= spare
+        ]
+        if not steps:
+            return
+        _, index, grid, cost = max(steps)
+        variants[index].delays, variants[index].sizes = grid
+        spare -= cost
+
+
+def _row_blocks(variants: list[Variants], rate_hz: float) -> Any:
+    rows = [(owner, each, row) for owner, each in enumerate(variants) for row in each.rows()]
+    blocks = np.zeros(-(-len(rows) // lib.SM_BLOCK_ROWS), image.ROW_BLOCK)
+    blocks["prior"], blocks["owner"] = -lib.SM_PRIOR_LIMIT, np.iinfo(np.uint8).max
+    for index, (owner, each, row) in enumerate(rows):
+        block, lane = blocks[index // lib.SM_BLOCK_ROWS], index % lib.SM_BLOCK_ROWS
+        taps = np.zeros((lib.SM_TAPS, lib.SM_WIRES))
+        taps[:, : row.shape[1]] = np.rint(row[: lib.SM_TAPS] * lib.SM_WHITE_SIGMA)
+        taps = taps.clip(-lib.SM_WHITE_LIMIT, lib.SM_WHITE_LIMIT)
+        block["taps"][:, :, lane] = taps.reshape(lib.SM_TAPS, 2, 2)
+        block["prior"][lane] = round(each.prior(rate_hz) * image.NAT)
+        block["owner"][lane], block["clear_tap"][lane] = owner, _clear_tap(each)
+    return blocks
+
+
+def _clear_tap(variant: Variants) -> int:
+    """What is left of a large spike must not pass for a small one."""
+    white = variant.white
+    error = (2 * variant.shape.amplitude_spread * white) ** 2 + (_slope(white) / 2) ** 2
+    error[lib.SM_TAPS :] = white[lib.SM_TAPS :] ** 2
+    still_to_come = np.cumsum(error.sum(axis=1)[::-1])[::-1]
+    return int(np.count_nonzero(still_to_come > LEFT_OVER_ENERGY))
+
+
+def _gate(site: EarlySite) -> tuple[Any, Any]:
+    """Each unit sets a bound on the wire, and on the side, where it peaks."""
+    low, high = np.full(lib.SM_WIRES, -(2.0**15)), np.full(lib.SM_WIRES, 2.0**15 - 1)
+    for unit in site.units:
+        peak = unit.template.waveform_uv[SHAPE_PEAK - 2 : SHAPE_PEAK + 2] / FILTERED_MICROVOLTS
+        sample, wire = np.unravel_index(np.abs(peak).argmax(), peak.shape)
+        bound = peak[sample, wire] * GATE_FRACTION
+        if bound < 0:
+            low[wire] = max(low[wire], bound)
+        else:
+            high[wire] = min(high[wire], bound)
+    return np.rint(low), np.rint(high)
+
+
+def _integer_whitener(whitener: Floats) -> tuple[Any, int]:
+    wires = len(whitener)
+    weights = np.zeros(image.EARLY["whitener"].shape)
+    weights[:wires, :, :wires] = whitener[:, ::-1] * FILTERED_MICROVOLTS * lib.SM_WHITE_SIGMA
+    # A sum of full-scale inputs must fit 32 bits, and each weight 16.
+    reach = max(np.abs(weights).sum(axis=(1, 2)).max() / 65_000, np.abs(weights).max() / 32_000)
+    shift = min(max(math.floor(-math.log2(max(reach, 1e-9))), 1), 30)
+    return np.rint(weights * min(2.0**shift, 1 / max(reach, 1e-9))), shift
+
+
+def _margins(margin: float, certainty: float, lookahead: int) -> Any:
+    margins = np.full(lib.SM_TAPS, float(lib.SM_NEVER))
+    wanted = np.r_[np.full(lookahead, certainty), 0] + margin
+    margins[lib.SM_PEAK_TAP :][: lookahead + 1] = np.minimum(wanted * image.NAT, lib.SM_NEVER)
+    return np.rint(margins)
+
+
+def _ceilings(variant: Variants) -> Any:
+    energy = np.cumsum(np.sum(variant.white[: lib.SM_TAPS] ** 2, axis=1))
+    size = LARGEST_SIZE + 2 * variant.shape.amplitude_spread
+    nats = (size - 0.5) * energy + 4 * np.sqrt(energy)
+    return np.minimum(np.ceil(nats * image.NAT / 2**lib.SM_CEILING_BITS), 2**16 - 1)

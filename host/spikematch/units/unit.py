@@ -1,0 +1,213 @@
+"""What is known of each neuron, and of the wires that it is recorded on.
+
+Waveforms are [sample, wire], in the raw stream's polarity. Everything checks itself when it is
+made, so a UnitSet that exists can be compiled.
+"""
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikematch.errors import SpikematchError
+
+Floats = NDArray[np.floating[Any]]
+Integers = NDArray[np.integer[Any]]
+
+SHAPE_SAMPLES = 56
+SHAPE_PEAK = 24
+WHITENER_TAPS = 16
+BAND_SAMPLES = 32
+LONGEST_LOOKAHEAD = 23
+MOST_WIRES = 4
+MOST_CHANNELS = 512
+MOST_SITES = 1024
+MOST_UNITS = 4096
+MOST_SITE_UNITS = 32
+MOST_COMPETITORS = 32
+MOST_FIR_TAPS = 511
+RATES_HZ = (10_000, 50_000)
+FULL_SCALE_COUNTS = 2**23
+FULL_SCALE_UV = 131_072
+ENVELOPE_FILTERS = ("none", "causal", "cheetah")
+NAME = re.compile(r"\w[\w .-]{0,79}")
+
+
+def require_range(what: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise SpikematchError(f"{what} is {value:g}; it must be from {low:g} to {high:g}")
+
+
+def require_array(what: str, array: NDArray[Any], shape: tuple[int, ...], limit: float) -> None:
+    if array.shape != shape:
+        found, wanted = (" × ".join(map(str, each[::-1])) for each in (array.shape, shape))
+        raise SpikematchError(f"{what} has {found} values; it needs {wanted}")
+    if not np.all(np.abs(array) <= limit):
+        raise SpikematchError(f"{what} holds a value that is not a number within ±{limit:g}")
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A kind of spike, as the early matcher sees it behind the live high-pass."""
+
+    waveform_uv: Floats
+    rate_hz: float
+    amplitude_spread: float = 0.1
+    """The deviation of a spike's size, as a fraction of the mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The envelope's bounds, in 24-bit counts."""
+
+    low_counts: Integers
+    high_counts: Integers
+
+
+@dataclass(frozen=True)
+class Quality:
+    """What learning found. It is for the reader, and changes no match."""
+
+    spikes: int
+    amplitude_uv: float
+    precision: float | None = None
+    recall: float | None = None
+    delay_us: float | None = None
+
+
+Template = TypeVar("Template", Shape, Band)
+
+
+@dataclass(frozen=True, eq=False)
+class Unit(Generic[Template]):
+    name: str
+    template: Template
+    margin: float = 0.0
+    """Early matcher: the log odds over every rival that a match needs at the very least."""
+    quality: Quality | None = None
+
+    def __post_init__(self) -> None:
+        if not NAME.fullmatch(self.name):
+            raise SpikematchError(
+                f"{self.name[:100]!r} cannot name a unit; use up to 80 letters, digits, '_', '-', "
+                "'.' and spaces, and start with a letter or digit"
+            )
+        require_range(f"the margin of {self.name}", self.margin, 0, 100)
+
+
+@dataclass(frozen=True, eq=False)
+class Site(Generic[Template]):
+    """A single wire, stereotrode or tetrode."""
+
+    name: str
+    channels: tuple[int, ...]
+    units: tuple[Unit[Template], ...]
+    dead_us: int = 750
+    """No second match this soon: of the same unit (early), or on the same site (envelope)."""
+
+    def __post_init__(self) -> None:
+        require_range(f"the number of wires of {self.name}", len(self.channels), 1, MOST_WIRES)
+        require_range(f"the number of units on {self.name}", len(self.units), 1, MOST_SITE_UNITS)
+        require_range(f"dead_us of {self.name}", self.dead_us, 0, 1_000_000)
+        for channel in self.channels:
+            require_range(f"a channel of {self.name}", channel, 0, MOST_CHANNELS - 1)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EarlySite(Site[Shape]):
+    whitener: Floats
+    """[output, lag, wire]: turns the noise, in microvolts, into white noise of variance 1."""
+    competitors: tuple[Shape, ...] = ()
+    """Other things that happen on these wires. They are recognised, and never trigger."""
+    lookahead: int = 12
+    """The most samples to wait after the peak."""
+    certainty: float = 3.0
+    """The extra log odds that let a match be made without waiting."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        wires = len(self.channels)
+        require_array(
+            f"the whitener of {self.name}", self.whitener, (wires, WHITENER_TAPS, wires), 1e3
+        )
+        require_range(f"the lookahead of {self.name}", self.lookahead, 0, LONGEST_LOOKAHEAD)
+        require_range(f"the certainty of {self.name}", self.certainty, 0, 1000)
+        require_range(f"the competitors of {self.name}", len(self.competitors), 0, MOST_COMPETITORS)
+        names = [unit.name for unit in self.units]
+        names += [f"a competitor on {self.name}"] * len(self.competitors)
+        for name, shape in zip(names, self.shapes, strict=True):
+            size = (SHAPE_SAMPLES, wires)
+            require_array(f"the waveform of {name}", shape.waveform_uv, size, FULL_SCALE_UV)
+            require_range(f"the rate of {name}", shape.rate_hz, 1e-6, 5000)
+            require_range(f"the amplitude spread of {name}", shape.amplitude_spread, 0, 0.5)
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return tuple(unit.template for unit in self.units) + self.competitors
+
+
+@dataclass(frozen=True)
+class Fir:
+    """A band-pass like Cheetah's. A cut that is None is off."""
+
+    low_cut_hz: float | None = 600.0
+    high_cut_hz: float | None = 6000.0
+    taps: int = 95
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EnvelopeSite(Site[Band]):
+    filter: str = "none"
+    fir: Fir = Fir()
+    """Used where the filter is `cheetah`."""
+    threshold: int = 63
+    """Bounds to meet on every wire, of 64."""
+    peak_sample: int = 7
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.filter not in ENVELOPE_FILTERS:
+            choices = ", ".join(ENVELOPE_FILTERS)
+            raise SpikematchError(f"the filter of {self.name} must be one of {choices}")
+        require_range(f"the threshold of {self.name}", self.threshold, 1, 2 * BAND_SAMPLES)
+        require_range(f"peak_sample of {self.name}", self.peak_sample, 0, BAND_SAMPLES - 1)
+        require_range(f"the FIR's taps on {self.name}", self.fir.taps, 1, MOST_FIR_TAPS)
+        low, high = self.fir.low_cut_hz or 0, self.fir.high_cut_hz or math.inf
+        if not 0 <= low < high:
+            raise SpikematchError(f"the FIR's low cut on {self.name} must be under its high cut")
+        size = (BAND_SAMPLES, len(self.channels))
+        for unit in self.units:
+            band = unit.template
+            require_array(f"low_counts of {unit.name}", band.low_counts, size, FULL_SCALE_COUNTS)
+            require_array(f"high_counts of {unit.name}", band.high_counts, size, FULL_SCALE_COUNTS)
+            if np.any(band.low_counts > band.high_counts):
+                raise SpikematchError(f"a low bound of {unit.name} is above its high bound")
+
+
+AnySite = EarlySite | EnvelopeSite
+
+
+@dataclass(frozen=True, eq=False)
+class UnitSet:
+    rate_hz: float
+    sites: tuple[AnySite, ...]
+
+    def __post_init__(self) -> None:
+        require_range("the sampling rate", self.rate_hz, *RATES_HZ)
+        require_range("the number of sites", len(self.sites), 1, MOST_SITES)
+        require_range("the number of units", len(self.names), 1, MOST_UNITS)
+        name, times = Counter(self.names).most_common(1)[0]
+        if times > 1:
+            raise SpikematchError(f"{times} units are named {name}; rename one, or leave one out")
+
+    @property
+    def units(self) -> list[Unit[Any]]:
+        return [unit for site in self.sites for unit in site.units]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(unit.name for unit in self.units)

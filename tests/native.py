@@ -1,0 +1,20 @@
+"""Compile C test programs against csrc, with every warning and the sanitizers on."""
+
+import subprocess
+from pathlib import Path
+
+CSRC = Path(__file__).parents[1] / "csrc"
+WARNINGS = ["-std=gnu11", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
+SANITIZERS = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+
+
+def sources(*folders):
+    return [path for folder in folders for path in sorted((CSRC / folder).glob("*.c"))]
+
+
+def build(program, output, flags=SANITIZERS, compiler="cc", folders=("core", "kernels", "linux")):
+    files = [program, *sources(*folders)]
+    command = [compiler, *WARNINGS, *flags, f"-I{CSRC}", *files, "-pthread", "-o", output]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return output
