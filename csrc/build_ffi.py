@@ -14,6 +14,7 @@ HEADERS = [
     "core/detector.h",
     "core/image.h",
     "core/scan.h",
+    "linux/player.h",
 ]
 
 

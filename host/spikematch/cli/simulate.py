@@ -1,0 +1,147 @@
+"""spikematch simulate"""
+
+import json
+import shlex
+import shutil
+import signal
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from click.core import ParameterSource
+
+from spikematch.cli.options import ADDRESS, DURATION
+from spikematch.cli.progress import byte_progress
+from spikematch.errors import SpikematchError, warn
+from spikematch.neuralynx import RawFile, read_spikes
+from spikematch.neuralynx.packets import Packets, packet_bytes
+from spikematch.quantities import format_address
+from spikematch.rig import Amplifier, Electrode, NetworkFaults, Recording, Scene, save_session
+from spikematch.rig.amplifier import schedule
+from spikematch.rig.scene import channels_for
+
+SAVED_US = 30_000_000
+NOTICEABLE_LATENESS_US = 100_000
+DRAWING = ["electrodes", "wires", "neurons"]
+SCENE = [*DRAWING, "like", "channels", "rate", "noise"]
+PLAYING = ["to", "loss", "duplicates", "swaps", "old_byte_order", "spin", "cpu"]
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+CHANCE = click.FloatRange(0, 1)
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("file", metavar="[FILE.nrd]", required=False, type=FILE)
+@click.option("--to", type=ADDRESS, default="127.0.0.1:26090", help="Where to send the packets.")
+@click.option("--duration", type=DURATION, help="How long. By default until stopped; 30s saved.")
+@click.option(
+    "--save",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Send nothing, but write spike files, raw recordings and the truth to a new folder.",
+)
+@click.option("--electrodes", type=click.IntRange(1), default=1, help="How many electrodes.")
+@click.option("--wires", type=int, default=4, help="Wires on each electrode: 1, 2 or 4.")
+@click.option("--neurons", type=click.IntRange(0, 31), default=3, help="Cells on each electrode.")
+@click.option("--like", type=FILE, multiple=True, help="Play the cells of this spike file instead.")
+@click.option("--channels", type=int, help="A multiple of 32. By default the fewest that do.")
+@click.option("--rate", type=float, default=32000, metavar="HZ", help="The sampling rate.")
+@click.option("--noise", type=float, default=10, metavar="MICROVOLTS", help="In the spike band.")
+@click.option("--seed", type=click.IntRange(0), default=1, help="The same seed, the same stream.")
+@click.option("--loss", type=CHANCE, default=0, help="The chance that a packet is lost.")
+@click.option("--duplicates", type=CHANCE, default=0, help="The chance that it is sent twice.")
+@click.option("--swaps", type=CHANCE, default=0, help="The chance that it goes one place late.")
+@click.option("--old-byte-order", is_flag=True, help="Send as firmware from before 2012 does.")
+@click.option("--spin", is_flag=True, help="Keep time exactly, at the cost of a whole core.")
+@click.option("--cpu", type=click.IntRange(0), help="Pin the sender to this core.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+def simulate(
+    file: Path | None, duration: int | None, save: Path | None, as_json: bool, **options: Any
+) -> None:
+    """Be an amplifier: send simulated neurons, or a recording, over UDP."""
+    if duration == 0:
+        raise click.UsageError("--duration must be more than 0.")
+    if file:
+        refuse([*SCENE, "save"], "a raw recording")
+        raw = RawFile(file)
+        source = raw if duration is None else opening_of(raw, duration)
+        result, text = play(source, f"{file}, {raw.channels} channels", options)
+    elif save:
+        refuse(PLAYING, "--save")
+        recording = Recording(make_scene(options), duration or SAVED_US, options["seed"])
+        result, text = write(recording, save)
+    else:
+        recording = Recording(make_scene(options), duration, options["seed"])
+        result, text = play(recording, f"simulated neurons, {recording.channels} channels", options)
+    click.echo(json.dumps(result) if as_json else text)
+
+
+def given(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
+
+
+def refuse(names: list[str], other: str) -> None:
+    for name in filter(given, names):
+        raise click.UsageError(f"--{name.replace('_', '-')} does not go with {other}.")
+
+
+def make_scene(options: dict[str, Any]) -> Scene:
+    channels, rate_hz, noise_uv = options["channels"], options["rate"], options["noise"]
+    if not options["like"]:
+        counts = {name: options[name] for name in DRAWING}
+        return Scene.random(
+            options["seed"], channels=channels, rate_hz=rate_hz, noise_uv=noise_uv, **counts
+        )
+    refuse(DRAWING, "--like")
+    files = [read_spikes(path) for path in options["like"]]
+    electrodes = tuple(map(Electrode.like, files))
+    if not given("rate"):
+        rate_hz = files[0].rate_hz
+    channels = channels_for(electrodes) if channels is None else channels
+    return Scene(electrodes, channels, rate_hz, noise_uv)
+
+
+def opening_of(raw: RawFile, duration_us: int) -> Iterator[Packets]:
+    for packets, due_us in schedule(raw.blocks(), raw.rate_hz):
+        if len(beyond := np.flatnonzero(due_us >= duration_us)):
+            yield packets[: beyond[0]]
+            return
+        yield packets
+
+
+def play(source: Any, what: str, options: dict[str, Any]) -> tuple[dict[str, Any], str]:
+    faults = NetworkFaults(*(options[name] for name in ("loss", "duplicates", "swaps", "seed")))
+    sending = {name: options[name] for name in ("old_byte_order", "spin", "cpu")}
+    amplifier = Amplifier(source, options["to"], faults=faults, keep_send_times=False, **sending)
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, lambda *_: amplifier.stop())
+    click.echo(f"Sending {what}, to {format_address(options['to'])}. Ctrl-C stops.", err=True)
+    amplifier.start().wait()
+    if amplifier.worst_lateness_us > NOTICEABLE_LATENESS_US:
+        warn(
+            f"the stream fell up to {amplifier.worst_lateness_us / 1000:.0f} ms behind; "
+            "free a core, or use fewer channels"
+        )
+    packets, lateness_us = amplifier.packets_sent, round(amplifier.worst_lateness_us)
+    text = f"Sent {packets} packets, at worst {lateness_us} µs late."
+    return {"packets": packets, "worst_lateness_us": lateness_us}, text
+
+
+def write(recording: Recording, folder: Path) -> tuple[dict[str, Any], str]:
+    total_bytes = 2 * (recording.samples or 0) * packet_bytes(recording.channels)
+    place = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if total_bytes > (free_bytes := shutil.disk_usage(place).free):
+        raise SpikematchError(
+            f"the recordings need {total_bytes / 1e9:.1f} GB, and {free_bytes / 1e9:.1f} GB are "
+            "free; shorten --duration"
+        )
+    with byte_progress("Simulating", total_bytes) as progress:
+        saved = save_session(recording, folder, progress)
+    spike_files = list(map(str, saved.spike_files))
+    paths = {name: str(getattr(saved, name)) for name in ("train", "test", "truth")}
+    upload = shlex.join(["spikematch", "upload", *spike_files, "--raw", paths["train"]])
+    replay = shlex.join(["spikematch", "replay", paths["test"], "--out", str(folder / "replay")])
+    text = f"Saved a simulated session in {folder}. Try:\n  {upload}\n  {replay}"
+    return {"spike_files": spike_files, **paths}, text

@@ -1,0 +1,137 @@
+"""The simulated amplifier: packets over UDP, each at the time that its timestamp says."""
+
+import itertools
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from spikematch.engine.player import Player
+from spikematch.neuralynx import RawFile, packet_timestamps, to_old_byte_order
+from spikematch.neuralynx.packets import WORD_SAMPLES, Packets
+from spikematch.neuralynx.raw import measure_rate
+from spikematch.rig.network import Network, NetworkFaults
+from spikematch.rig.recording import Recording
+
+Source = Recording | RawFile | Iterable[Packets]
+
+DEFAULT_ADDRESS = "127.0.0.1", 26090
+USUAL_RATE_HZ = 32_000
+LONGEST_PAUSE_US = 1_000_000
+DEEPEST_SWAP_US = 1000  # a longer step back is a restarted clock
+
+
+class Amplifier:
+    """Plays one source, once. Leaving a `with` block stops it."""
+
+    def __init__(
+        self,
+        source: Source,
+        address: tuple[str, int] = DEFAULT_ADDRESS,
+        *,
+        faults: NetworkFaults | None = None,
+        old_byte_order: bool = False,
+        spin: bool = False,
+        cpu: int | None = None,
+        keep_send_times: bool = True,  # 16 bytes a packet
+        buffer_us: int = 500_000,  # how far the source is read ahead
+    ) -> None:
+        self.packets_sent = 0
+        self.worst_lateness_us = 0.0
+        self.network = Network(faults or NetworkFaults())
+        self._source, self._address, self._old_byte_order = source, address, old_byte_order
+        self._spin, self._cpu, self._buffer_us = spin, cpu, buffer_us
+        self._log = [np.zeros((2, 0), np.int64)] if keep_send_times else None
+        self._stop = threading.Event()
+        self._playing: Future[None] | None = None
+
+    def play(self) -> None:
+        """Return when the last packet has gone, or at `stop`."""
+        source = self._source
+        blocks = source.blocks() if isinstance(source, Recording | RawFile) else iter(source)
+        blocks = (packets for packets in blocks if len(packets))
+        if (first := next(blocks, None)) is None:
+            return
+        rate_hz = measure_rate(packet_timestamps(first)) or USUAL_RATE_HZ
+        player = Player(
+            self._address,
+            words=first.shape[1],
+            slots=max(round(self._buffer_us * USUAL_RATE_HZ / 1e6), 1),
+            least_gap_ns=round(0.5e9 / rate_hz),
+            spin=self._spin,
+            cpu=self._cpu,
+            stop=self._stop,
+            on_sent=self._note_sent,
+        )
+        try:
+            for packets, due_us in schedule(itertools.chain([first], blocks), rate_hz):
+                if self._stop.is_set():
+                    break
+                order, turns = self.network.carry(len(packets))
+                player.queue(self._reorder(packets[order]), due_us[turns] * 1000)
+            player.drain()
+        finally:
+            player.close()
+            self.worst_lateness_us = player.worst_lateness_ns / 1000
+
+    def start(self) -> "Amplifier":
+        """Play in the background."""
+        executor = ThreadPoolExecutor(1, "amplifier")
+        self._playing = executor.submit(self.play)
+        executor.shutdown(wait=False)
+        return self
+
+    @property
+    def playing(self) -> bool:
+        return self._playing is not None and not self._playing.done()
+
+    def wait(self) -> None:
+        """Wait for the end of playing in the background, and raise whatever ended it."""
+        if self._playing:
+            self._playing.result()
+
+    def stop(self) -> None:
+        self._stop.set()
+        self.wait()
+
+    def sent_at_ns(self, timestamps_us: ArrayLike) -> NDArray[np.int64]:
+        """When each of these packets first went, on CLOCK_REALTIME."""
+        if self._log is None:
+            raise ValueError("this amplifier does not keep its send times")
+        logged_us, sent_ns = np.hstack(self._log)
+        known_us, firsts = np.unique(logged_us, return_index=True)
+        wanted_us = np.asarray(timestamps_us, np.int64)
+        if not np.isin(wanted_us, known_us).all():
+            raise KeyError("no packet was sent with one of these timestamps")
+        return np.asarray(sent_ns[firsts[np.searchsorted(known_us, wanted_us)]])
+
+    def _reorder(self, packets: Packets) -> Packets:
+        return to_old_byte_order(packets) if self._old_byte_order else packets
+
+    def _note_sent(self, packets: Packets, sent_ns: NDArray[np.int64]) -> None:
+        self.packets_sent += len(packets)
+        if self._log is not None:
+            timestamps_us = packet_timestamps(self._reorder(packets[:, :WORD_SAMPLES]))
+            self._log.append(np.stack([timestamps_us, sent_ns]))
+
+    def __enter__(self) -> "Amplifier":
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+
+def schedule(
+    blocks: Iterable[Packets], rate_hz: float
+) -> Iterator[tuple[Packets, NDArray[np.int64]]]:
+    """Each block with its packets' times from the start. Long pauses are shortened."""
+    previous_us, elapsed_us = None, 0
+    for packets in blocks:
+        times_us = packet_timestamps(packets)
+        steps_us = np.diff(times_us, prepend=times_us[0] if previous_us is None else previous_us)
+        steps_us[steps_us < -DEEPEST_SWAP_US] = round(1e6 / rate_hz)
+        due_us = elapsed_us + np.cumsum(np.minimum(steps_us, LONGEST_PAUSE_US))
+        previous_us, elapsed_us = times_us[-1], due_us[-1]
+        yield packets, due_us

@@ -1,0 +1,119 @@
+"""A scene's raw stream, and the truth about it."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikematch.neuralynx import RAW_MICROVOLTS, build_packets
+from spikematch.neuralynx.packets import RAW_FULL_SCALE, Packets
+from spikematch.rig.background import Background
+from spikematch.rig.scene import Electrode, Neuron, Scene
+from spikematch.rig.shapes import AFTER_PEAK_US, BEFORE_PEAK_US
+
+BLOCK_SAMPLES = 1024
+QUIET_START_US = 50_000  # no filter has settled before this
+START_US = 2**32 - 2_000_000  # so that an ordinary run carries into the timestamp's high word
+
+
+class Spike(NamedTuple):
+    time_us: float  # of the peak, from the start of the recording
+    gain: float
+    electrode: Electrode
+    neuron: Neuron
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The same arguments give the same stream, and a longer one begins like a shorter."""
+
+    scene: Scene
+    duration_us: int | None = None  # None never ends
+    seed: int = 1
+    start_us: int = START_US
+
+    @property
+    def channels(self) -> int:
+        return self.scene.channels
+
+    @property
+    def rate_hz(self) -> float:
+        return self.scene.rate_hz
+
+    @property
+    def samples(self) -> int | None:
+        return None if self.duration_us is None else round(self.duration_us * self.rate_hz / 1e6)
+
+    def blocks(self, block_samples: int = BLOCK_SAMPLES) -> Iterator[Packets]:
+        background = Background(self.scene, np.random.SeedSequence(self.seed, spawn_key=[0]))
+        spikes, total = self.spikes(), self.samples
+        coming = next(spikes, None)
+        sounding: list[Spike] = []
+        for first in itertools.count(0, block_samples):
+            count = block_samples if total is None else min(block_samples, total - first)
+            if count <= 0:
+                return
+            times_us = np.arange(first, first + count) * 1e6 / self.rate_hz
+            while coming and coming.time_us - BEFORE_PEAK_US <= times_us[-1]:
+                sounding.append(coming)
+                coming = next(spikes, None)
+            microvolts = background.next(count)
+            for spike in sounding:
+                add_spike(microvolts, times_us, spike)
+            sounding = [s for s in sounding if s.time_us + AFTER_PEAK_US > times_us[-1]]
+            yield build_packets(self.start_us + times_us.astype(np.int64), digitise(microvolts))
+
+    def spikes(self) -> Iterator[Spike]:
+        """Every neuron's spikes, in time order."""
+        trains = [
+            fire(electrode, neuron, np.random.SeedSequence(self.seed, spawn_key=[1, e, n]))
+            for e, electrode in enumerate(self.scene.electrodes)
+            for n, neuron in enumerate(electrode.neurons)
+        ]
+        end_us = math.inf if self.duration_us is None else self.duration_us
+        merged = heapq.merge(*trains, key=lambda spike: spike.time_us)
+        return itertools.takewhile(lambda spike: spike.time_us < end_us, merged)
+
+    def truth_rows(self) -> Iterator[tuple[int, str]]:
+        """The timestamp of each sorted spike's peak, and its unit, in time order."""
+        for time_us, _, electrode, neuron in self.spikes():
+            if neuron.cell is not None:
+                yield self.start_us + round(time_us), electrode.unit_name(neuron)
+
+    def truth(self) -> dict[str, NDArray[np.int64]]:
+        """The peaks' timestamps, by unit."""
+        if self.duration_us is None:
+            raise ValueError("an endless recording has endless truth; use truth_rows()")
+        times: dict[str, list[int]] = {}
+        for timestamp_us, unit in self.truth_rows():
+            times.setdefault(unit, []).append(timestamp_us)
+        return {unit: np.array(times[unit], np.int64) for unit in sorted(times)}
+
+
+def fire(electrode: Electrode, neuron: Neuron, seed: np.random.SeedSequence) -> Iterator[Spike]:
+    """A Poisson process with a dead time."""
+    rng = np.random.default_rng(seed)
+    time_us = float(QUIET_START_US)
+    mean_wait_us = 1e6 / neuron.firing_hz - neuron.refractory_us
+    while True:
+        time_us += neuron.refractory_us + rng.exponential(mean_wait_us)
+        yield Spike(time_us, rng.normal(1, neuron.amplitude_spread), electrode, neuron)
+
+
+def add_spike(microvolts: NDArray[np.float64], times_us: NDArray[np.float64], spike: Spike) -> None:
+    span_us = spike.time_us - BEFORE_PEAK_US, spike.time_us + AFTER_PEAK_US
+    rows = slice(*np.searchsorted(times_us, span_us))
+    waveform = spike.gain * spike.neuron.shape(times_us[rows] - spike.time_us)
+    # Wires may share a channel, and then they carry one signal, not the sum.
+    microvolts[rows, spike.electrode.channels] += waveform
+
+
+def digitise(microvolts: NDArray[np.float64]) -> NDArray[np.int32]:
+    microvolts /= RAW_MICROVOLTS
+    np.rint(microvolts, out=microvolts)
+    return microvolts.clip(-RAW_FULL_SCALE, RAW_FULL_SCALE - 1, out=microvolts).astype(np.int32)

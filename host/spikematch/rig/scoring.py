@@ -1,0 +1,81 @@
+"""Matches against the truth."""
+
+import csv
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from spikematch.errors import SpikematchError
+
+# A match may precede the peak a little, or wait out Cheetah's filters and the whole waveform.
+WINDOW_US = -250, 2750
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    spikes: int
+    matches: int
+    delays_us: NDArray[np.int64]  # from the true peak, for each right match
+
+    @property
+    def precision(self) -> float:
+        return len(self.delays_us) / max(self.matches, 1)
+
+    @property
+    def recall(self) -> float:
+        return len(self.delays_us) / max(self.spikes, 1)
+
+    @property
+    def f1(self) -> float:
+        return 2 * len(self.delays_us) / max(self.spikes + self.matches, 1)
+
+    @property
+    def median_delay_us(self) -> float | None:
+        return float(np.median(self.delays_us)) if len(self.delays_us) else None
+
+    @classmethod
+    def pooled(cls, scores: Iterable["Score"]) -> "Score":
+        scores = list(scores)
+        delays_us = np.concatenate([np.zeros(0, np.int64), *(s.delays_us for s in scores)])
+        return cls(sum(s.spikes for s in scores), sum(s.matches for s in scores), delays_us)
+
+
+def score(
+    truth: Mapping[str, ArrayLike],
+    matches: Mapping[str, ArrayLike],
+    window_us: tuple[int, int] = WINDOW_US,
+) -> dict[str, Score]:
+    """Score each unit named on either side. A spike excuses one match; a second is false."""
+    return {
+        unit: score_unit(truth.get(unit, []), matches.get(unit, []), window_us)
+        for unit in sorted({*truth, *matches})
+    }
+
+
+def score_unit(peaks_us: ArrayLike, matches_us: ArrayLike, window_us: tuple[int, int]) -> Score:
+    peaks, matches = (np.sort(np.asarray(t, np.int64)).tolist() for t in (peaks_us, matches_us))
+    delays_us, index = [], 0
+    for peak in peaks:
+        while index < len(matches) and matches[index] - peak < window_us[0]:
+            index += 1
+        if index < len(matches) and matches[index] - peak <= window_us[1]:
+            delays_us.append(matches[index] - peak)
+            index += 1
+    return Score(len(peaks), len(matches), np.array(delays_us, np.int64))
+
+
+def read_times(path: str | Path) -> dict[str, NDArray[np.int64]]:
+    """Timestamps by unit, from the truth.csv or matches.csv that spikematch wrote."""
+    times: dict[str, list[int]] = {}
+    with Path(path).open(newline="", encoding="utf-8-sig") as file:
+        try:
+            for row in csv.DictReader(file):
+                times.setdefault(row["unit"], []).append(int(row["timestamp_us"]))
+        except (KeyError, TypeError, ValueError, csv.Error) as error:
+            raise SpikematchError(
+                f"{path} is not a table of timestamp_us and unit; give a truth.csv or matches.csv"
+            ) from error
+    return {unit: np.array(values, np.int64) for unit, values in times.items()}
