@@ -20,7 +20,7 @@ class Pulse(NamedTuple):
     edge_us: int
     """When the line rose."""
     latency_ns: int
-    """From taking the packet, or from when a delayed pulse was due, until the output was written."""
+    """From taking the packet, or from when a delayed pulse was due, to the output's write."""
 
 
 class Refusal(NamedTuple):
@@ -28,6 +28,8 @@ class Refusal(NamedTuple):
     unit: str
     line: int
     reason: str
+    """`late`, `line_pending`, `line_high`, `budget`, `min_interval`, `rate_cap`, `cancelled` or
+    `output_failed`."""
 
 
 class Notice(NamedTuple):
@@ -58,7 +60,7 @@ class Status:
     pauses: int
     restarts: int
     foreign: int
-    """Datagrams from any sender but the first."""
+    """Datagrams from any sender but the stream's."""
     matches: int
     pulses: int
     refusals: int

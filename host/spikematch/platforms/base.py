@@ -51,8 +51,15 @@ class Platform(ABC):
         """Put a plan in force between two packets. A unit with no route is only logged."""
 
     @abstractmethod
+    def set_routes(self, routes: Mapping[str, Route]) -> None:
+        """Replace the routes between two packets. Matching carries on undisturbed."""
+
+    @abstractmethod
     def start(self, options: LiveOptions) -> Granted:
-        """Open the output, get ready to match, and only then bind the port."""
+        """Open the output, get ready to match, and only then bind the port.
+
+        If any of that fails, the platform is closed.
+        """
 
     @abstractmethod
     def feed(self, packets: NDArray[np.uint32]) -> list[Event]:

@@ -1,0 +1,215 @@
+#include "core/engine.h"
+
+#include "core/lateness.h"
+
+enum { COMMAND_CAPACITY = 16, ALIGNMENT = 64 };
+
+struct sm_engine {
+    struct sm_detector *detector; /* NULL until attached */
+    struct sm_program program;
+    uint64_t sender, foreign;
+    uint64_t taken_ns, lateness_ns; /* of the packet in hand */
+    struct sm_lateness lateness;
+    uint64_t lost, pauses, restarts; /* as last reported */
+    uint32_t heartbeats_seen;
+    struct sm_guard guard;
+    struct sm_ring events, commands;
+    struct sm_command command_items[COMMAND_CAPACITY];
+    _Alignas(ALIGNMENT) atomic_uint heartbeats;
+    _Alignas(ALIGNMENT) unsigned char rest[]; /* the detector, then the events */
+};
+
+static uint64_t no_time(void *context)
+{
+    (void)context;
+    return 0;
+}
+
+static size_t aligned(size_t bytes)
+{
+    return (bytes + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT;
+}
+
+size_t sm_engine_memory(uint32_t event_capacity)
+{
+    return sizeof(struct sm_engine) + aligned(sm_detector_memory()) +
+           aligned(event_capacity * sizeof(struct sm_event));
+}
+
+struct sm_engine *sm_engine_create(void *memory, uint32_t event_capacity,
+                                   const struct sm_guard_rules *rules)
+{
+    struct sm_engine *engine = __builtin_memset(memory, 0, sm_engine_memory(0));
+    sm_ring_init(&engine->events, engine->rest + aligned(sm_detector_memory()),
+                 sizeof(struct sm_event), event_capacity);
+    sm_ring_init(&engine->commands, engine->command_items, sizeof(struct sm_command),
+                 COMMAND_CAPACITY);
+    sm_guard_init(&engine->guard, rules, (struct sm_port){.now_ns = no_time}, &engine->events);
+    return engine;
+}
+
+void sm_engine_attach(struct sm_engine *engine, const struct sm_kernels *kernels,
+                      struct sm_port port)
+{
+    engine->detector = sm_detector_create(engine->rest, kernels, engine->program.plan);
+    engine->guard.port = port;
+    sm_guard_heartbeat(&engine->guard);
+}
+
+int sm_engine_command(struct sm_engine *engine, const struct sm_command *command)
+{
+    return sm_ring_push(&engine->commands, command);
+}
+
+int sm_engine_busy(struct sm_engine *engine)
+{
+    return sm_ring_used(&engine->commands) != 0;
+}
+
+void sm_engine_heartbeat(struct sm_engine *engine)
+{
+    atomic_fetch_add_explicit(&engine->heartbeats, 1, memory_order_relaxed);
+}
+
+uint32_t sm_engine_take_events(struct sm_engine *engine, struct sm_event *events, uint32_t most)
+{
+    uint32_t count = 0;
+    const struct sm_event *event;
+    while (count < most && (event = sm_ring_peek(&engine->events))) {
+        events[count++] = *event;
+        sm_ring_pop(&engine->events);
+    }
+    return count;
+}
+
+const struct sm_stream *sm_engine_stream(const struct sm_engine *engine)
+{
+    return sm_detector_stream(engine->detector);
+}
+
+int sm_engine_has_room(struct sm_engine *engine)
+{
+    uint32_t of_matches = sm_plan_units(engine->program.plan) * (1 + SM_REFUSAL_CODES);
+    uint32_t of_trains_and_notices = SM_LINES * (SM_MAX_TRAIN + 2);
+    uint32_t room = engine->events.capacity - sm_ring_used(&engine->events);
+    return room >= of_matches + of_trains_and_notices;
+}
+
+static void load(struct sm_engine *engine, const struct sm_program *program)
+{
+    int new_plan = program->plan != engine->program.plan;
+    engine->program = *program;
+    engine->guard.plan = program->tag;
+    if (new_plan && engine->detector)
+        sm_detector_load(engine->detector, program->plan);
+    if (new_plan)
+        sm_guard_notice(&engine->guard, SM_EVENT_PLAN, 0);
+}
+
+void sm_engine_report(const struct sm_engine *engine, struct sm_status *status)
+{
+    *status = (struct sm_status){.guard = engine->guard.status, .sender = engine->sender,
+                                 .foreign = engine->foreign, .events_lost = engine->events.dropped};
+    if (engine->detector)
+        status->stream = *sm_engine_stream(engine);
+}
+
+void sm_engine_disarm(struct sm_engine *engine)
+{
+    sm_guard_disarm(&engine->guard);
+}
+
+static void obey(struct sm_engine *engine, const struct sm_command *command)
+{
+    if (command->kind == SM_COMMAND_LOAD)
+        load(engine, &command->program);
+    else if (command->kind == SM_COMMAND_ARM)
+        sm_guard_arm(&engine->guard);
+    else if (command->kind == SM_COMMAND_DISARM)
+        sm_engine_disarm(engine);
+    if (command->status)
+        sm_engine_report(engine, command->status);
+}
+
+uint64_t sm_engine_serve(struct sm_engine *engine, uint64_t now_ns)
+{
+    uint32_t heartbeats = atomic_load_explicit(&engine->heartbeats, memory_order_relaxed);
+    if (heartbeats != engine->heartbeats_seen) {
+        engine->heartbeats_seen = heartbeats;
+        sm_guard_heartbeat(&engine->guard);
+    }
+    for (const struct sm_command *command; (command = sm_ring_peek(&engine->commands));) {
+        obey(engine, command);
+        sm_ring_pop(&engine->commands);
+    }
+    if (now_ns >= sm_guard_deadline(&engine->guard))
+        sm_guard_tick(&engine->guard);
+    return sm_guard_deadline(&engine->guard);
+}
+
+void sm_engine_idle(struct sm_engine *engine)
+{
+    sm_lateness_idle(&engine->lateness);
+}
+
+static void on_match(void *context, const struct sm_match *match)
+{
+    struct sm_engine *engine = context;
+    struct sm_event event = {.timestamp_us = match->timestamp_us, .kind = SM_EVENT_MATCH,
+                             .plan = engine->program.tag, .unit = match->unit,
+                             .match = {match->age, match->score}};
+    sm_guard_trigger(&engine->guard, &event, &engine->program.routes[match->unit],
+                     engine->taken_ns, engine->lateness_ns);
+}
+
+static void note_breaks(struct sm_engine *engine, const struct sm_stream_counts *counts,
+                        uint64_t step_us)
+{
+    if (counts->lost > engine->lost)
+        sm_guard_notice(&engine->guard, SM_EVENT_LOSS, counts->lost - engine->lost);
+    if (counts->pauses != engine->pauses)
+        sm_guard_notice(&engine->guard, SM_EVENT_PAUSE, step_us);
+    if (counts->restarts != engine->restarts) {
+        sm_guard_notice(&engine->guard, SM_EVENT_RESTART, 0);
+        sm_guard_restart(&engine->guard);
+    }
+    if (counts->pauses != engine->pauses || counts->restarts != engine->restarts)
+        sm_lateness_restart(&engine->lateness);
+    engine->lost = counts->lost;
+    engine->pauses = counts->pauses;
+    engine->restarts = counts->restarts;
+}
+
+int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words, size_t bytes,
+                      uint64_t now_ns)
+{
+    struct sm_guard *guard = &engine->guard;
+    if (now_ns >= sm_guard_deadline(guard))
+        sm_guard_tick(guard);
+    if (sender != engine->sender && sm_guard_streaming(guard)) {
+        engine->foreign++;
+        return 0;
+    }
+    enum sm_receipt receipt = sm_detector_receive(engine->detector, words, bytes);
+    const struct sm_stream *stream = sm_engine_stream(engine);
+    if (receipt == SM_RECEIVED_INVALID || receipt == SM_RECEIVED_STALE) {
+        engine->lost = stream->counts.lost; /* a straggler was not lost after all */
+        return 0;
+    }
+    uint64_t step_us = stream->timestamp_us - guard->timestamp_us;
+    sm_guard_packet(guard, stream->timestamp_us, now_ns);
+    note_breaks(engine, &stream->counts, step_us);
+    engine->sender = sender;
+    engine->taken_ns = now_ns;
+    engine->lateness_ns = sm_lateness_measure(&engine->lateness, stream->timestamp_us, now_ns);
+
+    if (receipt == SM_RECEIVED) {
+        sm_detector_match(engine->detector, on_match, engine);
+        sm_detector_prepare(engine->detector);
+    } else if (receipt == SM_RECEIVED_TOO_FEW_CHANNELS) {
+        sm_guard_fault(guard, SM_FAULT_TOO_FEW_CHANNELS, stream->channels);
+    } else {
+        sm_guard_fault(guard, SM_FAULT_WRONG_RATE, stream->block_us);
+    }
+    return 1;
+}

@@ -1,0 +1,66 @@
+/* Packets in, guarded pulses and events out. A port brings the packets, the clock and the lines.
+ *
+ * There are two sides, the host and the real-time side, and one thread for each. They meet only in
+ * two rings and a heartbeat. One thread may also play both.
+ */
+#pragma once
+#include "core/detector.h"
+#include "core/guard.h"
+
+enum sm_command_kind { SM_COMMAND_LOAD, SM_COMMAND_ARM, SM_COMMAND_DISARM, SM_COMMAND_REPORT };
+
+/* Its memory is the host's, and must last until a later load is done. */
+struct sm_program {
+    struct sm_plan *plan;          /* the plan in force again, to change only the routes */
+    const struct sm_route *routes; /* one for each unit */
+    uint32_t tag;                  /* goes into events, for the host to name units by */
+};
+
+struct sm_status {
+    struct sm_stream stream;
+    struct sm_guard_status guard;
+    uint64_t sender; /* as the port named it */
+    uint64_t foreign, events_lost;
+};
+
+struct sm_command {
+    enum sm_command_kind kind;
+    struct sm_program program; /* for a load */
+    struct sm_status *status;  /* if given, filled in once the command has been carried out */
+};
+
+struct sm_engine;
+
+/* The event capacity is a power of two, and the memory is 64-byte aligned. */
+size_t sm_engine_memory(uint32_t event_capacity);
+struct sm_engine *sm_engine_create(void *memory, uint32_t event_capacity,
+                                   const struct sm_guard_rules *rules);
+
+/* The host's side. A command is done, and in force, once the engine is no longer busy. */
+int sm_engine_command(struct sm_engine *engine, const struct sm_command *command);
+int sm_engine_busy(struct sm_engine *engine);
+void sm_engine_heartbeat(struct sm_engine *engine);
+uint32_t sm_engine_take_events(struct sm_engine *engine, struct sm_event *events, uint32_t most);
+
+/* The real-time side, between packets: carry out commands and all else that is due.
+ * Returns the time by which to call again. */
+uint64_t sm_engine_serve(struct sm_engine *engine, uint64_t now_ns);
+void sm_engine_report(const struct sm_engine *engine, struct sm_status *status);
+
+/* C only */
+
+/* Before the first packet, and after the first load. */
+void sm_engine_attach(struct sm_engine *engine, const struct sm_kernels *kernels,
+                      struct sm_port port);
+/* For a port that is closing. It needs no room in the command ring. */
+void sm_engine_disarm(struct sm_engine *engine);
+
+/* Run one datagram to completion. Returns whether it was a new sample of the stream. */
+int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words, size_t bytes,
+                      uint64_t now_ns);
+/* The port looked for a packet and found none. */
+void sm_engine_idle(struct sm_engine *engine);
+
+const struct sm_stream *sm_engine_stream(const struct sm_engine *engine);
+/* Whether the ring can take the events of one more packet, and of any time before it. */
+int sm_engine_has_room(struct sm_engine *engine);

@@ -1,0 +1,16 @@
+/* A port for recorded packets: the host's clock is the amplifier's, and there are no lines. */
+#pragma once
+#include "core/engine.h"
+
+struct sm_replay {
+    struct sm_engine *engine;
+    const struct sm_kernels *kernels;
+    uint64_t now_ns;
+};
+
+void sm_replay_start(struct sm_replay *replay, struct sm_engine *engine,
+                     const struct sm_kernels *kernels);
+
+/* Returns how many packets it took. It stops short, rather than lose an event to a full ring. */
+size_t sm_replay_feed(struct sm_replay *replay, const uint32_t *packets, size_t count,
+                      size_t packet_words);

@@ -1,0 +1,151 @@
+#define _GNU_SOURCE
+#include "linux/loop.h"
+
+#include <errno.h>
+#include <netinet/in.h>
+#include <poll.h>
+#include <pthread.h>
+#include <semaphore.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+#include <time.h>
+
+#include "linux/realtime.h"
+
+enum {
+    STACK_BYTES = 1 << 20,
+    SPIN_NS = 20000000, /* after the last packet */
+    NAP_NS = 2000000    /* the longest that a command waits while no packet comes */
+};
+
+struct sm_loop {
+    struct sm_engine *engine;
+    struct sm_loop_options options;
+    struct sm_loop_grant grant;
+    struct sm_throttle throttle;
+    pthread_t thread;
+    sem_t ready;
+    atomic_int stopping;
+};
+
+static uint64_t read_clock(void *context)
+{
+    (void)context;
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
+}
+
+static void get_ready(struct sm_loop *loop)
+{
+    const struct sm_loop_options *options = &loop->options;
+    struct sm_loop_grant *grant = &loop->grant;
+    prctl(PR_SET_NAME, "spikematch-rt");
+    grant->pin_error = options->cpu < 0 ? 0 : sm_pin(options->cpu);
+    grant->lock_error = sm_lock_memory();
+    sm_prefault();
+    sm_engine_attach(loop->engine, options->kernels,
+                     (struct sm_port){&loop->options.output, read_clock, sm_output_write, 1});
+
+    grant->scheduler_error = sm_set_scheduler(options->policy, options->priority);
+    struct sched_param parameters = {0};
+    sched_getparam(0, &parameters);
+    grant->policy = sched_getscheduler(0) & ~SCHED_RESET_ON_FORK;
+    grant->priority = parameters.sched_priority;
+    prctl(PR_SET_TIMERSLACK, 1); /* or the default scheduler would widen each pulse by 50 us */
+    if (options->spin && grant->priority)
+        sm_throttle_init(&loop->throttle, grant->policy, grant->priority);
+}
+
+static void nap(int socket, uint64_t now_ns, uint64_t due_ns)
+{
+    if (due_ns <= now_ns)
+        return;
+    struct timespec timeout = {.tv_nsec = (long)sm_earlier(due_ns - now_ns, NAP_NS)};
+    ppoll(&(struct pollfd){.fd = socket, .events = POLLIN}, 1, &timeout, NULL);
+}
+
+static void match_until_stopped(struct sm_loop *loop)
+{
+    /* One word over, so that a datagram that is cut to fit is still too long. */
+    _Alignas(64) uint32_t words[SM_MAX_PACKET_WORDS + 1];
+    struct sm_engine *engine = loop->engine;
+    int socket = loop->options.socket;
+    uint64_t spin_ns = loop->options.spin ? SPIN_NS : 0, spin_until_ns = 0;
+
+    while (!atomic_load_explicit(&loop->stopping, memory_order_relaxed)) {
+        struct sockaddr_in from;
+        socklen_t from_bytes = sizeof from;
+        ssize_t bytes = recvfrom(socket, words, sizeof words, MSG_DONTWAIT,
+                                 (struct sockaddr *)&from, &from_bytes);
+        uint64_t now_ns = read_clock(NULL);
+        if (bytes >= 0) {
+            uint64_t sender = (uint64_t)ntohl(from.sin_addr.s_addr) << 16 | ntohs(from.sin_port);
+            if (sm_engine_receive(engine, sender, words, (size_t)bytes, now_ns))
+                spin_until_ns = now_ns + spin_ns;
+            sm_engine_serve(engine, now_ns);
+            continue;
+        }
+        sm_engine_idle(engine);
+        uint64_t due_ns = sm_engine_serve(engine, now_ns);
+        int spinning = now_ns < spin_until_ns;
+        sm_throttle_avoid(&loop->throttle, now_ns, spinning);
+        if (!spinning)
+            nap(socket, read_clock(NULL), due_ns);
+    }
+}
+
+static void *run(void *context)
+{
+    struct sm_loop *loop = context;
+    get_ready(loop);
+    sem_post(&loop->ready);
+    match_until_stopped(loop);
+    sm_engine_disarm(loop->engine);
+    return NULL;
+}
+
+/* The thread inherits a full signal mask, so no handler ever runs on it. */
+static int create_thread(struct sm_loop *loop)
+{
+    sigset_t all, before;
+    pthread_attr_t attributes;
+    sigfillset(&all);
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, STACK_BYTES);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    int error = pthread_create(&loop->thread, &attributes, run, loop);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    pthread_attr_destroy(&attributes);
+    return error;
+}
+
+struct sm_loop *sm_loop_start(struct sm_engine *engine, const struct sm_loop_options *options,
+                              struct sm_loop_grant *grant)
+{
+    struct sm_loop *loop = malloc(sizeof *loop);
+    if (!loop)
+        return NULL;
+    *loop = (struct sm_loop){.engine = engine, .options = *options};
+    sem_init(&loop->ready, 0, 0);
+    int error = create_thread(loop);
+    if (error) {
+        free(loop);
+        errno = error;
+        return NULL;
+    }
+    while (sem_wait(&loop->ready))
+        continue; /* a signal came */
+    *grant = loop->grant;
+    return loop;
+}
+
+void sm_loop_stop(struct sm_loop *loop)
+{
+    atomic_store(&loop->stopping, 1);
+    pthread_join(loop->thread, NULL);
+    sem_destroy(&loop->ready);
+    free(loop);
+}

@@ -1,0 +1,27 @@
+/* The real-time thread: from a UDP socket, through an engine, to an output. */
+#pragma once
+#include "core/engine.h"
+#include "linux/output.h"
+
+struct sm_loop_options {
+    int socket; /* IPv4. It may be bound later */
+    struct sm_output output;
+    const struct sm_kernels *kernels;
+    int policy, priority;
+    int cpu; /* or -1 */
+    int spin;
+};
+
+struct sm_loop_grant {
+    int pin_error, scheduler_error, lock_error; /* errno values, or 0 */
+    int policy, priority;                       /* as the kernel reports them */
+};
+
+struct sm_loop;
+
+/* Returns once the thread is ready to match, or NULL with errno set. Until the loop is stopped,
+ * the thread is the engine's real-time side. A sender is its address << 16 | its port. */
+struct sm_loop *sm_loop_start(struct sm_engine *engine, const struct sm_loop_options *options,
+                              struct sm_loop_grant *grant);
+/* Disarm, end the thread and free the loop. The engine is then good only for reading. */
+void sm_loop_stop(struct sm_loop *loop);

@@ -1,0 +1,96 @@
+#define _GNU_SOURCE
+#include "linux/output.h"
+
+#include <endian.h>
+#include <errno.h>
+#include <linux/gpio.h>
+#include <sys/ioctl.h>
+#include <sys/socket.h>
+#include <termios.h>
+#include <unistd.h>
+
+#include "core/guard.h"
+
+enum { SEND_ATTEMPTS = 4 };
+
+static uint64_t first_lines(uint32_t count)
+{
+    return (UINT64_C(1) << count) - 1;
+}
+
+int sm_gpio_request(int chip, const uint32_t *offsets, uint32_t count)
+{
+    if (count > SM_LINES)
+        return -EINVAL;
+    struct gpio_v2_line_request request = {
+        .consumer = "spikematch",
+        .num_lines = count,
+        .config = {.flags = GPIO_V2_LINE_FLAG_OUTPUT,
+                   .num_attrs = 1,
+                   .attrs = {{.attr = {.id = GPIO_V2_LINE_ATTR_ID_OUTPUT_VALUES, .values = 0},
+                              .mask = first_lines(count)}}}};
+    for (uint32_t line = 0; line < count; line++)
+        request.offsets[line] = offsets[line];
+    return ioctl(chip, GPIO_V2_GET_LINE_IOCTL, &request) ? -errno : request.fd;
+}
+
+static int write_gpio(const struct sm_output *output, const struct sm_edge *edge)
+{
+    /* Some drivers set lines one by one, so a rising edge names no more than it must. */
+    struct gpio_v2_line_values values = {
+        .bits = edge->levels, .mask = edge->rising ? edge->rising : first_lines(output->lines)};
+    return ioctl(output->fd, GPIO_V2_LINE_SET_VALUES_IOCTL, &values) ? errno : 0;
+}
+
+static int write_datagram(int fd, const struct sm_edge *edge)
+{
+    struct {
+        uint64_t timestamp_us;
+        uint32_t lines, unit;
+    } datagram = {htole64(edge->timestamp_us), htole32(edge->rising), htole32(edge->unit)};
+    /* A refusal is news of an earlier datagram that nobody heard, and this one was not sent. */
+    for (int attempt = 0; attempt < SEND_ATTEMPTS; attempt++) {
+        if (send(fd, &datagram, sizeof datagram, MSG_DONTWAIT) >= 0)
+            return 0;
+        if (errno != ECONNREFUSED)
+            break;
+    }
+    return errno;
+}
+
+static int write_byte(int fd, uint8_t byte)
+{
+    ssize_t written = write(fd, &byte, 1);
+    if (written == 1)
+        return 0;
+    int error = written ? errno : EAGAIN;
+    tcflush(fd, TCOFLUSH); /* or what is queued would become a burst of late pulses */
+    return error;
+}
+
+static int write_modem_line(int fd, int bit, uint32_t level)
+{
+    return ioctl(fd, level ? TIOCMBIS : TIOCMBIC, &bit) ? errno : 0;
+}
+
+int sm_output_write(void *context, const struct sm_edge *edge)
+{
+    const struct sm_output *output = context;
+    switch (output->kind) {
+    case SM_OUTPUT_GPIO:
+        return write_gpio(output, edge);
+    case SM_OUTPUT_UDP:
+        return edge->rising ? write_datagram(output->fd, edge) : 0;
+    case SM_OUTPUT_BYTE:
+        return edge->rising ? write_byte(output->fd, (uint8_t)edge->rising) : 0;
+    case SM_OUTPUT_LEVELS:
+        return write_byte(output->fd, (uint8_t)edge->levels);
+    case SM_OUTPUT_RTS:
+        return write_modem_line(output->fd, TIOCM_RTS, edge->levels & 1);
+    case SM_OUTPUT_DTR:
+        return write_modem_line(output->fd, TIOCM_DTR, edge->levels & 1);
+    case SM_OUTPUT_NONE:
+        break;
+    }
+    return 0;
+}

@@ -1,0 +1,27 @@
+/* The lines, as one system call on a descriptor that is already open. */
+#pragma once
+#include "core/port.h"
+
+enum sm_output_kind {
+    SM_OUTPUT_NONE,
+    SM_OUTPUT_GPIO,   /* a line request */
+    SM_OUTPUT_UDP,    /* a connected socket */
+    SM_OUTPUT_BYTE,   /* a terminal: the rising lines, when any rise */
+    SM_OUTPUT_LEVELS, /* a terminal: all levels, at every change */
+    SM_OUTPUT_RTS,
+    SM_OUTPUT_DTR
+};
+
+struct sm_output {
+    enum sm_output_kind kind;
+    int fd;
+    uint32_t lines; /* how many it has */
+};
+
+/* Take up to SM_LINES lines of a chip as outputs, all low. Returns a descriptor, or -errno. */
+int sm_gpio_request(int chip, const uint32_t *offsets, uint32_t count);
+
+/* C only */
+
+/* An sm_port's write, with an sm_output as its context. */
+int sm_output_write(void *context, const struct sm_edge *edge);

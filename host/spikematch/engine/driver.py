@@ -1,0 +1,157 @@
+"""The host's side of the C engine: commands in, events out, and the memory that it runs in."""
+
+import os
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikematch.engine.events import Event, Status
+from spikematch.engine.native import Block, ffi, lib
+from spikematch.engine.plan import Plan
+from spikematch.engine.rules import GuardRules, Route
+from spikematch.engine.structs import (
+    Legend,
+    pack_routes,
+    pack_rules,
+    unpack_event,
+    unpack_status,
+)
+from spikematch.errors import SpikematchError
+
+EVENT_CAPACITY = 1 << 16
+EVENT_BATCH = 256
+ANSWER_TIMEOUT_S = 5.0
+
+
+def find_kernels(name: str | None) -> Any:
+    kernels = lib.sm_kernels_find(ffi.NULL if name is None else name.encode())
+    if not kernels:
+        best = kernels_name(find_kernels(None))
+        choice = best if best == "scalar" else f"{best} or scalar"
+        raise SpikematchError(f"this processor has no {name!r} kernels; choose {choice}")
+    return kernels
+
+
+def kernels_name(kernels: Any) -> str:
+    return str(ffi.string(lib.sm_kernels_name(kernels)).decode())
+
+
+class Driver:
+    """It plays the real-time side too, except while `threaded`."""
+
+    def __init__(self, rules: GuardRules) -> None:
+        self.rules = rules
+        self.threaded = False
+        self._memory = Block(lib.sm_engine_memory(EVENT_CAPACITY))
+        self.engine = lib.sm_engine_create(self._memory.pointer, EVENT_CAPACITY, pack_rules(rules))
+        self._batch = ffi.new("struct sm_event[]", EVENT_BATCH)
+        self._status = ffi.new("struct sm_status *")
+        self._replay: Any = None
+        self._legends = [Legend()]  # by tag
+        self._plan: tuple[Any, int, Block] | None = None
+        self._lent: list[object] = []  # all memory that the engine may still be using
+
+    @property
+    def loaded(self) -> bool:
+        return self._plan is not None
+
+    @property
+    def replaying(self) -> bool:
+        return self._replay is not None
+
+    def load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
+        size = lib.sm_plan_memory(plan.image, len(plan.image))
+        if not size:
+            raise SpikematchError("the engine cannot run this plan; compile it again from its units")
+        memory = Block(size)
+        pointer = lib.sm_plan_create(memory.pointer, plan.image, len(plan.image))
+        if lib.sm_plan_units(pointer) != len(plan.unit_names) or not plan.rate_hz > 0:
+            raise SpikematchError("this plan is not its image's; compile it again from its units")
+        legend = Legend(plan.unit_names, plan.rate_hz, plan.channels)
+        if legend not in self._legends:
+            self._legends.append(legend)
+        self._install((pointer, self._legends.index(legend), memory), routes)
+
+    def set_routes(self, routes: Mapping[str, Route]) -> None:
+        if self._plan is None:
+            raise SpikematchError("there are no units to route; load a plan first")
+        self._install(self._plan, routes)
+
+    def arm(self) -> None:
+        self._command(lib.SM_COMMAND_ARM)
+        self.check_low("not armed")
+
+    def disarm(self) -> None:
+        self._command(lib.SM_COMMAND_DISARM)
+        self.check_low("disarmed")
+
+    def check_low(self, state: str) -> None:
+        """Raise if, as of the last command or status, the output could not be lowered."""
+        if error := self._status.guard.stuck:
+            raise SpikematchError(
+                f"{state}, but the output cannot be written ({os.strerror(error)}) and a line may "
+                "still be high; switch the stimulator off"
+            )
+
+    def status(self) -> Status:
+        if self.threaded:
+            self._command(lib.SM_COMMAND_REPORT)
+        else:
+            lib.sm_engine_report(self.engine, self._status)
+        return unpack_status(self._status, self._legends, self.rules)
+
+    def poll(self) -> list[Event]:
+        events: list[Event] = []
+        # Bounded, so that an engine that outruns the host cannot keep it here.
+        for _ in range(EVENT_CAPACITY // EVENT_BATCH):
+            lib.sm_engine_heartbeat(self.engine)
+            count = lib.sm_engine_take_events(self.engine, self._batch, EVENT_BATCH)
+            for event in self._batch[0:count]:
+                events += unpack_event(event, self._legends[event.plan], self.rules)
+            if count < EVENT_BATCH:
+                break
+        return events
+
+    def feed(self, packets: NDArray[np.uint32]) -> list[Event]:
+        if packets.ndim != 2 or packets.dtype.kind not in "iu" or packets.dtype.itemsize != 4:
+            raise SpikematchError(
+                f"packets are rows of 32-bit words, not {packets.dtype} of shape {packets.shape}"
+            )
+        if self._replay is None:
+            self._replay = ffi.new("struct sm_replay *")
+            lib.sm_replay_start(self._replay, self.engine, find_kernels(None))
+        rest = np.require(packets, np.uint32, ["C", "A"])
+        events = self.poll()
+        while len(rest):
+            words = ffi.from_buffer("uint32_t[]", rest)
+            rest = rest[lib.sm_replay_feed(self._replay, words, *rest.shape) :]
+            events += self.poll()
+        return events
+
+    def _install(self, plan: tuple[Any, int, Block], routes: Mapping[str, Route]) -> None:
+        pointer, tag, memory = plan
+        table = pack_routes(routes, self._legends[tag].unit_names, self.rules)
+        if self.threaded:
+            lib.sm_lock_memory()  # a refusal was reported at the start
+        self._lent += memory, table
+        self._plan = plan
+        self._command(lib.SM_COMMAND_LOAD, program=(pointer, table, tag))
+        self._lent = [memory, table]
+
+    def _command(self, kind: int, **fields: Any) -> None:
+        command = ffi.new("struct sm_command *", {"kind": kind, "status": self._status, **fields})
+        sent = lib.sm_engine_command(self.engine, command)
+        if not self.threaded:
+            lib.sm_engine_serve(self.engine, 0)
+        # Counted in naps, so that a suspended process does not blame the thread on waking.
+        nap_s = 0.0002
+        for _ in range(round(ANSWER_TIMEOUT_S / nap_s) if sent else 0):
+            if not lib.sm_engine_busy(self.engine):
+                return
+            time.sleep(nap_s)
+        raise SpikematchError(
+            "the real-time thread does not answer; another real-time task may be holding its core"
+        )

@@ -1,0 +1,19 @@
+"""The platforms that a plan can run on."""
+
+from spikematch.engine.rules import GuardRules
+from spikematch.errors import SpikematchError
+from spikematch.platforms.base import Granted, LiveOptions, Platform
+from spikematch.platforms.spp import SoftwarePlatform
+
+__all__ = ["Granted", "LiveOptions", "Platform", "open_platform"]
+
+
+def open_platform(name: str, rules: GuardRules, device: str | None = None) -> Platform:
+    """`spp` matches on this machine's processor, and `hpp` is the name for a Zynq."""
+    if name == "hpp":
+        raise SpikematchError("the hpp platform is not available in this version; use spp")
+    if name != "spp":
+        raise SpikematchError(f"there is no platform {name!r}; use spp")
+    if device is not None:
+        raise SpikematchError(f"spp runs on this machine and takes no device; leave out {device!r}")
+    return SoftwarePlatform(rules)
