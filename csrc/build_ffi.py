@@ -15,6 +15,13 @@ HEADERS = [
     "core/image.h",
     "core/scan.h",
     "linux/player.h",
+    "core/event.h",
+    "core/guard.h",
+    "core/engine.h",
+    "core/replay.h",
+    "linux/output.h",
+    "linux/realtime.h",
+    "linux/loop.h",
 ]
 
 

@@ -65,11 +65,15 @@ class Driver:
     def load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
         size = lib.sm_plan_memory(plan.image, len(plan.image))
         if not size:
-            raise SpikematchError("the engine cannot run this plan; compile it again from its units")
+            raise SpikematchError(
+                "the engine cannot run this plan; compile it again from its units"
+            )
         memory = Block(size)
         pointer = lib.sm_plan_create(memory.pointer, plan.image, len(plan.image))
         if lib.sm_plan_units(pointer) != len(plan.unit_names) or not plan.rate_hz > 0:
-            raise SpikematchError("this plan is not its image's; compile it again from its units")
+            raise SpikematchError(
+                "this plan's names and rate do not match its image; compile it again"
+            )
         legend = Legend(plan.unit_names, plan.rate_hz, plan.channels)
         if legend not in self._legends:
             self._legends.append(legend)

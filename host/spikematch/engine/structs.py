@@ -121,7 +121,9 @@ def unpack_event(event: Any, legend: Legend, rules: GuardRules) -> Iterator[Even
     elif event.kind == lib.SM_EVENT_PULSE:
         edge_us = time_us + event.pulse.after_ns // 1000
         for line in masked_lines(event.lines):
-            yield Pulse(time_us, legend.unit_names[event.unit], line, edge_us, event.pulse.latency_ns)
+            yield Pulse(
+                time_us, legend.unit_names[event.unit], line, edge_us, event.pulse.latency_ns
+            )
     elif event.kind == lib.SM_EVENT_REFUSAL:
         for line in masked_lines(event.lines):
             yield Refusal(time_us, legend.unit_names[event.unit], line, REFUSALS[event.code])

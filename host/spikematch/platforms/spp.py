@@ -127,7 +127,9 @@ class SoftwarePlatform(Platform):
 
         granted = Granted(
             listen=receiver.getsockname(),
-            scheduler={policy: name for name, policy in POLICIES.items()}.get(grant.policy, "default"),
+            scheduler={policy: name for name, policy in POLICIES.items()}.get(
+                grant.policy, "default"
+            ),
             priority=grant.priority,
             cpu=None if grant.pin_error else options.cpu,
             wait="spin" if spin else "block",
