@@ -12,6 +12,7 @@ import yaml
 
 from spikematch.errors import SpikematchError
 
+SETTINGS_VERSION = 1
 DEEPEST_NESTING = 32
 MOST_ALIASED_VALUES = 1_000_000
 
@@ -65,9 +66,12 @@ def load_yaml(path: str | Path, limit_bytes: int, *, as_text: bool = False) -> A
         return _Builder(text, as_text).document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        problem = error.problem
-        if "\t" in "".join(text.split("\n", line)[line - 1 : line]):
-            problem = f"{problem}; YAML takes spaces, not tabs"
+        typed = "".join(text.split("\n", line)[line - 1 : line])
+        problem = f"{error.problem} (at {typed[:40]!r})"
+        if "\t" in typed:
+            problem += "; YAML takes spaces, not tabs"
+        elif ":\N{NO-BREAK SPACE}" in text:
+            problem += "; replace the file's no-break spaces with plain ones"
         raise SpikematchError(f"{path}, line {line}: {problem}") from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, text.find(chr(error.character))) + 1

@@ -8,9 +8,8 @@ import click
 
 from spikematch.errors import SpikematchError
 from spikematch.quantities import parse_address, parse_duration
-from spikematch.text import load_yaml, refuse_unknown_keys
+from spikematch.text import SETTINGS_VERSION, load_yaml, refuse_unknown_keys
 
-SETTINGS_VERSION = 1
 SETTINGS_LIMIT_BYTES = 1 << 20
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -67,7 +66,7 @@ def options_by_key(command: click.Command) -> dict[str, click.Option]:
 
 
 def _read_settings(ctx: click.Context, path: Path, ignored: Collection[str]) -> dict[str, Any]:
-    document = load_yaml(path, SETTINGS_LIMIT_BYTES, as_text=True) or {}
+    document = load_yaml(path, SETTINGS_LIMIT_BYTES, as_text=True)
     if not isinstance(document, dict):
         raise SpikematchError(f"{path} holds no settings; write one 'option: value' on each line")
     settings: dict[str, Any] = {}

@@ -1,0 +1,92 @@
+"""A run's summary in words."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from spikematch.quantities import format_address
+
+STREAM_TROUBLE = ("lost", "invalid", "duplicates", "reordered", "pauses", "restarts", "foreign")
+ENDINGS = {
+    "duration": "ran for its duration",
+    "stopped": "stopped",
+    "recording": "replayed to the end",
+    "error": "ended by an error",
+}
+
+
+def print_summary(summary: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(summary))
+    else:
+        click.echo("\n".join(f"{name:<10}{text}" for name, text in _rows(summary)))
+
+
+def status_line(summary: dict[str, Any]) -> str:
+    minutes, seconds = divmod(int(summary["seconds"]), 60)
+    start = f"{_state(summary)} {minutes}:{seconds:02}"
+    if not summary["packets"] and not summary["invalid"]:
+        return f"{start}  waiting for packets"
+    keys = ["matches", "pulses", "packets", "lost", *(["invalid"] if summary["invalid"] else [])]
+    parts = [start, *(f"{key} {summary[key]:,}" for key in keys)]
+    if latency := summary["latency_us"]:
+        parts.append(f"latency {latency['median']:.0f} µs (max {latency['max']:.0f})")
+    return "  ".join(parts)
+
+
+def describe_granted(granted: dict[str, Any]) -> str:
+    scheduler = granted["scheduler"]
+    return ", ".join(
+        [
+            f"{scheduler} scheduler"
+            + ("" if scheduler == "default" else f" at priority {granted['priority']}"),
+            "any core" if granted["cpu"] is None else f"core {granted['cpu']}",
+            "spinning" if granted["wait"] == "spin" else "blocking",
+            f"{granted['kernels']} kernels",
+            "memory locked" if granted["memory_locked"] else "memory not locked",
+            f"{granted['receive_buffer_bytes'] // 1024:,} KiB receive buffer",
+        ]
+    )
+
+
+def _state(summary: dict[str, Any]) -> str:
+    if summary["fault"] or summary["log_error"]:
+        return "FAULT"
+    return "ARMED" if summary["armed"] else "disarmed"
+
+
+def _counts(counts: dict[str, int]) -> str:
+    listed = ", ".join(f"{name}: {count:,}" for name, count in counts.items() if count)
+    return f" ({listed})" if listed else ""
+
+
+def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    state = ENDINGS[summary["ended"]] if summary["ended"] else _state(summary)
+    yield "state", f"{state}, {summary['seconds']:,.1f} s after the start"
+    for problem in filter(None, [summary["fault"], summary["log_error"]]):
+        yield "fault", problem
+    if granted := summary.get("granted"):
+        yield "listen", format_address(granted["listen"])
+        yield "granted", describe_granted(granted)
+        yield "output", summary["ttl"] or "none"
+    if summary["channels"]:
+        rate = f" at {summary['rate_hz']:,.0f} Hz" if summary["rate_hz"] else ""
+        sender = f" from {summary['sender']}" if summary["sender"] else ""
+        yield "stream", f"{summary['channels']} channels{rate}{sender}"
+    trouble = _counts({key: summary[key] for key in STREAM_TROUBLE})
+    yield "packets", f"{summary['packets']:,}{trouble or ', none lost'}"
+    if damage := _counts({k.replace("_", " "): n for k, n in summary.get("damage", {}).items()}):
+        yield "damage", f"stepped over{damage}"
+    yield "units", f"{summary['uploads'][-1]['units']:,}"
+    by_unit = summary["matches_by_unit"]
+    yield "matches", f"{summary['matches']:,}{_counts(by_unit) if len(by_unit) <= 8 else ''}"
+    yield "pulses", f"{summary['pulses']:,}" + ("" if granted else ", had it been armed")
+    yield "refusals", f"{summary['refusals']:,}{_counts(summary['refusals_by_reason'])}"
+    if latency := summary["latency_us"]:
+        figures = ", ".join(f"{key} {latency[key]:.1f} µs" for key in ("median", "p99", "max"))
+        yield "latency", f"{figures}, from packet to output"
+    if summary["events_lost"]:
+        yield "unlogged", f"{summary['events_lost']:,} events came faster than they were logged"
+    yield "folder", summary["folder"]

@@ -1,0 +1,45 @@
+"""Make units the active set, and swap them into a running engine."""
+
+import fcntl
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+from spikematch.control.client import NoEngineError, request
+from spikematch.errors import warn
+from spikematch.home import active_units_path, home
+
+if TYPE_CHECKING:
+    from spikematch.units import UnitSet
+
+# Long enough for an engine that is still compiling its first plan.
+TIMEOUT_S = 60.0
+
+
+def activate(units: "UnitSet") -> bool:
+    """Store the active set, and put it in force where an engine runs. Returns whether one ran.
+
+    If the engine refuses the units, this raises, and the old set stays in force and active.
+    """
+    # Imported here, so that `disarm` does not wait for NumPy to load.
+    from spikematch.engine import compile_plan
+    from spikematch.units import save_units
+
+    # Compiling in this process leaves the engine's heartbeat, memory and cores alone.
+    plan = asdict(compile_plan(units))
+    image = plan.pop("image")
+    draft = home() / "upload.yaml"
+    with (home() / "upload.lock").open("w") as lock:
+        # One at a time, or the engine could end with one set and the home with another.
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        try:
+            save_units(units, draft)
+            try:
+                reply = request("load", plan, [image, draft.read_bytes()], timeout_s=TIMEOUT_S)
+            except NoEngineError:
+                reply = None
+            draft.replace(active_units_path())
+        finally:
+            draft.unlink(missing_ok=True)
+    for message in reply["warnings"] if reply else ():
+        warn(message)
+    return reply is not None

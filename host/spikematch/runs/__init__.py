@@ -1,0 +1,9 @@
+"""Live runs and replays, and the folder that each leaves."""
+
+from spikematch.engine.rules import GuardRules, LineRules
+from spikematch.platforms.base import LiveOptions
+from spikematch.runs.live import Run
+from spikematch.runs.playback import replay
+from spikematch.runs.settings import Settings, Triggers
+
+__all__ = ["GuardRules", "LineRules", "LiveOptions", "Run", "Settings", "Triggers", "replay"]

@@ -1,0 +1,149 @@
+"""What live runs and replays share: getting a platform ready, and keeping account of it."""
+
+import shutil
+import time
+from collections import Counter
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from spikematch.engine import compile_plan
+from spikematch.engine.events import Event, Match, Pulse, Refusal, Status
+from spikematch.engine.plan import Plan
+from spikematch.errors import SpikematchError, warn
+from spikematch.home import active_units_path
+from spikematch.platforms.base import Platform
+from spikematch.runs import folder
+from spikematch.runs.histogram import Histogram
+from spikematch.runs.settings import Settings, to_options
+from spikematch.text import SETTINGS_VERSION, write_atomically
+from spikematch.units import UnitSet, load_units, save_units
+
+Units = UnitSet | str | Path | None
+"""Units, their file, or None for the active set."""
+
+SUMMARY_PERIOD_S = 1.0
+
+
+class Journal:
+    """A run's folder and its running totals."""
+
+    def __init__(self, out: str | Path | None, settings: Settings, *, live: bool) -> None:
+        self.folder = folder.RunFolder(out)
+        self.settings = settings
+        self.live = live
+        self.facts: dict[str, Any] = {
+            "version": folder.VERSION,
+            "mode": "live" if live else "replay",
+            "platform": settings.platform,
+            "device": settings.device,
+            "folder": str(self.folder.path),
+            "started": None,
+            "ended": None,
+            "log_error": None,
+        }
+        self.uploads: list[dict[str, Any]] = []
+        self._matches: Counter[str] = Counter()
+        self._refusals: Counter[str] = Counter()
+        self._latency = Histogram()
+        self._started = self._summarised = time.monotonic()
+        self._ended: float | None = None
+
+    def prepare(self, platform: Platform, units: Units) -> Plan:
+        """Load the first units into the platform, and keep them and the settings."""
+        kept = self.folder.claim(folder.UNITS)
+        if isinstance(units, UnitSet):
+            save_units(units, kept)
+        else:
+            path = _active_units() if units is None else Path(units)
+            units = load_units(path)
+            shutil.copyfile(path, kept)
+        routes = self.settings.triggers.routes(units.names)
+        driven = {line for route in routes.values() for line in route.lines}
+        for line in sorted(self.settings.rules.lines.keys() - driven):
+            warn(f"line {line} has limits of its own, but no unit drives it")
+        plan = compile_plan(units)
+        platform.load(plan, routes)
+        self.note_units(kept, plan, 0)
+        options = {"version": SETTINGS_VERSION, "templates": kept.name}
+        options |= to_options(self.settings, live=self.live)
+        write_atomically(
+            self.folder.claim(folder.SETTINGS),
+            "# For --settings. Give --out and --arm anew each time.\n"
+            + yaml.safe_dump(options, sort_keys=False, allow_unicode=True),
+        )
+        return plan
+
+    def begin(self, status: Status) -> None:
+        self.facts["started"] = datetime.now().astimezone().isoformat(timespec="seconds")
+        self._started = time.monotonic()
+        self.write_summary(status)
+
+    def end(self, reason: str) -> None:
+        self.facts["ended"] = reason
+        self._ended = time.monotonic()
+
+    @property
+    def elapsed_s(self) -> float:
+        return (self._ended or time.monotonic()) - self._started
+
+    def note_units(self, file: Path, plan: Plan, after_us: int | None) -> None:
+        self.uploads.append(
+            {"file": file.name, "units": len(plan.unit_names), "after_us": after_us}
+        )
+
+    def record(self, events: list[Event]) -> None:
+        for event in events:
+            if isinstance(event, Match):
+                self._matches[event.unit] += 1
+            elif isinstance(event, Refusal):
+                self._refusals[event.reason] += 1
+            elif isinstance(event, Pulse) and self.live:
+                self._latency.add(event.latency_ns)
+        if not self.facts["log_error"]:
+            self.folder.append(events)
+
+    def summary(self, status: Status) -> dict[str, Any]:
+        return {
+            **self.facts,
+            "seconds": round(self.elapsed_s, 3),
+            **asdict(status),
+            "latency_us": self._latency.percentiles_us(),
+            "uploads": [dict(upload) for upload in self.uploads],
+            "refusals_by_reason": dict(self._refusals),
+            "matches_by_unit": dict(sorted(self._matches.items())),
+        }
+
+    @property
+    def summary_is_due(self) -> bool:
+        return time.monotonic() >= self._summarised + SUMMARY_PERIOD_S
+
+    def write_summary(self, status: Status) -> None:
+        self._summarised = time.monotonic()
+        # Waiting for the disk in mid-run could stall the heartbeat.
+        self.folder.write_summary(self.summary(status), durable=bool(self.facts["ended"]))
+
+
+def check_stream(plan: Plan, stream: str, channels: int, rate_hz: float | None) -> None:
+    """Refuse units that could never match. A count or rate that is not known yet passes."""
+    if 0 < channels < plan.channels:
+        raise SpikematchError(
+            f"the units need {plan.channels} channels, and {stream} has {channels}; "
+            "use units from the same rig"
+        )
+    if rate_hz and abs(rate_hz / plan.rate_hz - 1) > 0.01:
+        raise SpikematchError(
+            f"the units were learned at {plan.rate_hz:.0f} Hz, and {stream} runs at "
+            f"{rate_hz:.0f} Hz; learn them at that rate"
+        )
+
+
+def _active_units() -> Path:
+    if not active_units_path().exists():
+        raise SpikematchError(
+            "there are no active units; run 'spikematch upload FILE' first, or give --templates"
+        )
+    return active_units_path()

@@ -1,0 +1,202 @@
+"""A live run: a platform, its folder and the control socket, tended from one thread."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from spikematch.control.server import Handler, Request, Server
+from spikematch.engine.events import Event, Notice
+from spikematch.engine.plan import Plan
+from spikematch.errors import SpikematchError, warn
+from spikematch.platforms import open_platform
+from spikematch.runs.folder import LATER_UNITS
+from spikematch.runs.journal import Journal, Units, check_stream
+from spikematch.runs.settings import Settings
+
+STEP_S = 0.05
+
+
+class Run:
+    """Match a live stream for the length of a `with` block. It starts disarmed, unless `arm`.
+
+    Keep calling `step`, or call `wait`: that is the heartbeat, without which the guard faults.
+    Use it from one thread; only `stop` may come from another, or from a signal handler.
+    """
+
+    def __init__(
+        self,
+        units: Units = None,
+        settings: Settings | None = None,
+        out: str | Path | None = None,
+        *,
+        arm: bool = False,
+    ) -> None:
+        self.settings = settings or Settings()
+        self._units = units
+        self._out = out
+        self._arm_at_start = arm
+        self._stopping = False
+        self._unseen: list[Event] = []
+        self._commands: dict[str, Handler] = {
+            "status": lambda _: self.summary(),
+            "arm": lambda _: self._summary_after(self.arm),
+            "disarm": lambda _: self._summary_after(self.disarm),
+            "load": self._take_upload,
+        }
+
+    def __enter__(self) -> "Run":
+        settings = self.settings
+        if settings.rules.host_timeout_us < 4 * STEP_S * 1e6:
+            raise SpikematchError(
+                "the heartbeat comes every 50ms; give a --host-timeout of 200ms up"
+            )
+        with ExitStack() as stack:
+            self._journal = Journal(self._out, settings, live=True)
+            stack.callback(self._journal.folder.discard)
+            # Before the units are read, so that an upload made meanwhile waits for this run.
+            self._server = self._open_server()
+            if self._server:
+                stack.callback(self._server.close)
+            self._platform = open_platform(settings.platform, settings.rules, settings.device)
+            stack.callback(self._platform.close)
+            self._plan = self._journal.prepare(self._platform, self._units)
+            # Before the port is bound, so that it holds from the first packet.
+            if self._arm_at_start and not self._stopping:
+                self.arm()
+            self.granted = self._platform.start(settings.live)
+            self._journal.facts |= {"ttl": settings.live.ttl, "granted": asdict(self.granted)}
+            self._journal.begin(self._platform.status())
+            stack.pop_all()
+        self.folder = self._journal.folder.path
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with ExitStack() as stack:
+            stack.callback(self._journal.folder.close)
+            if self._server:
+                stack.callback(self._server.close)
+            self._platform.close()
+            failed = kind is not None and issubclass(kind, Exception)
+            ended = "error" if failed else "duration" if self._remaining_s() <= 0 else "stopped"
+            self._journal.end(ended)
+            self._collect()
+            with self._logging():
+                self._journal.write_summary(self._platform.status())
+
+    @property
+    def over(self) -> bool:
+        """Whether `stop` was called, or the duration has passed."""
+        return self._stopping or self._remaining_s() <= 0
+
+    def step(self, timeout_s: float = STEP_S) -> list[Event]:
+        """Answer the control socket for up to this long. Logs and returns the new events."""
+        timeout_s = max(0.0, min(timeout_s, self._remaining_s()))
+        if self._server:
+            self._server.serve(timeout_s)
+        else:
+            time.sleep(timeout_s)
+        self._collect()
+        if self._journal.summary_is_due:
+            with self._logging():
+                self._journal.write_summary(self._platform.status())
+        events, self._unseen = self._unseen, []
+        return events
+
+    def wait(self, observe: Callable[[list[Event]], None] | None = None) -> None:
+        """Step until the run is over, showing each step's events to `observe`."""
+        while not self.over:
+            events = self.step()
+            if observe:
+                observe(events)
+
+    def stop(self) -> None:
+        self._stopping = True
+
+    def arm(self) -> None:
+        """Clear a latched fault and allow pulses."""
+        if log_error := self._journal.facts["log_error"]:
+            raise SpikematchError(f"not armed, since {log_error}; make room and start a new run")
+        if self.settings.live.ttl is None:
+            warn("armed with no --ttl: pulses are logged, and no line moves")
+        self._platform.arm()
+
+    def disarm(self) -> None:
+        """Returns once every line is low."""
+        self._platform.disarm()
+
+    def summary(self) -> dict[str, Any]:
+        """What `summary.json` would hold now. It still works after the run."""
+        return self._journal.summary(self._platform.status())
+
+    def _remaining_s(self) -> float:
+        return (self.settings.duration_us / 1e6 or float("inf")) - self._journal.elapsed_s
+
+    def _open_server(self) -> Server | None:
+        try:
+            return Server(self._commands)
+        except (SpikematchError, OSError) as error:
+            warn(
+                f"status, arm, disarm and upload will not reach this run ({error}); "
+                "give it a SPIKEMATCH_HOME of its own"
+            )
+            return None
+
+    def _summary_after(self, action: Callable[[], None]) -> dict[str, Any]:
+        action()
+        return self.summary()
+
+    def _collect(self) -> list[Event]:
+        events = self._platform.poll()
+        self._unseen += events
+        with self._logging():
+            self._journal.record(events)
+        return events
+
+    @contextmanager
+    def _logging(self) -> Iterator[None]:
+        """No stimulus goes unrecorded: when the folder cannot be written, disarm for good."""
+        try:
+            yield
+        except OSError as error:
+            if not self._journal.facts["log_error"]:
+                log_error = f"{self.folder} cannot be written ({error.strerror})"
+                self._journal.facts["log_error"] = log_error
+                if not self._journal.facts["ended"]:
+                    self.disarm()
+                warn(f"disarmed, since {log_error}; nothing more is logged")
+
+    def _take_upload(self, request: Request) -> dict[str, Any]:
+        try:
+            image, units_file = request.attachments
+            names = tuple(request.arguments["unit_names"])
+            plan = Plan(**{**request.arguments, "image": image, "unit_names": names})
+        except (ValueError, KeyError, TypeError):
+            raise SpikematchError("the engine cannot read this upload; restart the run") from None
+        try:
+            return {"warnings": self._swap(plan, units_file)}
+        except (SpikematchError, OSError) as error:
+            raise SpikematchError(f"the running engine keeps its old units: {error}") from None
+
+    def _swap(self, plan: Plan, units_file: bytes) -> list[str]:
+        status = self._platform.status()
+        check_stream(plan, "the stream", status.channels, status.rate_hz)
+        routes = self.settings.triggers.routes(plan.unit_names)
+        kept = self.folder / LATER_UNITS.format(len(self._journal.uploads) + 1)
+        self._collect()
+        try:
+            kept.write_bytes(units_file)
+            self._platform.load(plan, routes)
+        except BaseException:
+            kept.unlink(missing_ok=True)
+            raise
+        swaps = [e for e in self._collect() if isinstance(e, Notice) and e.kind == "plan"]
+        self._journal.note_units(kept, plan, swaps[-1].timestamp_us if swaps else None)
+        newcomers = sorted(routes.keys() - set(self._plan.unit_names))
+        self._plan = plan
+        if status.armed and newcomers:
+            listed = ", ".join(newcomers[:8]) + (", ..." if len(newcomers) > 8 else "")
+            return [f"the run is armed, and these new units now drive line 0: {listed}"]
+        return []

@@ -1,0 +1,123 @@
+"""All that a run is told, and the same as a settings file."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from spikematch.engine.rules import GuardRules, Route
+from spikematch.errors import SpikematchError
+from spikematch.platforms.base import LiveOptions
+from spikematch.quantities import format_address, format_duration, parse_duration
+from spikematch.text import suggest
+
+
+@dataclass(frozen=True)
+class Triggers:
+    """Which units drive which lines, and with what."""
+
+    units: Sequence[str] | None = None
+    """Only these trigger, and the rest are logged. None is every unit."""
+    lines: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    """A unit drives line 0 unless it is here."""
+    delay_us: int = 0
+    pulses: int = 1
+    period_us: int = 0
+
+    def routes(self, names: Sequence[str]) -> dict[str, Route]:
+        """A choice that names no unit is refused, since it would otherwise lapse unnoticed."""
+        for option, chosen in ("--unit", self.units or ()), ("--line", self.lines):
+            for name in chosen:
+                if name not in names:
+                    raise SpikematchError(
+                        f"{option} names {name!r}, which is not among the units; "
+                        + suggest(name, names)
+                    )
+        return {
+            name: Route(self.lines.get(name, (0,)), self.delay_us, self.pulses, self.period_us)
+            for name in (names if self.units is None else self.units)
+        }
+
+
+@dataclass(frozen=True)
+class Settings:
+    platform: str = "spp"
+    device: str | None = None
+    rules: GuardRules = field(default_factory=GuardRules)
+    triggers: Triggers = field(default_factory=Triggers)
+    live: LiveOptions = field(default_factory=lambda: LiveOptions(("0.0.0.0", 26090)))
+    duration_us: int = 0
+    """Of a live run, on the host's clock. 0 is until it is stopped."""
+
+
+def parse_count(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,9}", text.strip()):
+        raise SpikematchError(f"{text!r} is not a whole number from 0 to 999999999")
+    return int(text)
+
+
+def parse_budget(text: str) -> int | None:
+    return None if text.strip().lower() == "none" else parse_count(text)
+
+
+def parse_rate_cap(text: str) -> tuple[int, int] | None:
+    """Pulses and microseconds from `10/5s` or `30/min`."""
+    if text.strip().lower() == "none":
+        return None
+    count, slash, window = (part.strip() for part in text.partition("/"))
+    if not slash:
+        raise SpikematchError(f"{text!r} is not a rate cap; write PULSES/WINDOW, like 10/5s")
+    return parse_count(count), parse_duration(f"1{window}" if window.isalpha() else window)
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A field of LineRules, as options and settings files spell it."""
+
+    key: str
+    attribute: str
+    parse: Callable[[str], Any]
+    format: Callable[[Any], Any]
+
+
+LIMITS = (
+    Limit("width", "width_us", parse_duration, format_duration),
+    Limit("min-interval", "min_interval_us", parse_duration, format_duration),
+    Limit("rate-cap", "rate_cap", parse_rate_cap, lambda c: f"{c[0]}/{format_duration(c[1])}"),
+    Limit("budget", "budget", parse_budget, int),
+)
+
+
+def to_options(settings: Settings, *, live: bool) -> dict[str, Any]:
+    """The keys and values that give these settings back through `--settings`."""
+    rules, triggers = settings.rules, settings.triggers
+    options: dict[str, Any] = {
+        "platform": settings.platform,
+        "device": settings.device,
+        "unit": None if triggers.units is None else list(triggers.units),
+        "line": {unit: list(lines) for unit, lines in triggers.lines.items()} or None,
+        "delay": format_duration(triggers.delay_us),
+        "train": triggers.pulses,
+        "train-period": format_duration(triggers.period_us),
+        **_limit_options(rules),
+        "max-lateness": format_duration(rules.max_lateness_us),
+        "stream-timeout": format_duration(rules.stream_timeout_us),
+        "host-timeout": format_duration(rules.host_timeout_us),
+    }
+    if live:
+        options |= vars(settings.live)
+        options["listen"] = format_address(settings.live.listen)
+        options["duration"] = format_duration(settings.duration_us)
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _limit_options(rules: GuardRules) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for limit in LIMITS:
+        usual = getattr(rules.default, limit.attribute)
+        options[limit.key] = "none" if usual is None else limit.format(usual)
+        for line, line_rules in rules.lines.items():
+            if (value := getattr(line_rules, limit.attribute)) != usual:
+                text = "none" if value is None else limit.format(value)
+                options.setdefault(f"line-{limit.key}", {})[line] = text
+    return options
