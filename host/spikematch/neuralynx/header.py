@@ -1,6 +1,5 @@
 """The text header. Neuralynx publishes no grammar, and converters bend the custom further."""
 
-import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -46,7 +45,8 @@ class Header(Mapping[str, str]):
             values = [float(word.strip(",").replace(",", ".")) for word in self.words(key)]
         except ValueError:
             return ()
-        return tuple(values) if all(map(math.isfinite, values)) else ()
+        sane = all(value == 0 or 1e-15 < abs(value) < 1e9 for value in values)
+        return tuple(values) if sane else ()
 
     def positive(self, key: str) -> float | None:
         values = self.numbers(key)

@@ -79,14 +79,15 @@ class RawFile:
         )
 
     def _find_rate(self) -> float:
-        times = np.zeros(0, np.int64)
-        for packets, done_bytes in self._scan(Damage()):
+        times, damage = np.zeros(0, np.int64), Damage()
+        for packets, done_bytes in self._scan(damage):
             times = np.append(times, packet_timestamps(packets))
             if len(times) >= RATE_PACKETS or done_bytes > PROBE_BYTES:
                 break
         stated, measured = self.header.positive("SamplingFrequency"), measure_rate(times)
-        # A few packets prove too little to overrule the header.
-        if stated and measured and len(times) >= 1000 and abs(measured / stated - 1) > 0.02:
+        # A few packets, or the remnant of a wrecked file, are too little to overrule the header.
+        convincing = len(times) >= 1000 + 10 * damage.bad_check_words
+        if stated and measured and convincing and abs(measured / stated - 1) > 0.02:
             warn(
                 f"{self.path}: the header says {stated:g} Hz, "
                 f"but the timestamps say {measured:g} Hz, which is used"

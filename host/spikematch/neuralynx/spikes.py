@@ -1,5 +1,6 @@
 """Spike files: NSE (one wire), NST (two) and NTT (four)."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +42,11 @@ class SpikeFile:
     @property
     def wires(self) -> int:
         return int(self.samples.shape[2])
+
+    @property
+    def plain_entity(self) -> str:
+        """The entity's name, fit for a unit's name, a file's name and a spreadsheet's cell."""
+        return re.sub(r"[^\w .-]+|^\W", "_", self.entity)[:60]
 
     def microvolts(self) -> NDArray[np.float32]:
         """The waveforms as [spike, sample, wire], in the raw stream's polarity."""

@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -89,8 +88,7 @@ class SpikeCutter:
                 distance_us = np.abs(peaks_us - lag_us - true_us[index])
                 cells[distance_us < nearest_us] = neuron.cell
                 nearest_us = np.minimum(nearest_us, distance_us)
-        # The name may come from a header, and must not lead out of the folder.
-        path = folder / (re.sub(r"[^\w-]", "_", electrode.name) + SUFFIXES[len(electrode.channels)])
+        path = folder / (electrode.name + SUFFIXES[len(electrode.channels)])
         write_spikes(
             path,
             peaks_us,

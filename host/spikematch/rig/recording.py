@@ -105,15 +105,15 @@ def fire(electrode: Electrode, neuron: Neuron, seed: np.random.SeedSequence) -> 
         yield Spike(time_us, rng.normal(1, neuron.amplitude_spread), electrode, neuron)
 
 
-def add_spike(microvolts: NDArray[np.float64], times_us: NDArray[np.float64], spike: Spike) -> None:
+def add_spike(microvolts: NDArray[np.float32], times_us: NDArray[np.float64], spike: Spike) -> None:
     span_us = spike.time_us - BEFORE_PEAK_US, spike.time_us + AFTER_PEAK_US
-    rows = slice(*np.searchsorted(times_us, span_us))
+    rows = slice(*times_us.searchsorted(span_us))
     waveform = spike.gain * spike.neuron.shape(times_us[rows] - spike.time_us)
     # Wires may share a channel, and then they carry one signal, not the sum.
     microvolts[rows, spike.electrode.channels] += waveform
 
 
-def digitise(microvolts: NDArray[np.float64]) -> NDArray[np.int32]:
+def digitise(microvolts: NDArray[np.float32]) -> NDArray[np.int32]:
     microvolts /= RAW_MICROVOLTS
     np.rint(microvolts, out=microvolts)
     return microvolts.clip(-RAW_FULL_SCALE, RAW_FULL_SCALE - 1, out=microvolts).astype(np.int32)

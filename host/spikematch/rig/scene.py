@@ -60,9 +60,10 @@ class Electrode:
     @classmethod
     def like(cls, spikes: SpikeFile) -> "Electrode":
         """A file's cells, by their mean waveforms. An unsorted file is the one cell 0."""
-        if spikes.channels is None or spikes.rate_hz is None:
+        if spikes.channels is None or spikes.rate_hz is None or spikes.inverted is None:
             raise SpikematchError(
-                f"{spikes.path} does not state its channels and rate; use a file from Cheetah"
+                f"{spikes.path} does not state its channels, rate and polarity; "
+                "use a file from Cheetah 5 or later"
             )
         microvolts, cells = spikes.microvolts()[~spikes.clipped], spikes.cells[~spikes.clipped]
         if not len(cells):
@@ -72,7 +73,7 @@ class Electrode:
             mean = microvolts[cells == cell].mean(axis=0, dtype=float)
             shape = recorded_shape(mean, spikes.peak_index, spikes.rate_hz)
             neurons.append(Neuron(int(cell), shape))
-        return cls(spikes.entity, spikes.channels, tuple(neurons), bool(spikes.inverted))
+        return cls(spikes.plain_entity, spikes.channels, tuple(neurons), spikes.inverted)
 
 
 @dataclass(frozen=True)

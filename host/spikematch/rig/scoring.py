@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from spikematch.errors import SpikematchError
+from spikematch.text import read_text
 
 # A match may precede the peak a little, or wait out Cheetah's filters and the whole waveform.
 WINDOW_US = -250, 2750
+TABLE_LIMIT_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +70,21 @@ def score_unit(peaks_us: ArrayLike, matches_us: ArrayLike, window_us: tuple[int,
 
 
 def read_times(path: str | Path) -> dict[str, NDArray[np.int64]]:
-    """Timestamps by unit, from the truth.csv or matches.csv that spikematch wrote."""
+    """Timestamps by unit, from a table such as truth.csv or a run's matches.csv."""
+    lines = [line for line in read_text(path, TABLE_LIMIT_BYTES).split("\n") if line.strip(",; \t")]
+    delimiter = max(",;\t", key="".join(lines[:1]).count)
+    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     times: dict[str, list[int]] = {}
-    with Path(path).open(newline="", encoding="utf-8-sig") as file:
-        try:
-            for row in csv.DictReader(file):
-                times.setdefault(row["unit"], []).append(int(row["timestamp_us"]))
-        except (KeyError, TypeError, ValueError, csv.Error) as error:
-            raise SpikematchError(
-                f"{path} is not a table of timestamp_us and unit; give a truth.csv or matches.csv"
-            ) from error
-    return {unit: np.array(values, np.int64) for unit, values in times.items()}
+    try:
+        columns = [name.strip().lower() for name in next(rows, [])]
+        time, unit = columns.index("timestamp_us"), columns.index("unit")
+        for row in rows:
+            if not row[unit].strip():
+                raise ValueError("no unit")
+            times.setdefault(row[unit].strip(), []).append(int(row[time]))
+        return {name: np.array(values, np.int64) for name, values in times.items()}
+    except (IndexError, ValueError, OverflowError, csv.Error) as error:
+        raise SpikematchError(
+            f"{path}, row {max(rows.line_num, 1)}: "
+            "the table needs the columns timestamp_us, in whole numbers, and unit"
+        ) from error

@@ -32,7 +32,10 @@ def draw_shape(rng: np.random.Generator, amplitudes_uv: Floats, width_us: float)
     near = outline(near_us)
     peak_us = near_us[near[:, amplitudes_uv.argmax()].argmin()]
     gains = amplitudes_uv / -near.min(axis=0)
-    return lambda times_us: outline(times_us + peak_us) * gains
+    # A spline is quicker to evaluate, for each of a large scene's thousands of spikes a second.
+    knots_us = np.arange(-BEFORE_PEAK_US, AFTER_PEAK_US + 1, 20.0)
+    shape: Shape = CubicSpline(knots_us, outline(knots_us + peak_us) * gains)
+    return shape
 
 
 def recorded_shape(microvolts: Floats, peak_index: int, rate_hz: float) -> Shape:
