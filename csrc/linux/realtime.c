@@ -97,7 +97,8 @@ void sm_throttle_init(struct sm_throttle *throttle, int policy, int priority)
     if (policy == SCHED_OTHER || runtime_us < 0 || runtime_us >= period_us)
         return;
     uint64_t cycle_ns = (uint64_t)period_us * 1000 / CYCLES_PER_PERIOD;
-    throttle->up_ns = (uint64_t)runtime_us * 1000 / CYCLES_PER_PERIOD * (100 - MARGIN_PERCENT) / 100;
+    uint64_t share_ns = (uint64_t)runtime_us * 1000 / CYCLES_PER_PERIOD;
+    throttle->up_ns = share_ns * (100 - MARGIN_PERCENT) / 100;
     throttle->down_ns = cycle_ns - throttle->up_ns;
     /* On Linux this is the calling thread's alone, and counts only while it has stepped down. */
     for (int nice = BEST_NICE; nice < 0 && setpriority(PRIO_PROCESS, 0, nice);)

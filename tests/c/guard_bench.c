@@ -79,6 +79,11 @@ static void print_events(void)
            sm_guard_deadline(&guard));
 }
 
+static void print_lateness(void)
+{
+    printf("%" PRIu64 "\n", sm_lateness_measure(&lateness, number(), now_ns));
+}
+
 int main(void)
 {
     for (char command; scanf(" %c", &command) == 1;) {
@@ -95,7 +100,7 @@ int main(void)
         case 'N': now_ns = number(); continue;
         case 'X': failures = number(); continue;
         case 'I': sm_lateness_idle(&lateness); continue;
-        case 'L': printf("%" PRIu64 "\n", sm_lateness_measure(&lateness, number(), now_ns)); continue;
+        case 'L': print_lateness(); continue;
         default: return 2;
         }
         print_events();
