@@ -19,15 +19,17 @@ FIRST_TAP = SHAPE_PEAK - lib.SM_PEAK_TAP
 
 ROWS_PER_UNIT = 4
 FEWEST_ROWS = 16
-GATE_FRACTION = 0.5
+GATE_FRACTION = 0.45
 """A site wakes at this fraction of a unit's peak."""
-SLEEP_NATS = -4
+SLEEP_NATS = -5
+NEIGHBOUR_ODDS = 2.5
+"""A spike's odds are spread over neighbouring taps, of which only the best is counted."""
 MISFIT_VARIANCES = 3
 """What a row leaves unexplained may be this many times the noise."""
 MISFIT_HOLD_SAMPLES = 24
 LARGEST_SIZE = 1.5
 """A spike this many times a unit's size, beyond its usual spread, is something else."""
-LEFT_OVER_ENERGY = 6
+LEFT_OVER_ENERGY = 10
 """After a spike, look again once the error in subtracting it is under this many variances."""
 
 
@@ -58,7 +60,8 @@ class Variants:
     def prior(self, rate_hz: float) -> float:
         """Only the best row counts, so rows share the odds only as far as they differ."""
         distinct = math.sqrt((1 + self.delay_energy / (2 * math.pi)) * (1 + self.size_energy))
-        return math.log(self.shape.rate_hz / rate_hz / min(distinct, self.delays * self.sizes))
+        odds = NEIGHBOUR_ODDS * self.shape.rate_hz / rate_hz
+        return math.log(min(odds / min(distinct, self.delays * self.sizes), 0.5))
 
 
 @cache

@@ -13,7 +13,8 @@ def dtype_of(ctype: Any) -> np.dtype[Any]:
         ctype = ffi.typeof(ctype)
     if ctype.kind == "array":
         item = dtype_of(ctype.item)
-        return np.dtype((item.base, (ctype.length, *item.shape)))
+        array: np.dtype[Any] = np.dtype((item.base, (ctype.length, *item.shape)))
+        return array
     if ctype.kind == "primitive":
         return np.dtype(ctype.cname.removesuffix("_t"))
     return np.dtype(

@@ -48,7 +48,7 @@ class SpikeFile:
         """The entity's name, fit for a unit's name, a file's name and a spreadsheet's cell."""
         return re.sub(r"[^\w .-]+|^\W", "_", self.entity)[:60]
 
-    def microvolts(self) -> NDArray[np.float32]:
+    def microvolts(self, spikes: Any = slice(None)) -> NDArray[np.float32]:
         """The waveforms as [spike, sample, wire], in the raw stream's polarity."""
         if self.microvolts_per_count is None:
             raise SpikematchError(
@@ -60,7 +60,8 @@ class SpikeFile:
                 "say whether it was recorded inverted"
             )
         scale = np.array(self.microvolts_per_count, np.float32)
-        return self.samples * (-scale if self.inverted else scale)
+        samples: NDArray[np.int16] = self.samples[spikes]
+        return samples * (-scale if self.inverted else scale)
 
 
 def read_spikes(path: str | Path) -> SpikeFile:

@@ -123,7 +123,7 @@ class EarlySite(Site[Shape]):
     """[output, lag, wire]: turns the noise, in microvolts, into white noise of variance 1."""
     competitors: tuple[Shape, ...] = ()
     """Other things that happen on these wires. They are recognised, and never trigger."""
-    lookahead: int = 12
+    lookahead: int = 16
     """The most samples to wait after the peak."""
     certainty: float = 3.0
     """The extra log odds that let a match be made without waiting."""

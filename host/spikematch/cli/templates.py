@@ -1,0 +1,166 @@
+"""`templates` and `upload`: make units from the lab's files."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from spikematch import control
+from spikematch.cli.options import Command, Parsed, settings_option
+from spikematch.cli.progress import byte_progress
+from spikematch.cli.tables import figure, print_table
+from spikematch.errors import SpikematchError
+from spikematch.learning import LearnOptions, learn_units
+from spikematch.learning.options import METHODS
+from spikematch.units import Quality, UnitSet, load_units, save_units
+from spikematch.units.plot import check_picture_path, plot_units
+from spikematch.units.unit import ENVELOPE_FILTERS
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+ONLY_FOR = {"early": ("lookahead", "certainty"), "envelope": ("filter", "threshold", "band")}
+DEFAULTS = LearnOptions()
+
+
+def parse_channels(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, text.replace(",", " ").split()))
+    except ValueError:
+        raise SpikematchError(f"{text!r} is not a list of channels such as 8,3,25,28") from None
+
+
+def learning_options(command: Command) -> Command:
+    def option(*names: str, **settings: Any) -> Any:
+        return click.option(*names, show_default="default" in settings, **settings)
+
+    options = [
+        click.argument("files", nargs=-1, required=True, type=FILE),
+        option("--raw", type=FILE, help="Cut the spikes again from this raw recording (NRD)."),
+        option("--method", type=click.Choice(METHODS), default=DEFAULTS.method),
+        option("--cell", "cells", type=int, multiple=True, help="Make a unit of this cell only."),
+        option(
+            "--lookahead",
+            default=DEFAULTS.lookahead,
+            help="Early: the most samples to wait after the peak.",
+        ),
+        option(
+            "--certainty",
+            default=DEFAULTS.certainty,
+            help="Early: the log odds that allow a match without waiting.",
+        ),
+        option(
+            "--filter",
+            type=click.Choice(ENVELOPE_FILTERS),
+            help="Envelope: the filter in front. By default, as in the spike file.",
+        ),
+        option("--threshold", default=DEFAULTS.threshold, help="Envelope: bounds to meet, of 64."),
+        option("--band", default=DEFAULTS.band, help="Envelope: half-width, in deviations."),
+        option(
+            "--channels",
+            type=Parsed("channels", parse_channels),
+            multiple=True,
+            help="Match on these channels, one for each wire. Repeat it for several places.",
+        ),
+        option("--rate", "rate_hz", type=float, help="The stream's rate in Hz, if not the file's."),
+        option("--scale", "microvolts_per_count", type=float, help="Microvolts per stored count."),
+        click.option("--inverted/--not-inverted", default=None, help="The stored polarity."),
+        option("--plot", type=NEW_FILE, help="Draw the units to this PNG, SVG or PDF file."),
+        option("--json", "as_json", is_flag=True, help="Print the table as JSON."),
+        settings_option,
+    ]
+    for decorate in reversed(options):
+        command = decorate(command)
+    return command
+
+
+@click.command()
+@click.option("-o", "--output", type=NEW_FILE, required=True, help="The units file to write.")
+@learning_options
+def templates(
+    files: tuple[Path, ...], output: Path, plot: Path | None, as_json: bool, **options: Any
+) -> None:
+    """Make units from spike files, and write them to a YAML file."""
+    if output.exists() and output.stat().st_size and not _is_units_file(output):
+        raise SpikematchError(f"{output} exists and is no units file; give -o a new .yaml name")
+    units = make_units(files, plot, options)
+    save_units(units, output)
+    show_units(units, plot, as_json)
+    click.echo(f"wrote {len(units.names)} units to {output}", err=True)
+
+
+@click.command()
+@learning_options
+def upload(files: tuple[Path, ...], plot: Path | None, as_json: bool, **options: Any) -> None:
+    """Make spike files or a units file the active set, in a running engine too."""
+    units = make_units(files, plot, options)
+    running = control.activate(units)
+    show_units(units, plot, as_json)
+    where = "in the running engine" if running else "for the next run"
+    click.echo(f"{len(units.names)} units are active {where}", err=True)
+
+
+def make_units(files: tuple[Path, ...], plot: Path | None, options: dict[str, Any]) -> UnitSet:
+    if plot:
+        check_picture_path(plot)
+    context = click.get_current_context()
+    given = {
+        str(option.name): option.opts[0]
+        for option in context.command.params
+        if option.name in options
+        and context.get_parameter_source(str(option.name)) != ParameterSource.DEFAULT
+    }
+    sets = [load_units(path) for path in files if _is_units_file(path)]
+    sources = [path for path in files if not _is_units_file(path)]
+    if given and not sources:
+        raise SpikematchError(
+            f"{next(iter(given.values()))} has no effect on a units file; "
+            "give the spike files, or edit the file"
+        )
+    for method, names in ONLY_FOR.items():
+        if method != options["method"] and (stray := [given[n] for n in names if n in given]):
+            raise SpikematchError(f"{stray[0]} needs --method {method}")
+    if sources:
+        raw = options["raw"]
+        with byte_progress("reading", raw.stat().st_size if raw else 0) as progress:
+            sets.append(learn_units(sources, LearnOptions(**options), progress))
+    if len({each.rate_hz for each in sets}) > 1:
+        raise SpikematchError("these files are for different sampling rates; leave some out")
+    return UnitSet(sets[0].rate_hz, tuple(site for each in sets for site in each.sites))
+
+
+def _is_units_file(path: Path) -> bool:
+    if path.suffix.lower() in (".yaml", ".yml"):
+        return True
+    with path.open("rb") as file:
+        return b"spikematch units" in file.read(512).replace(b"\0", b"")
+
+
+def show_units(units: UnitSet, plot: Path | None, as_json: bool) -> None:
+    unknown = dict.fromkeys(field.name for field in dataclasses.fields(Quality))
+    rows: list[dict[str, Any]] = [
+        {"name": unit.name, "channels": list(site.channels)}
+        | (dataclasses.asdict(unit.quality) if unit.quality else unknown)
+        for site in units.sites
+        for unit in site.units
+    ]
+    columns = {
+        "spikes": ("spikes", "d"),
+        "amplitude µV": ("amplitude_uv", ".0f"),
+        "precision": ("precision", ".2f"),
+        "recall": ("recall", ".2f"),
+        "delay µs": ("delay_us", ".0f"),
+    }
+    if as_json:
+        click.echo(json.dumps({"rate_hz": units.rate_hz, "units": rows}))
+    else:
+        cells = (
+            [row["name"], ",".join(map(str, row["channels"]))]
+            + [figure(row[key], spec) for key, spec in columns.values()]
+            for row in rows
+        )
+        print_table(["unit", "channels", *columns], cells, words=2)
+    if plot:
+        plot_units(units, plot)

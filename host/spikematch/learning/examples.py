@@ -1,0 +1,74 @@
+"""Recorded spikes in the one form that learning works on, whatever file they came from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spikematch.units.unit import SHAPE_PEAK, SHAPE_SAMPLES, Fir, Floats, Integers
+
+SLACK = 4
+"""Samples kept on either side of a shape, so that a spike can be aligned afresh."""
+CUT_SAMPLES = SHAPE_SAMPLES + 2 * SLACK
+CUT_PEAK = SHAPE_PEAK + SLACK
+CUT = np.arange(CUT_SAMPLES) - CUT_PEAK
+MOST_SPIKES_PER_CELL = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Views:
+    """The same spikes as an envelope sees them: [spike, 32 samples, wire], in microvolts."""
+
+    waveforms_uv: Floats
+    filter: str
+    fir: Fir
+    peak_sample: int
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    name: str
+    channels: tuple[int, ...]
+    rate_hz: float
+    whitener: Floats
+    waveforms_uv: Floats
+    """[spike, CUT, wire], behind the live high-pass."""
+    cells: Integers
+    """0 is unsorted."""
+    spike_rates_hz: Floats
+    """The firing rate that each example stands for. Over a cell, they add up to its rate."""
+    missing_noise_uv: Floats | None = None
+    """A draw of the noise that a spike file's filters and short window took from each example."""
+    views: Views | None = None
+
+    @property
+    def noisy_waveforms_uv(self) -> Floats:
+        if self.missing_noise_uv is None:
+            return self.waveforms_uv
+        return self.waveforms_uv + self.missing_noise_uv
+
+
+def thin(cells: Integers, most: int = MOST_SPIKES_PER_CELL) -> Integers:
+    """The places of at most that many spikes of each cell, spread over the recording."""
+    kept = [np.zeros(0, int)]
+    for cell in np.unique(cells):
+        own = np.flatnonzero(cells == cell)
+        kept.append(own[np.linspace(0, len(own) - 1, min(len(own), most)).round().astype(int)])
+    return np.sort(np.concatenate(kept))
+
+
+def spike_rates(cells: Integers, all_cells: Integers, seconds: float) -> Floats:
+    """What each kept spike stands for, given all the spikes that there were."""
+    rates = np.zeros(len(cells))
+    for cell in np.unique(cells):
+        own = cells == cell
+        rates[own] = np.count_nonzero(all_cells == cell) / seconds / np.count_nonzero(own)
+    return rates
+
+
+def recorded_seconds(timestamps_us: Integers) -> float:
+    """The time that a spike file covers, without its pauses."""
+    steps = np.diff(np.sort(timestamps_us)) / 1e6
+    if not steps.any():
+        return float(len(timestamps_us))
+    ordinary = steps[steps <= max(10, 100 * float(np.median(steps)))]
+    return max(float(ordinary.sum()), len(timestamps_us) / 1000)

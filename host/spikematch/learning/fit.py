@@ -1,0 +1,93 @@
+"""Make a site from its examples, for either matcher."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikematch.learning.examples import Examples
+from spikematch.learning.options import LearnOptions
+from spikematch.learning.shapes import align, fit_shape, group_unsorted
+from spikematch.neuralynx import RAW_MICROVOLTS
+from spikematch.units.unit import (
+    FULL_SCALE_COUNTS,
+    MOST_COMPETITORS,
+    AnySite,
+    Band,
+    EarlySite,
+    EnvelopeSite,
+    Floats,
+    Shape,
+    Unit,
+)
+
+UNSORTED_COMPETITORS = 6
+LEAST_BAND_DEVIATION_UV = 1.0
+
+
+class Fitter:
+    """Fits any subset of the examples, so that cross-validation repeats only what it must."""
+
+    def __init__(self, examples: Examples, cells: Sequence[int], options: LearnOptions) -> None:
+        self.examples, self.cells, self.options = examples, cells, options
+        self.kinds = examples.cells.copy()
+        """Each example's cell, or a negative number for a kind of unsorted spike."""
+        self.aligned = examples.waveforms_uv.copy()
+        if options.method == "envelope":
+            return
+        unsorted = self.kinds == 0
+        if 0 not in cells and unsorted.any():
+            waveforms = examples.waveforms_uv[unsorted]
+            self.kinds[unsorted] = -1 - group_unsorted(waveforms, UNSORTED_COMPETITORS)
+        for kind in np.unique(self.kinds):
+            own = self.kinds == kind
+            self.aligned[own] = align(examples.waveforms_uv[own], examples.whitener)
+
+    def site(self, used: NDArray[np.bool_] | None = None) -> AnySite:
+        if used is None:
+            used = np.ones(len(self.kinds), bool)
+        return self._early(used) if self.options.method == "early" else self._envelope(used)
+
+    def _members(self, kind: int, used: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        own: NDArray[np.bool_] = self.kinds == kind
+        return own & used if np.any(own & used) else own
+
+    def _shape(self, kind: int, used: NDArray[np.bool_]) -> Shape:
+        rate_hz = float(self.examples.spike_rates_hz[self.kinds == kind].sum())
+        return fit_shape(self.aligned[self._members(kind, used)], rate_hz, self.examples.whitener)
+
+    def _early(self, used: NDArray[np.bool_]) -> EarlySite:
+        name = self.examples.name
+        others = [self._shape(k, used) for k in np.unique(self.kinds) if k not in self.cells]
+        return EarlySite(
+            name,
+            self.examples.channels,
+            tuple(Unit(f"{name}.{cell}", self._shape(cell, used)) for cell in self.cells),
+            whitener=self.examples.whitener,
+            competitors=tuple(sorted(others, key=lambda shape: -shape.rate_hz)[:MOST_COMPETITORS]),
+            lookahead=self.options.lookahead,
+            certainty=self.options.certainty,
+        )
+
+    def _envelope(self, used: NDArray[np.bool_]) -> EnvelopeSite:
+        name, views = self.examples.name, self.examples.views
+        assert views is not None
+        units = [
+            Unit(f"{name}.{cell}", self._band(views.waveforms_uv[self._members(cell, used)]))
+            for cell in self.cells
+        ]
+        return EnvelopeSite(
+            name,
+            self.examples.channels,
+            tuple(units),
+            filter=views.filter,
+            fir=views.fir,
+            threshold=self.options.threshold,
+            peak_sample=views.peak_sample,
+        )
+
+    def _band(self, waveforms_uv: Floats) -> Band:
+        mean = waveforms_uv.mean(axis=0, dtype=float)
+        reach = self.options.band * np.maximum(waveforms_uv.std(axis=0), LEAST_BAND_DEVIATION_UV)
+        bounds = np.rint(np.array([mean - reach, mean + reach]) / RAW_MICROVOLTS)
+        return Band(*bounds.clip(-FULL_SCALE_COUNTS, FULL_SCALE_COUNTS).astype(int))

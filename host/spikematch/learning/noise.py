@@ -1,0 +1,47 @@
+"""A site's noise, as the filter that whitens it."""
+
+import numpy as np
+from scipy import fft
+
+from spikematch.units.unit import WHITENER_TAPS, Floats, Integers
+
+FLOOR_UV = 0.1
+"""White noise that is always assumed, since a silent band would make any error look decisive."""
+
+
+def lagged_products(signal: Floats, at: Integers) -> Floats:
+    """Sums of products of all wires over the last samples, newest first, at these samples."""
+    lagged = signal[at[:, None] - np.arange(WHITENER_TAPS)].reshape(len(at), -1).astype(float)
+    return lagged.T @ lagged
+
+
+def fit_whitener(covariance: Floats) -> Floats:
+    """Predict each sample from those before it, and scale what is left to unit variance."""
+    wires = len(covariance) // WHITENER_TAPS
+    covariance = covariance + FLOOR_UV**2 * np.eye(len(covariance))
+    predictor = np.linalg.solve(covariance[wires:, wires:], covariance[wires:, :wires]).T
+    unpredicted = covariance[:wires, :wires] - predictor @ covariance[wires:, :wires]
+    variances, axes = np.linalg.eigh(unpredicted)
+    weights = axes / np.sqrt(variances) @ axes.T @ np.hstack([np.eye(wires), -predictor])
+    whitener: Floats = weights.reshape(wires, WHITENER_TAPS, wires).round(6)
+    return whitener
+
+
+def covariance_of_spectrum(spectrum: Floats) -> Floats:
+    """From real cross-spectra [frequency, wire, wire], between 0 Hz and half the rate."""
+    lags = np.abs(np.subtract.outer(np.arange(WHITENER_TAPS), np.arange(WHITENER_TAPS)))
+    blocks: Floats = fft.irfft(spectrum, axis=0)[lags].transpose(0, 2, 1, 3)
+    return blocks.reshape(WHITENER_TAPS * spectrum.shape[1], -1)
+
+
+def draw_noise(whitener: Floats, samples: int, rng: np.random.Generator) -> Floats:
+    """Noise [sample, wire] that this whitener would whiten. Its end runs into its start."""
+    period = min(samples, 2**16)
+    response = fft.rfft(whitener, period, axis=1).transpose(1, 0, 2)
+    colour = np.linalg.inv(response).astype(np.complex64)
+    white = rng.standard_normal((-(-samples // period), period, len(whitener)), np.float32)
+    # Every period starts on the same samples as the first, so that the joins are smooth.
+    white[:, -256:] = white[0, -256:]
+    spectrum = np.einsum("fij,pfj->pfi", colour, fft.rfft(white, axis=1))
+    noise: Floats = fft.irfft(spectrum, period, axis=1).reshape(-1, len(whitener))[:samples]
+    return noise

@@ -1,0 +1,53 @@
+"""The choices that a user has in making units."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from spikematch.errors import SpikematchError
+from spikematch.units.unit import (
+    BAND_SAMPLES,
+    ENVELOPE_FILTERS,
+    LONGEST_LOOKAHEAD,
+    RATES_HZ,
+    require_range,
+)
+
+METHODS = ("early", "envelope")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearnOptions:
+    method: str = "early"
+    raw: str | Path | None = None
+    """The raw recording that the spike files were made from."""
+    cells: tuple[int, ...] = ()
+    """Only these become units. The others are still told apart from them."""
+    channels: tuple[tuple[int, ...], ...] = ()
+    """Match on each of these sets of channels, instead of the file's own."""
+    rate_hz: float | None = None
+    """The stream's sampling rate, where it is not the file's."""
+    microvolts_per_count: float | None = None
+    inverted: bool | None = None
+
+    lookahead: int = 16
+    certainty: float = 3.0
+
+    filter: str | None = None
+    """In front of the envelope. By default, what the spike file went through."""
+    threshold: int = 63
+    band: float = 3.0
+    """The envelope's half-width, in standard deviations."""
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise SpikematchError(f"the method must be one of {', '.join(METHODS)}")
+        if self.filter not in (None, *ENVELOPE_FILTERS):
+            raise SpikematchError(f"the filter must be one of {', '.join(ENVELOPE_FILTERS)}")
+        require_range("--lookahead", self.lookahead, 0, LONGEST_LOOKAHEAD)
+        require_range("--certainty", self.certainty, 0, 1000)
+        require_range("--threshold", self.threshold, 1, 2 * BAND_SAMPLES)
+        require_range("--band", self.band, 0.1, 100)
+        if self.rate_hz is not None:
+            require_range("--rate", self.rate_hz, *RATES_HZ)
+        if self.microvolts_per_count is not None:
+            require_range("--scale", self.microvolts_per_count, 1e-9, 1e9)
