@@ -17,7 +17,9 @@ TIME = np.arange(SHAPE_SAMPLES) - SHAPE_PEAK
 
 def random_shape(rng, wires, size_uv):
     width = rng.uniform(1.2, 3)
-    form = 0.35 * np.exp(-(((TIME - 4 * width) / width / 2.5) ** 2)) - np.exp(-((TIME / width) ** 2))
+    form = 0.35 * np.exp(-(((TIME - 4 * width) / width / 2.5) ** 2)) - np.exp(
+        -((TIME / width) ** 2)
+    )
     gains = rng.uniform(0.2, 1, wires) * rng.choice([1, 1, 1, -1])
     waveform = np.outer(form, gains / np.abs(gains).max() * size_uv * rng.uniform(0.6, 1.6))
     return Shape(waveform.round(2), rng.uniform(1, 50), rng.uniform(0, 0.2))
@@ -110,4 +112,6 @@ def random_scene(seed, samples=2500, channels=None, methods=("early", "early", "
     gaps = tuple(sorted(set(rng.integers(1, samples, rng.integers(0, 3)).tolist())))
     ticks = np.arange(samples) + sum(5 * (np.arange(samples) >= gap) for gap in gaps)
     timestamps_us = 2**32 - 20_000 + ticks * 1_000_000 // rate_hz
-    return Scene(UnitSet(rate_hz, tuple(sites)), np.rint(counts).astype(np.int32), timestamps_us, gaps)
+    return Scene(
+        UnitSet(rate_hz, tuple(sites)), np.rint(counts).astype(np.int32), timestamps_us, gaps
+    )

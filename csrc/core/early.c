@@ -183,7 +183,7 @@ static void decide(const struct sm_early_image *image, struct early_state *state
     if (owner < image->site.units && start_tick >= state->refractory_tick[owner]) {
         const struct sm_unit_rule *rule = rules_of(image) + owner;
         int32_t lead = lead_over_rivals(image, state, owner);
-        matched = rule->margin[tap] != SM_NEVER && lead > rule->margin[tap] &&
+        matched = rule->margin[tap] != SM_UNREACHABLE && lead > rule->margin[tap] &&
                   state->best_score >> SM_CEILING_BITS <= rule->ceiling[tap];
         if (matched) {
             sm_report(signal, image->site.first_unit + owner, tap - SM_PEAK_TAP, lead);

@@ -30,7 +30,7 @@ enum {
     SM_SITE_UNITS = 32,
     SM_PRIOR_LIMIT = 268435456,
     SM_CEILING_BITS = 10,
-    SM_NEVER = 65535, /* as a margin */
+    SM_UNREACHABLE = 65535, /* as a margin */
 
     SM_BAND_SAMPLES = 32,
     SM_MAX_FIR_TAPS = 512,

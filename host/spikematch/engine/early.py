@@ -180,9 +180,9 @@ def _integer_whitener(whitener: Floats) -> tuple[Any, int]:
 
 
 def _margins(margin: float, certainty: float, lookahead: int) -> Any:
-    margins = np.full(lib.SM_TAPS, float(lib.SM_NEVER))
+    margins = np.full(lib.SM_TAPS, float(lib.SM_UNREACHABLE))
     wanted = np.r_[np.full(lookahead, certainty), 0] + margin
-    margins[lib.SM_PEAK_TAP :][: lookahead + 1] = np.minimum(wanted * image.NAT, lib.SM_NEVER)
+    margins[lib.SM_PEAK_TAP :][: lookahead + 1] = np.minimum(wanted * image.NAT, lib.SM_UNREACHABLE)
     return np.rint(margins)
 
 

@@ -16,7 +16,7 @@ def dtype_of(ctype: Any) -> np.dtype[Any]:
         array: np.dtype[Any] = np.dtype((item.base, (ctype.length, *item.shape)))
         return array
     if ctype.kind == "primitive":
-        return np.dtype(ctype.cname.removesuffix("_t"))
+        return np.dtype(str(ctype.cname).removesuffix("_t"))
     return np.dtype(
         {
             "names": [name for name, _ in ctype.fields],

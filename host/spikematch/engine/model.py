@@ -37,7 +37,7 @@ def detect(plan_image: bytes, counts: Integers, gaps: tuple[int, ...] = ()) -> l
 def highpass(counts: Integers, shift: int) -> Integers:
     drop = lib.SM_BASELINE_BITS + lib.SM_FILTERED_BITS
     fine = counts << lib.SM_BASELINE_BITS
-    baseline, filtered = fine[0], np.zeros_like(fine)
+    baseline, filtered = fine[0], np.zeros(fine.shape, np.int64)
     for now, sample in enumerate(fine):
         filtered[now] = rounded(sample - baseline, drop).clip(-32768, 32767)
         baseline = baseline + ((sample - baseline) >> shift)
@@ -91,7 +91,9 @@ class Early:
         stirred = np.any((wires < self.head["gate_low"]) | (wires > self.head["gate_high"]), axis=1)
         for now in range(self.resume, len(wires)):
             if self.first is not None:
-                evidence = np.array([self.whiten(wires, t) for t in range(self.first, now + 1)[-32:]])
+                evidence = np.array(
+                    [self.whiten(wires, t) for t in range(self.first, now + 1)[-32:]]
+                )
                 scores = self.scores(evidence, now)
                 yield from self.decide(scores, evidence, now)
                 calm = not stirred[now + 1 - lib.SM_STIR_SAMPLES : now + 1].any()
@@ -99,7 +101,9 @@ class Early:
                     self.first = None
             if self.first is None and stirred[now] and now >= self.resume:
                 self.first = max(now + 1 - lib.SM_WAKE_TAPS, self.resume)
-                self.earliest_start = max(now + 1 - lib.SM_WAKE_TAPS, self.first - lib.SM_BLIND_TAPS)
+                self.earliest_start = max(
+                    now + 1 - lib.SM_WAKE_TAPS, self.first - lib.SM_BLIND_TAPS
+                )
 
     def whiten(self, wires: Integers, now: int) -> Any:
         recent = wires[now + 1 - lib.SM_WHITENER_TAPS : now + 1]
@@ -135,7 +139,7 @@ class Early:
         matched = (
             owner < len(self.rules)
             and start >= self.refractory[owner]
-            and self.rules["margin"][owner, tap] != lib.SM_NEVER
+            and self.rules["margin"][owner, tap] != lib.SM_UNREACHABLE
             and lead > self.rules["margin"][owner, tap]
             and best >> lib.SM_CEILING_BITS <= self.rules["ceiling"][owner, tap]
         )

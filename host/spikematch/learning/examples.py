@@ -67,7 +67,7 @@ def spike_rates(cells: Integers, all_cells: Integers, seconds: float) -> Floats:
 
 def recorded_seconds(timestamps_us: Integers) -> float:
     """The time that a spike file covers, without its pauses."""
-    steps = np.diff(np.sort(timestamps_us)) / 1e6
+    steps = np.diff(np.sort(timestamps_us)).astype(float) / 1e6
     if not steps.any():
         return float(len(timestamps_us))
     ordinary = steps[steps <= max(10, 100 * float(np.median(steps)))]

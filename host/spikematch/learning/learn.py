@@ -1,7 +1,6 @@
 """Learn units from spike files, and say what is doubtful about them."""
 
 import dataclasses
-import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -61,16 +60,17 @@ def _fit(examples: Examples, cells: list[int], options: LearnOptions) -> AnySite
     if cells == [0]:
         warn(f"{examples.name} is not sorted, so all its spikes make one unit, {examples.name}.0")
     fitter = Fitter(examples, cells, options)
-    site = fitter.site()
-    units: list[Any] = []
+    site: Any = fitter.site()
+    units = []
     for unit, quality in zip(site.units, Rehearsal(fitter).qualities(), strict=True):
         if quality.spikes < FEW_SPIKES:
             warn(f"{unit.name} has only {quality.spikes} spikes, so its figures mean little")
         units.append(dataclasses.replace(unit, quality=quality))
-    return dataclasses.replace(site, units=tuple(units))
+    fitted: AnySite = dataclasses.replace(site, units=tuple(units))
+    return fitted
 
 
-def _placed(site: AnySite, options: LearnOptions) -> list[AnySite]:
+def _placed(site: Any, options: LearnOptions) -> list[AnySite]:
     """The site on each set of channels that was asked for."""
     if len(options.channels) < 2:
         return [dataclasses.replace(site, channels=(*options.channels, site.channels)[0])]
@@ -96,7 +96,7 @@ def _examples(
         file = _completed(read_spikes(path), options)
         if not _has_spikes(file):
             continue
-        name = re.sub(r"[^\w .-]+|^\W", "_", file.entity)[:60]
+        name = file.plain_entity
         channels = _channels(file, options)
         rate_hz = raw.rate_hz if raw else options.rate_hz or file.rate_hz
         if rate_hz is None:
@@ -136,7 +136,9 @@ def _has_spikes(file: SpikeFile) -> bool:
         return False
     if clipped := np.count_nonzero(file.clipped):
         warn(f"{file.path}: {clipped} of {len(file.cells)} spikes are clipped, and are left out")
-    for cell in sorted(set(np.unique(file.cells)) - set(np.unique(file.cells[~file.clipped])) - {0}):
+    for cell in sorted(
+        set(np.unique(file.cells)) - set(np.unique(file.cells[~file.clipped])) - {0}
+    ):
         warn(f"{file.path}: every spike of cell {cell} is clipped, so it makes no unit")
     return True
 

@@ -12,7 +12,8 @@ FLOOR_UV = 0.1
 def lagged_products(signal: Floats, at: Integers) -> Floats:
     """Sums of products of all wires over the last samples, newest first, at these samples."""
     lagged = signal[at[:, None] - np.arange(WHITENER_TAPS)].reshape(len(at), -1).astype(float)
-    return lagged.T @ lagged
+    products: Floats = lagged.T @ lagged
+    return products
 
 
 def fit_whitener(covariance: Floats) -> Floats:

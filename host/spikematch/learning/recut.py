@@ -1,4 +1,4 @@
-"""Examples from a spike file and its raw recording: cut the spikes again, behind the live filter."""
+"""Examples from a spike file and its raw recording: the spikes cut again, behind our filter."""
 
 from collections.abc import Sequence
 
@@ -68,7 +68,7 @@ class Cutter:
         return spikes, np.searchsorted(times, self.times_us[spikes] - 0.5e6 / self.raw.rate_hz)
 
     def _find_lag_us(self) -> int:
-        """Find the file's waveforms in the raw signal. This also shows that the two belong together."""
+        """Find the file's waveforms in the raw signal, which shows that they belong together."""
         reach = np.arange(-LAG_REACH - EDGE // 2, LAG_REACH + EDGE // 2 + 1)
         found, around = [], []
         for stretch in stretches(self.raw, self.channels):

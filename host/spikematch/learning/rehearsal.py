@@ -108,7 +108,9 @@ def _stage(examples: Examples, held: Integers, rates_hz: Floats, rng: np.random.
     peaks = LEAD_IN + SLOT * np.arange(len(held))
     stream = draw_noise(examples.whitener, 2 * LEAD_IN + SLOT * len(held), rng)
     window = peaks[:, None] + CUT
-    stream[window] = np.cos(FADE) * stream[window] + np.sin(FADE) * examples.noisy_waveforms_uv[held]
+    stream[window] = (
+        np.cos(FADE) * stream[window] + np.sin(FADE) * examples.noisy_waveforms_uv[held]
+    )
     counts = raw_counts(stream, examples.rate_hz)
     if examples.views and examples.views.filter == "none":
         # With no filter, the envelope also sees the level that each spike rode on.

@@ -133,7 +133,8 @@ def _residuals(waveforms: Floats, cells: Integers) -> Floats:
         return waveforms[:0]
     residuals = np.concatenate(left)
     energy = np.sum(residuals**2, axis=(1, 2))
-    return residuals[energy <= 3 * np.median(energy)]  # the rest hold a second spike
+    alone: Floats = residuals[energy <= 3 * np.median(energy)]  # the rest hold a second spike
+    return alone
 
 
 def _raw_noise(
