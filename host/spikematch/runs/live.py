@@ -24,6 +24,7 @@ class Run:
 
     Keep calling `step`, or call `wait`: that is the heartbeat, without which the guard faults.
     Use it from one thread; only `stop` may come from another, or from a signal handler.
+    Without `control`, no other process can see, arm or change it.
     """
 
     def __init__(
@@ -33,11 +34,13 @@ class Run:
         out: str | Path | None = None,
         *,
         arm: bool = False,
+        control: bool = True,
     ) -> None:
         self.settings = settings or Settings()
         self._units = units
         self._out = out
         self._arm_at_start = arm
+        self._controlled = control
         self._stopping = False
         self._unseen: list[Event] = []
         self._commands: dict[str, Handler] = {
@@ -57,7 +60,7 @@ class Run:
             self._journal = Journal(self._out, settings, live=True)
             stack.callback(self._journal.folder.discard)
             # Before the units are read, so that an upload made meanwhile waits for this run.
-            self._server = self._open_server()
+            self._server = self._open_server() if self._controlled else None
             if self._server:
                 stack.callback(self._server.close)
             self._platform = open_platform(settings.platform, settings.rules, settings.device)
