@@ -27,6 +27,8 @@ def run(templates: Path | None, out: Path | None, arm: bool, as_json: bool, **gi
     """
     live = runs.Run(templates, make_settings(given), out, arm=arm)
     on_ending_signal(lambda *_: live.stop())
+    # A process suspended in mid-pulse would leave its line high.
+    signal.signal(signal.SIGTSTP, signal.SIG_IGN)
     with live:
         click.echo(
             f"listening on {format_address(live.granted.listen)}, logging to {live.folder}\n"
