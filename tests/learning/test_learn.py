@@ -61,7 +61,9 @@ def test_the_envelope_works_behind_either_filter(session, view, with_raw, delay_
 
 @pytest.mark.parametrize(("wires", "rate_hz"), [(1, 40_000), (2, 16_000), (4, 30_000)])
 def test_any_electrode_at_any_rate(tmp_path, wires, rate_hz):
-    scene = dataclasses.replace(Scene.random(2, electrodes=1, wires=wires, neurons=1), rate_hz=rate_hz)
+    scene = dataclasses.replace(
+        Scene.random(2, electrodes=1, wires=wires, neurons=1), rate_hz=rate_hz
+    )
     units = learn_units(save_spikes(Recording(scene, 8_000_000), tmp_path))
     (result,) = scores(units, Recording(scene, 4_000_000, seed=2)).values()
     assert result.f1 > 0.93

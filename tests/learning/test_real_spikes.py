@@ -5,7 +5,7 @@ import pytest
 
 from spikematch.learning import learn_units
 from spikematch.neuralynx import RAW_MICROVOLTS, build_packets, read_spikes
-from spikematch.rig import Amplifier, PulseListener, score
+from spikematch.rig import Amplifier, PulseListener, Score, score
 from spikematch.runs import GuardRules, LineRules, LiveOptions, Run, Settings
 
 SPIKES, SPACING = 400, 200
@@ -48,11 +48,7 @@ def test_recorded_waveforms_raise_pulses(recordings, tmp_path):
     for pulse in listener.pulses:
         pulses[units.names[pulse.unit]].append(pulse.timestamp_us)
     results = score(truth, pulses)
-    print(
-        {
-            name: (round(r.precision, 2), round(r.recall, 2), r.median_delay_us)
-            for name, r in results.items()
-        }
-    )
-    assert np.mean([result.f1 for result in results.values()]) > 0.75
-    assert results["STet4b.0"].precision > 0.9
+    # Cells 5, 7 and 8 of this tetrode are poorly isolated, as their expected figures say.
+    for name in "TT3.1", "TT3.2", "TT3.3", "TT3.4", "STet4b.0":
+        assert results[name].f1 > 0.8, name
+    assert Score.pooled(results.values()).precision > 0.85

@@ -1,5 +1,6 @@
 """Recorded spikes in the one form that learning works on, whatever file they came from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,8 @@ class Examples:
     """0 is unsorted."""
     spike_rates_hz: Floats
     """The firing rate that each example stands for. Over a cell, they add up to its rate."""
+    spike_counts: Mapping[int, int]
+    """How many usable spikes each cell has. The examples may be only a share of them."""
     missing_noise_uv: Floats | None = None
     """A draw of the noise that a spike file's filters and short window took from each example."""
     views: Views | None = None

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from spikematch.learning.examples import Examples
 from spikematch.learning.options import LearnOptions
-from spikematch.learning.shapes import align, fit_shape, group_unsorted
+from spikematch.learning.shapes import CORE, align, fit_shape, group_unsorted
 from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.units.unit import (
     FULL_SCALE_COUNTS,
@@ -21,8 +21,8 @@ from spikematch.units.unit import (
     Unit,
 )
 
-UNSORTED_COMPETITORS = 6
 LEAST_BAND_DEVIATION_UV = 1.0
+DEEPEST_INWARD = 0.45
 
 
 class Fitter:
@@ -37,8 +37,7 @@ class Fitter:
             return
         unsorted = self.kinds == 0
         if 0 not in cells and unsorted.any():
-            waveforms = examples.waveforms_uv[unsorted]
-            self.kinds[unsorted] = -1 - group_unsorted(waveforms, UNSORTED_COMPETITORS)
+            self.kinds[unsorted] = -1 - group_unsorted(examples.waveforms_uv[unsorted, CORE])
         for kind in np.unique(self.kinds):
             own = self.kinds == kind
             self.aligned[own] = align(examples.waveforms_uv[own], examples.whitener)
@@ -89,5 +88,11 @@ class Fitter:
     def _band(self, waveforms_uv: Floats) -> Band:
         mean = waveforms_uv.mean(axis=0, dtype=float)
         reach = self.options.band * np.maximum(waveforms_uv.std(axis=0), LEAST_BAND_DEVIATION_UV)
-        bounds = np.rint(np.array([mean - reach, mean + reach]) / RAW_MICROVOLTS)
+        # A band that holds a flat line would match the noise, so it is narrowed around the peak.
+        height = mean - np.median(mean, axis=0)
+        peak = np.abs(height) > np.abs(height).max() / 2
+        inward = np.where(peak, np.minimum(reach, np.abs(height) * DEEPEST_INWARD), reach)
+        low = mean - np.where(height > 0, inward, reach)
+        high = mean + np.where(height > 0, reach, inward)
+        bounds = np.rint(np.array([low, high]) / RAW_MICROVOLTS)
         return Band(*bounds.clip(-FULL_SCALE_COUNTS, FULL_SCALE_COUNTS).astype(int))

@@ -1,5 +1,6 @@
 """Examples from a spike file and its raw recording: the spikes cut again, behind our filter."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -132,7 +133,7 @@ class Cutter:
                 f"{self.raw.path} has too little quiet signal beside the spikes of "
                 f"{self.file.path}; give a longer recording, or leave out --raw"
             )
-        views = None
+        views, unclipped = None, ~self.file.clipped[self.order]
         if self.view:
             views = Views(np.concatenate(self.views), self.view, self.fir, VIEW_PEAK)
         return Examples(
@@ -143,6 +144,7 @@ class Cutter:
             np.concatenate(self.cuts),
             cells,
             spike_rates(cells, self.file.cells[self.order[self.covered]], self.seconds),
+            Counter(self.file.cells[self.order[self.covered & unclipped]].tolist()),
             views=views,
         )
 

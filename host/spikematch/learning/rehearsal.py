@@ -74,9 +74,8 @@ class Rehearsal:
         return tallies
 
     def qualities(self) -> list[Quality]:
-        examples = self.examples
         return [
-            quality(tally, examples.waveforms_uv[examples.cells == cell], examples.rate_hz)
+            quality(tally, self.examples, cell)
             for cell, tally in zip(self.fitter.cells, self.tallies(), strict=True)
         ]
 
@@ -86,10 +85,11 @@ def play(site: AnySite, counts: Integers, rate_hz: float) -> Any:
     return scan(compile_plan(UnitSet(rate_hz, (on_first_channels,))), counts)
 
 
-def quality(tally: Tally, waveforms_uv: Floats, rate_hz: float) -> Quality:
+def quality(tally: Tally, examples: Examples, cell: int) -> Quality:
+    waveforms_uv, rate_hz = examples.waveforms_uv[examples.cells == cell], examples.rate_hz
     matched_hz = tally.right_hz + tally.wrong_hz
     return Quality(
-        spikes=len(waveforms_uv),
+        spikes=examples.spike_counts[cell],
         amplitude_uv=round(float(np.abs(waveforms_uv.mean(axis=0)).max()), 1),
         precision=round(tally.right_hz / matched_hz, 3) if matched_hz else None,
         recall=round(tally.right_hz / tally.rate_hz, 3),

@@ -14,6 +14,7 @@ DELAYS = np.arange(-12, 13) / 4
 SHIFTS = np.array([delay_matrix(CUT_SAMPLES, delay) for delay in DELAYS], np.float32)
 SPREADS = (0.05, 0.3)
 RATES_HZ = (0.01, 1000)
+UNSORTED_KINDS = 6
 SPIKES_PER_COMPETITOR = 25
 
 
@@ -44,12 +45,12 @@ def fit_shape(aligned: Floats, rate_hz: float, whitener: Floats) -> Shape:
     )
 
 
-def group_unsorted(waveforms: Floats, most: int) -> Integers:
+def group_unsorted(waveforms: Floats) -> Integers:
     """Part the unsorted spikes into a few kinds. Splitting one cell in two does no harm here."""
-    groups = min(most, len(waveforms) // SPIKES_PER_COMPETITOR)
+    groups = min(UNSORTED_KINDS, len(waveforms) // SPIKES_PER_COMPETITOR)
     if groups < 2:
         return np.zeros(len(waveforms), int)
-    flat = waveforms[:, CORE].reshape(len(waveforms), -1).astype(float)
+    flat = waveforms.reshape(len(waveforms), -1).astype(float)
     flat -= flat.mean(axis=0)
     features = flat @ np.linalg.eigh(flat.T @ flat)[1][:, -10:]
     with warnings.catch_warnings():

@@ -5,11 +5,14 @@ the most likely one for a waveform that is smooth and starts shortly before its 
 noise, the spectrum is carried on flat from the edges of the band.
 """
 
+from collections import Counter
+
 import numpy as np
 from scipy import fft, interpolate, linalg, signal
 
 from spikematch.learning.examples import CUT, Examples, Views, recorded_seconds, spike_rates, thin
 from spikematch.learning.noise import covariance_of_spectrum, fit_whitener
+from spikematch.learning.shapes import group_unsorted
 from spikematch.neuralynx import SpikeFile
 from spikematch.units.filters import fir_coefficients, highpass_coefficients
 from spikematch.units.unit import BAND_SAMPLES, MOST_FIR_TAPS, Fir, Floats, Integers
@@ -17,6 +20,9 @@ from spikematch.units.unit import BAND_SAMPLES, MOST_FIR_TAPS, Fir, Floats, Inte
 BINS = 1024
 TIMES = np.arange(-96, 128)
 """The samples of the raw signal that are inferred, from the peak."""
+RISE_MS, FALL_MS = 0.1, 0.35
+RESTORED = 0.9
+"""The share of the low cut that is undone. Undoing all of a guessed filter inflates wide spikes."""
 USUAL_NOISE_UV = 10.0
 LEAST_NOISE_UV = 2.0
 FEWEST_FOR_NOISE = 20
@@ -64,7 +70,12 @@ def examples_from_file(
         level = np.eye(len(times)) - (times < times[0] + 2) / 2
         seen, centred = level @ seen, level @ stored
 
-    spectrum, mixing = _raw_noise(centred, cells, seen, taps)
+    # Differences between cells are not noise, even where the file does not name the cells.
+    kinds = cells if cells.any() else 1 + group_unsorted(centred)
+    spectrum, mixing = _raw_noise(centred, kinds, seen, taps)
+    if fir and fir.low_cut_hz:
+        unfiltered = np.eye(len(TIMES))[times - TIMES[0]]
+        seen = RESTORED * seen + (1 - RESTORED) * unfiltered
     noise_prior = linalg.toeplitz(fft.irfft(spectrum)[: len(TIMES)])
     prior = noise_prior + 30 * noise_prior[0, 0] * _spike_prior(rate_hz)
     observed = seen @ prior @ seen.T
@@ -93,6 +104,7 @@ def examples_from_file(
         waveforms,
         cells,
         spike_rates(cells, file.cells, recorded_seconds(file.timestamps_us)),
+        Counter(file.cells[usable].tolist()),
         missing,
         views,
     )
@@ -112,7 +124,7 @@ def _convolution(taps: Floats, delay: int) -> Floats:
 def _spike_prior(rate_hz: float) -> Floats:
     """The covariance of raw spikes in general: a quick rise, a slow end, and mostly smooth."""
     ms = TIMES / rate_hz * 1e3
-    size = np.where(ms < 0, np.exp(ms / 0.1), np.exp(-ms / 0.4))
+    size = 1 / np.cosh(ms / np.where(ms < 0, RISE_MS, FALL_MS))
     apart = np.subtract.outer(ms, ms)
     smooth = np.exp(-((apart / 0.06) ** 2) / 2) + 0.3 * np.exp(-((apart / 0.25) ** 2) / 2)
     prior: Floats = np.outer(size, size) * smooth
@@ -122,7 +134,7 @@ def _spike_prior(rate_hz: float) -> Floats:
 def _residuals(waveforms: Floats, cells: Integers) -> Floats:
     """What is left of sorted spikes without their cell's shape, at any size and small delay."""
     left = []
-    for cell in np.unique(cells[cells > 0] if cells.any() else cells):
+    for cell in np.unique(cells[cells > 0]):
         own = waveforms[cells == cell].astype(float)
         mean = own.mean(axis=0)
         basis = linalg.orth(np.stack([mean.ravel(), np.gradient(mean, axis=0).ravel()], axis=1))

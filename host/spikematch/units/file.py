@@ -195,7 +195,8 @@ _FIR: Readers = {
     "taps": _whole,
 }
 _QUALITY: Readers = {field.name: _optional(_number) for field in dataclasses.fields(Quality)} | {
-    "spikes": _whole
+    "spikes": _whole,
+    "delay_us": _optional(_whole),
 }
 _UNIT: Readers = {
     "name": _text,
