@@ -37,12 +37,12 @@ def covariance_of_spectrum(spectrum: Floats) -> Floats:
 
 def draw_noise(whitener: Floats, samples: int, rng: np.random.Generator) -> Floats:
     """Noise [sample, wire] that this whitener would whiten. Its end runs into its start."""
-    period = min(samples, 2**16)
+    period = min(samples, 8192)
     response = fft.rfft(whitener, period, axis=1).transpose(1, 0, 2)
     colour = np.linalg.inv(response).astype(np.complex64)
     white = rng.standard_normal((-(-samples // period), period, len(whitener)), np.float32)
-    # Every period starts on the same samples as the first, so that the joins are smooth.
-    white[:, -256:] = white[0, -256:]
+    # Every period ends on the same samples as the first, so that the joins are smooth.
+    white[:, -512:] = white[0, -512:]
     spectrum = np.einsum("fij,pfj->pfi", colour, fft.rfft(white, axis=1))
     noise: Floats = fft.irfft(spectrum, period, axis=1).reshape(-1, len(whitener))[:samples]
     return noise
