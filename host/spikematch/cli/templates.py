@@ -1,7 +1,5 @@
 """`templates` and `upload`: make units from the lab's files."""
 
-import dataclasses
-import json
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +9,20 @@ from click.core import ParameterSource
 from spikematch import control
 from spikematch.cli.options import Command, Parsed, settings_option
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.tables import figure, print_table
+from spikematch.cli.unit_table import show_units
 from spikematch.errors import SpikematchError
 from spikematch.learning import LearnOptions, learn_units
 from spikematch.learning.options import METHODS
-from spikematch.units import Quality, UnitSet, load_units, save_units
-from spikematch.units.plot import check_picture_path, plot_units
+from spikematch.units import UnitSet, load_units, save_units
+from spikematch.units.plot import check_picture_path
 from spikematch.units.unit import ENVELOPE_FILTERS
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
-ONLY_FOR = {"early": ("lookahead", "certainty"), "envelope": ("filter", "threshold", "band")}
+ONLY_FOR = {
+    "early": ("lookahead", "certainty", "precision"),
+    "envelope": ("filter", "threshold", "band"),
+}
 DEFAULTS = LearnOptions()
 
 
@@ -51,6 +52,8 @@ def learning_options(command: Command) -> Command:
             default=DEFAULTS.certainty,
             help="Early: the log odds that allow a match without waiting.",
         ),
+        option("--precision", type=float, help="Early: the share of matches that must be right."),
+        option("--resort", is_flag=True, help="Ignore the files' labels, and sort afresh."),
         option(
             "--filter",
             type=click.Choice(ENVELOPE_FILTERS),
@@ -136,31 +139,3 @@ def _is_units_file(path: Path) -> bool:
         return True
     with path.open("rb") as file:
         return b"spikematch units" in file.read(512).replace(b"\0", b"")
-
-
-def show_units(units: UnitSet, plot: Path | None, as_json: bool) -> None:
-    unknown = dict.fromkeys(field.name for field in dataclasses.fields(Quality))
-    rows: list[dict[str, Any]] = [
-        {"name": unit.name, "channels": list(site.channels)}
-        | (dataclasses.asdict(unit.quality) if unit.quality else unknown)
-        for site in units.sites
-        for unit in site.units
-    ]
-    columns = {
-        "spikes": ("spikes", "d"),
-        "amplitude µV": ("amplitude_uv", ".0f"),
-        "precision": ("precision", ".2f"),
-        "recall": ("recall", ".2f"),
-        "delay µs": ("delay_us", ".0f"),
-    }
-    if as_json:
-        click.echo(json.dumps({"rate_hz": units.rate_hz, "units": rows}))
-    else:
-        cells = (
-            [row["name"], ",".join(map(str, row["channels"]))]
-            + [figure(row[key], spec) for key, spec in columns.values()]
-            for row in rows
-        )
-        print_table(["unit", "channels", *columns], cells, words=2)
-    if plot:
-        plot_units(units, plot)

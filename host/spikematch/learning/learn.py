@@ -9,16 +9,13 @@ import numpy as np
 
 from spikematch.errors import SpikematchError, warn
 from spikematch.learning.examples import Examples
-from spikematch.learning.fit import Fitter
+from spikematch.learning.lesson import Lesson
 from spikematch.learning.options import LearnOptions
 from spikematch.learning.recording import Progress
 from spikematch.learning.recut import Cutter, recut
-from spikematch.learning.rehearsal import Rehearsal
 from spikematch.learning.unfilter import cheetah_fir, examples_from_file
 from spikematch.neuralynx import RawFile, SpikeFile, read_spikes
-from spikematch.units.unit import MOST_SITE_UNITS, RATES_HZ, AnySite, UnitSet, require_range
-
-FEW_SPIKES = 20
+from spikematch.units.unit import RATES_HZ, AnySite, UnitSet, require_range
 
 
 def learn_units(
@@ -36,38 +33,16 @@ def learn_units(
         if len(rates_hz) > 1:
             found = " and ".join(f"{name} {rate:g} Hz" for rate, name in rates_hz.items())
             raise SpikematchError(f"the rates differ, {found}; give the stream's with --rate")
-        offered.update(_cells(examples))
-        if cells := [cell for cell in _cells(examples) if cell in (options.cells or [cell])]:
-            sites += _placed(_fit(examples, cells, options), options)
+        lesson = Lesson(examples, options)
+        offered.update(lesson.offered)
+        if site := lesson.site():
+            sites += _placed(site, options)
     if missing := sorted(set(options.cells) - offered):
         known = ", ".join(map(str, sorted(offered)))
         raise SpikematchError(f"there is no cell {missing[0]}; the cells are {known or 'none'}")
     if not sites:
         raise SpikematchError("there are no spikes to learn from; give a file that has some")
     return UnitSet(next(iter(rates_hz)), tuple(sites))
-
-
-def _cells(examples: Examples) -> list[int]:
-    return [int(cell) for cell in np.unique(examples.cells) if cell or not examples.cells.any()]
-
-
-def _fit(examples: Examples, cells: list[int], options: LearnOptions) -> AnySite:
-    if len(cells) > MOST_SITE_UNITS:
-        raise SpikematchError(
-            f"{examples.name} has {len(cells)} cells, and the limit is {MOST_SITE_UNITS}; "
-            "choose some with --cell"
-        )
-    if cells == [0]:
-        warn(f"{examples.name} is not sorted, so all its spikes make one unit, {examples.name}.0")
-    fitter = Fitter(examples, cells, options)
-    site: Any = fitter.site()
-    units = []
-    for unit, quality in zip(site.units, Rehearsal(fitter).qualities(), strict=True):
-        if quality.spikes < FEW_SPIKES:
-            warn(f"{unit.name} has only {quality.spikes} spikes, so its figures mean little")
-        units.append(dataclasses.replace(unit, quality=quality))
-    fitted: AnySite = dataclasses.replace(site, units=tuple(units))
-    return fitted
 
 
 def _placed(site: Any, options: LearnOptions) -> list[AnySite]:

@@ -28,9 +28,13 @@ class LearnOptions:
     """The stream's sampling rate, where it is not the file's."""
     microvolts_per_count: float | None = None
     inverted: bool | None = None
+    resort: bool = False
+    """Sort the spikes afresh, whatever labels they have."""
 
     lookahead: int = 16
     certainty: float = 3.0
+    precision: float | None = None
+    """Set each unit's margin so that this share of its matches is right."""
 
     filter: str | None = None
     """In front of the envelope. By default, what the spike file went through."""
@@ -47,6 +51,8 @@ class LearnOptions:
         require_range("--certainty", self.certainty, 0, 1000)
         require_range("--threshold", self.threshold, 1, 2 * BAND_SAMPLES)
         require_range("--band", self.band, 0.1, 100)
+        if self.precision is not None:
+            require_range("--precision", self.precision, 0.5, 0.999)
         if self.rate_hz is not None:
             require_range("--rate", self.rate_hz, *RATES_HZ)
         if self.microvolts_per_count is not None:
