@@ -17,12 +17,16 @@ def show_units(units: UnitSet, plot: Path | None, as_json: bool) -> None:
     rows: list[dict[str, Any]] = [
         {"name": unit.name, "channels": list(site.channels)}
         | (dataclasses.asdict(unit.quality) if unit.quality else unknown)
+        | {"doubts": unit.quality.doubts if unit.quality else []}
         for site in units.sites
         for unit in site.units
     ]
     columns = {
         "spikes": ("spikes", "d"),
-        "amplitude µV": ("amplitude_uv", ".0f"),
+        "peak µV": ("amplitude_uv", ".0f"),
+        "SNR": ("snr", ".1f"),
+        "isolation": ("isolation", ".1f"),
+        "violations": ("violations", ".1%"),
         "precision": ("precision", ".2f"),
         "recall": ("recall", ".2f"),
         "delay µs": ("delay_us", ".0f"),
@@ -33,8 +37,9 @@ def show_units(units: UnitSet, plot: Path | None, as_json: bool) -> None:
         cells = (
             [row["name"], ",".join(map(str, row["channels"]))]
             + [figure(row[key], spec) for key, spec in columns.values()]
+            + ["not fit" if row["doubts"] else ""]
             for row in rows
         )
-        print_table(["unit", "channels", *columns], cells, words=2)
+        print_table(["unit", "channels", *columns, ""], cells, words=2)
     if plot:
         plot_units(units, plot)

@@ -13,6 +13,10 @@ CUT_SAMPLES = SHAPE_SAMPLES + 2 * SLACK
 CUT_PEAK = SHAPE_PEAK + SLACK
 CUT = np.arange(CUT_SAMPLES) - CUT_PEAK
 MOST_SPIKES_PER_CELL = 3000
+MOST_UNSORTED = 8000
+RUNS = 20
+ARTEFACT = -1
+"""The cell of an event that was seen on all channels at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,7 @@ class Examples:
     waveforms_uv: Floats
     """[spike, CUT, wire], behind the live high-pass."""
     cells: Integers
-    """0 is unsorted."""
+    """0 is unsorted, and a negative number is something other than a neuron."""
     spike_rates_hz: Floats
     """The firing rate that each example stands for. Over a cell, they add up to its rate."""
     spike_counts: Mapping[int, int]
@@ -42,6 +46,7 @@ class Examples:
     missing_noise_uv: Floats | None = None
     """A draw of the noise that a spike file's filters and short window took from each example."""
     views: Views | None = None
+    timestamps_us: Integers | None = None
 
     @property
     def noisy_waveforms_uv(self) -> Floats:
@@ -50,12 +55,17 @@ class Examples:
         return self.waveforms_uv + self.missing_noise_uv
 
 
-def thin(cells: Integers, most: int = MOST_SPIKES_PER_CELL) -> Integers:
-    """The places of at most that many spikes of each cell, spread over the recording."""
+def thin(cells: Integers, most: int | None = None) -> Integers:
+    """The places of a bounded share of each cell's spikes.
+
+    They are runs spread over the recording, so that the intervals between them are real ones.
+    """
     kept = [np.zeros(0, int)]
     for cell in np.unique(cells):
         own = np.flatnonzero(cells == cell)
-        kept.append(own[np.linspace(0, len(own) - 1, min(len(own), most)).round().astype(int)])
+        limit = most or (MOST_SPIKES_PER_CELL if cell else MOST_UNSORTED)
+        runs = [run[: limit // RUNS] for run in np.array_split(own, RUNS)]
+        kept += runs if len(own) > limit else [own]
     return np.sort(np.concatenate(kept))
 
 

@@ -33,11 +33,11 @@ class Fitter:
         self.kinds = examples.cells.copy()
         """Each example's cell, or a negative number for a kind of unsorted spike."""
         self.aligned = examples.waveforms_uv.copy()
-        if options.method == "envelope":
-            return
         unsorted = self.kinds == 0
-        if 0 not in cells and unsorted.any():
-            self.kinds[unsorted] = -1 - group_unsorted(examples.waveforms_uv[unsorted, CORE])
+        if unsorted.any():
+            self.kinds[unsorted] = (
+                self.kinds.min() - 1 - group_unsorted(examples.waveforms_uv[unsorted, CORE])
+            )
         for kind in np.unique(self.kinds):
             own = self.kinds == kind
             self.aligned[own] = align(examples.waveforms_uv[own], examples.whitener)

@@ -9,35 +9,66 @@ from spikematch.errors import SpikematchError, warn
 from spikematch.learning.examples import Examples
 from spikematch.learning.fit import Fitter
 from spikematch.learning.options import LearnOptions
-from spikematch.learning.rehearsal import Rehearsal
+from spikematch.learning.precision import choose_margins
+from spikematch.learning.quality import measure_quality
+from spikematch.learning.rehearsal import Rehearsal, with_margins
 from spikematch.units.unit import MOST_SITE_UNITS, AnySite
-
-FEW_SPIKES = 20
 
 
 class Lesson:
+    """Sorts the examples, unless they are sorted."""
+
     def __init__(self, examples: Examples, options: LearnOptions) -> None:
+        if options.resort or not np.any(examples.cells > 0):
+            # Here, because scikit-learn takes a second to import.
+            from spikematch.learning.sorting import sort_examples
+
+            examples = sort_examples(examples)
         self.examples, self.options = examples, options
-        self.offered = [int(c) for c in np.unique(examples.cells) if c or not examples.cells.any()]
+        self.offered = [int(cell) for cell in np.unique(examples.cells) if cell > 0]
+        self.cells = [cell for cell in self.offered if cell in (options.cells or [cell])]
+        if not self.offered:
+            warn(f"{examples.name} shows only noise and artefacts, and is left out")
+        if len(self.cells) > MOST_SITE_UNITS:
+            raise SpikematchError(
+                f"{examples.name} has {len(self.cells)} cells, and the limit is "
+                f"{MOST_SITE_UNITS}; choose some with --cell"
+            )
+
+    def rehearsal(self, **changes: Any) -> Rehearsal:
+        options = dataclasses.replace(self.options, **changes)
+        return Rehearsal(Fitter(self.examples, self.cells, options))
 
     def site(self) -> AnySite | None:
-        examples, options = self.examples, self.options
-        cells = [cell for cell in self.offered if cell in (options.cells or [cell])]
-        if not cells:
-            return None
-        if len(cells) > MOST_SITE_UNITS:
-            raise SpikematchError(
-                f"{examples.name} has {len(cells)} cells, and the limit is {MOST_SITE_UNITS}; "
-                "choose some with --cell"
-            )
-        if cells == [0]:
-            warn(f"{examples.name} is not sorted, so all its spikes make one unit")
-        fitter = Fitter(examples, cells, options)
-        site: Any = fitter.site()
-        units = []
-        for unit, quality in zip(site.units, Rehearsal(fitter).qualities(), strict=True):
-            if quality.spikes < FEW_SPIKES:
-                warn(f"{unit.name} has only {quality.spikes} spikes, so its figures mean little")
-            units.append(dataclasses.replace(unit, quality=quality))
-        fitted: AnySite = dataclasses.replace(site, units=tuple(units))
-        return fitted
+        """None if no unit is left."""
+        while self.cells:
+            rehearsal = self.rehearsal()
+            if self.options.precision is None or self.options.method != "early":
+                return finish(rehearsal, [0.0] * len(self.cells))
+            margins = choose_margins(rehearsal, self.options.precision)
+            if None not in margins:
+                return finish(rehearsal, [float(margin or 0) for margin in margins])
+            for cell, margin in zip(list(self.cells), margins, strict=True):
+                if margin is None:
+                    self.cells.remove(cell)
+                    warn(
+                        f"{self.examples.name}.{cell} cannot reach a precision of "
+                        f"{self.options.precision:g}, and is left out"
+                    )
+        return None
+
+
+def finish(rehearsal: Rehearsal, margins: list[float]) -> AnySite:
+    """The site fitted on all its examples, with what the rehearsal says of each unit."""
+    fitter = rehearsal.fitter
+    site: Any = fitter.site()
+    units = []
+    for unit, cell, tally in zip(
+        with_margins(site, margins), fitter.cells, rehearsal.tallies(margins), strict=True
+    ):
+        quality = measure_quality(fitter, cell, tally)
+        if quality.doubts:
+            warn(f"{unit.name} is not fit to trigger on: {', and '.join(quality.doubts)}")
+        units.append(dataclasses.replace(unit, quality=quality))
+    finished: AnySite = dataclasses.replace(site, units=tuple(units))
+    return finished

@@ -1,6 +1,7 @@
 """What to expect of units: play them spikes that they were not fitted on, through the C matcher."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from spikematch.learning.fit import Fitter
 from spikematch.learning.noise import draw_noise
 from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.units.filters import highpass_coefficients
-from spikematch.units.unit import AnySite, Floats, Integers, Quality, UnitSet
+from spikematch.units.unit import AnySite, Floats, Integers, UnitSet
 
 FOLDS = 4
 MOST_PER_KIND = 400
@@ -41,8 +42,30 @@ class Tally:
 
     rate_hz: float = 0.0
     right_hz: float = 0.0
-    wrong_hz: float = 0.0
-    waits: list[int] = dataclasses.field(default_factory=list)
+    others_hz: float = 0.0
+    """Of all the other recorded spikes."""
+    confused_hz: float = 0.0
+    """Those of them that matched."""
+    stray_hz: float = 0.0
+    """Matches of plain noise."""
+    waits_us: list[float] = dataclasses.field(default_factory=list)
+
+    @property
+    def precision(self) -> float | None:
+        matched_hz = self.right_hz + self.confused_hz + self.stray_hz
+        return self.right_hz / matched_hz if matched_hz else None
+
+    @property
+    def recall(self) -> float:
+        return self.right_hz / self.rate_hz
+
+    @property
+    def specificity(self) -> float | None:
+        return 1 - self.confused_hz / self.others_hz if self.others_hz else None
+
+    @property
+    def delay_us(self) -> int | None:
+        return round(float(np.median(self.waits_us))) if self.waits_us else None
 
 
 class Rehearsal:
@@ -62,39 +85,28 @@ class Rehearsal:
             for index in range(FOLDS)
         ]
 
-    def tallies(self, **changes: Any) -> list[Tally]:
-        """For each unit, with any of the site's settings changed."""
+    def tallies(self, margins: Sequence[float] | None = None, **changes: Any) -> list[Tally]:
+        """For each unit, with the units' margins or any of the site's settings changed."""
         tallies = [Tally() for _ in self.fitter.cells]
-        quiet_samples = sum(len(t.counts) - CUT_SAMPLES * len(t.peaks) for t in self.takes)
-        stray_hz = self.examples.rate_hz / quiet_samples
+        rate_hz = self.examples.rate_hz
+        quiet_s = sum(len(t.counts) - CUT_SAMPLES * len(t.peaks) for t in self.takes) / rate_hz
         for site, take in zip(self.sites, self.takes, strict=True):
-            matches = play(dataclasses.replace(site, **changes), take.counts, self.examples.rate_hz)
+            if margins is not None:
+                changes["units"] = with_margins(site, margins)
+            matches = play(dataclasses.replace(site, **changes), take.counts, rate_hz)
             for unit, (cell, tally) in enumerate(zip(self.fitter.cells, tallies, strict=True)):
-                _count(tally, matches[matches["unit"] == unit], take, cell, stray_hz)
+                _count(tally, matches[matches["unit"] == unit], take, cell, quiet_s, rate_hz)
         return tallies
 
-    def qualities(self) -> list[Quality]:
-        return [
-            quality(tally, self.examples, cell)
-            for cell, tally in zip(self.fitter.cells, self.tallies(), strict=True)
-        ]
+
+def with_margins(site: Any, margins: Sequence[float]) -> tuple[Any, ...]:
+    pairs = zip(site.units, margins, strict=True)
+    return tuple(dataclasses.replace(unit, margin=margin) for unit, margin in pairs)
 
 
 def play(site: AnySite, counts: Integers, rate_hz: float) -> Any:
     on_first_channels = dataclasses.replace(site, channels=tuple(range(len(site.channels))))
     return scan(compile_plan(UnitSet(rate_hz, (on_first_channels,))), counts)
-
-
-def quality(tally: Tally, examples: Examples, cell: int) -> Quality:
-    waveforms_uv, rate_hz = examples.waveforms_uv[examples.cells == cell], examples.rate_hz
-    matched_hz = tally.right_hz + tally.wrong_hz
-    return Quality(
-        spikes=examples.spike_counts[cell],
-        amplitude_uv=round(float(np.abs(waveforms_uv.mean(axis=0)).max()), 1),
-        precision=round(tally.right_hz / matched_hz, 3) if matched_hz else None,
-        recall=round(tally.right_hz / tally.rate_hz, 3),
-        delay_us=round(float(np.median(tally.waits)) / rate_hz * 1e6) if tally.waits else None,
-    )
 
 
 def raw_counts(filtered_uv: Floats, rate_hz: float) -> Floats:
@@ -121,17 +133,21 @@ def _stage(examples: Examples, held: Integers, rates_hz: Floats, rng: np.random.
     return Take(np.rint(counts).astype(np.int32), peaks, examples.cells[held], rates_hz)
 
 
-def _count(tally: Tally, matches: Any, take: Take, cell: int, stray_hz: float) -> None:
+def _count(
+    tally: Tally, matches: Any, take: Take, cell: int, quiet_s: float, rate_hz: float
+) -> None:
     tally.rate_hz += float(take.rates_hz[take.cells == cell].sum())
+    tally.others_hz += float(take.rates_hz[take.cells != cell].sum())
     peaks = matches["sample"] - matches["age"]
     slots = (peaks - LEAD_IN + SLOT // 2) // SLOT
     offsets = peaks - LEAD_IN - SLOT * slots
     staged = (slots >= 0) & (slots < len(take.peaks)) & (offsets >= CUT[0]) & (offsets <= CUT[-1])
-    tally.wrong_hz += stray_hz * int(np.count_nonzero(~staged))
+    tally.stray_hz += int(np.count_nonzero(~staged)) / quiet_s
     # Elsewhere in an example there may be a second spike, of a cell that is not known.
     on_spike = staged & (np.abs(offsets) <= SAME_SPIKE)
     slots, first = np.unique(slots[on_spike], return_index=True)
     right = take.cells[slots] == cell
     tally.right_hz += float(take.rates_hz[slots[right]].sum())
-    tally.wrong_hz += float(take.rates_hz[slots[~right]].sum())
-    tally.waits += list((matches["sample"][on_spike][first] - take.peaks[slots])[right])
+    tally.confused_hz += float(take.rates_hz[slots[~right]].sum())
+    waits = matches["sample"][on_spike][first] - take.peaks[slots]
+    tally.waits_us += list(waits[right] * 1e6 / rate_hz)

@@ -18,16 +18,22 @@ UNSORTED_KINDS = 6
 SPIKES_PER_COMPETITOR = 25
 
 
+def best_shifts(white: Floats, mean: Floats, reach: float = 3) -> Integers:
+    """For each whitened spike, which of SHIFTS lays it best on the whitened mean."""
+    wanted = np.zeros_like(mean)
+    wanted[CORE] = mean[CORE]
+    shifted = (SHIFTS[::-1] @ wanted).reshape(len(DELAYS), -1)
+    odds = white.reshape(len(white), -1) @ shifted.T - np.sum(shifted**2, axis=1) / 2
+    best: Integers = np.where(np.abs(DELAYS) <= reach, odds - DELAYS**2 / 2, -np.inf).argmax(axis=1)
+    return best
+
+
 def align(waveforms: Floats, whitener: Floats) -> Floats:
     """Shift each spike onto the mean. A spike file aligns on the noisy peak of any wire."""
-    white = whiten(whitener, waveforms).reshape(len(waveforms), -1)
+    white = whiten(whitener, waveforms)
     aligned = waveforms
     for _ in range(3):
-        mean = np.zeros_like(waveforms[0])
-        mean[CORE] = whiten(whitener, aligned.mean(axis=0))[CORE]
-        shifted = (SHIFTS @ mean).reshape(len(DELAYS), -1)
-        odds = white @ shifted.T - np.sum(shifted**2, axis=1) / 2 - DELAYS**2 / 2
-        aligned = SHIFTS[::-1][odds.argmax(axis=1)] @ waveforms
+        aligned = SHIFTS[best_shifts(white, whiten(whitener, aligned.mean(axis=0)))] @ waveforms
     return aligned
 
 

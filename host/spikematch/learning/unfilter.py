@@ -107,6 +107,7 @@ def examples_from_file(
         Counter(file.cells[usable].tolist()),
         missing,
         views,
+        file.timestamps_us[kept],
     )
 
 

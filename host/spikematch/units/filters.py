@@ -42,6 +42,13 @@ def whiten(whitener: Floats, signal: Floats) -> Floats:
     return white
 
 
+def noise_deviation_uv(whitener: Floats) -> Floats:
+    """Of the noise that this whitens, for each wire."""
+    colour = np.linalg.pinv(np.fft.fft(whitener, 1024, axis=1).transpose(1, 0, 2))
+    deviation: Floats = np.sqrt(np.mean(np.sum(np.abs(colour) ** 2, axis=2), axis=0))
+    return deviation
+
+
 def delay_matrix(samples: int, delay: float) -> Floats:
     """Multiplying a waveform by this delays it by any fraction of a sample; its ends are held."""
     distance = np.arange(samples)[:, None] - delay - np.arange(samples)

@@ -7,6 +7,7 @@ import numpy as np
 
 from spikematch.errors import SpikematchError, import_extra
 from spikematch.neuralynx import RAW_MICROVOLTS
+from spikematch.units.filters import noise_deviation_uv
 from spikematch.units.unit import (
     BAND_SAMPLES,
     SHAPE_PEAK,
@@ -51,18 +52,13 @@ def plot_units(units: UnitSet, path: str | Path) -> None:
     figure.savefig(path)
 
 
-def noise_deviation_uv(site: EarlySite) -> Floats:
-    """For each wire, behind the live high-pass."""
-    colour = np.linalg.inv(np.fft.fft(site.whitener, 2048, axis=1).transpose(1, 0, 2))
-    deviation: Floats = np.sqrt(np.mean(np.sum(np.abs(colour) ** 2, axis=2), axis=0))
-    return deviation
-
-
 def _band_uv(site: AnySite, unit: Unit[Any]) -> tuple[Floats, Floats, Floats]:
     """Samples from the peak, and the lower and upper edges."""
     if isinstance(site, EarlySite):
         mean = unit.template.waveform_uv
-        reach = 2 * np.hypot(noise_deviation_uv(site), unit.template.amplitude_spread * mean)
+        reach = 2 * np.hypot(
+            noise_deviation_uv(site.whitener), unit.template.amplitude_spread * mean
+        )
         shown = slice(SHAPE_PEAK - 12, SHAPE_SAMPLES)
         samples = np.arange(SHAPE_SAMPLES, dtype=float) - SHAPE_PEAK
         return samples[shown], (mean - reach)[shown], (mean + reach)[shown]

@@ -34,6 +34,7 @@ RATES_HZ = (10_000, 50_000)
 FULL_SCALE_COUNTS = 2**23
 FULL_SCALE_UV = 131_072
 ENVELOPE_FILTERS = ("none", "causal", "cheetah")
+FEWEST_SPIKES, LEAST_PRECISION, LEAST_RECALL, MOST_VIOLATIONS = 20, 0.8, 0.3, 0.02
 NAME = re.compile(r"\w[\w .-]{0,79}")
 
 
@@ -77,6 +78,26 @@ class Quality:
     precision: float | None = None
     recall: float | None = None
     delay_us: float | None = None
+    snr: float | None = None
+    """The peak over the noise's deviation, on the wire where that is highest."""
+    isolation: float | None = None
+    """Deviations of the noise between this waveform and the nearest other one, or silence."""
+    violations: float | None = None
+    """The share of its spikes that follow another too soon for one neuron."""
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why the unit is not fit to trigger on; empty if it is."""
+        doubts = []
+        if self.spikes < FEWEST_SPIKES:
+            doubts.append(f"it has only {self.spikes} spikes")
+        if self.precision is not None and self.precision < LEAST_PRECISION:
+            doubts.append(f"{1 - self.precision:.0%} of its triggers would be wrong")
+        if self.recall is not None and self.recall < LEAST_RECALL:
+            doubts.append(f"{1 - self.recall:.0%} of its spikes would be missed")
+        if self.violations is not None and self.violations > MOST_VIOLATIONS:
+            doubts.append(f"{self.violations:.1%} of its intervals are too short for one neuron")
+        return doubts
 
 
 Template = TypeVar("Template", Shape, Band)

@@ -1,0 +1,192 @@
+"""Examples from a recording alone: find its electrodes, and cut whatever stands out of the noise."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from scipy import signal
+
+from spikematch.learning.examples import ARTEFACT, CUT, Examples, Views
+from spikematch.learning.noise import fit_whitener, lagged_products
+from spikematch.learning.recording import EDGE, Progress, Stretch, live_highpass, stretches
+from spikematch.learning.recut import NOISE_SAMPLES, VIEW_PEAK, quiet_samples
+from spikematch.recordings import Signal
+from spikematch.units.filters import fir_coefficients
+from spikematch.units.unit import BAND_SAMPLES, MOST_WIRES, WHITENER_TAPS, Fir, Floats, Integers
+
+BAND_HZ = (500, 5000)
+THRESHOLD_DEVIATIONS = 3.8
+POSITIVE_HANDICAP = 1.5
+"""A spike is taken at its trough, unless its crest is this many times larger."""
+LEAST_DEVIATION_UV = 0.5
+APART_S = 0.00075
+MOST_EVENTS_ON_A_SITE, MOST_EVENTS = 8000, 300_000
+PROBE_SAMPLES = 300_000
+PROBE_DEVIATIONS, FEWEST_PROBE_SPIKES = 4.8, 12
+SHARED_DEVIATIONS = 0.8
+"""Wires are of one electrode if the spikes on one are this large on the other, on average."""
+PREFIXES = {1: "SE", 2: "ST"}
+
+
+def spike_band(microvolts: Floats, rate_hz: float) -> Floats:
+    """In units of each channel's noise, with no delay."""
+    band_hz = BAND_HZ[0], min(BAND_HZ[1], 0.4 * rate_hz)
+    sections = signal.butter(1, band_hz, "bandpass", fs=rate_hz, output="sos").astype(np.float32)
+    band: Floats = signal.sosfiltfilt(sections, microvolts - microvolts[0], axis=0)
+    band /= np.maximum(np.median(np.abs(band[::4]), axis=0) / 0.6745, LEAST_DEVIATION_UV)
+    return band
+
+
+def find_events(band: Floats, rate_hz: float, threshold: float) -> Integers:
+    height = np.maximum(-band, band / POSITIVE_HANDICAP).max(axis=1)
+    peaks: Integers = signal.find_peaks(height, threshold, distance=round(APART_S * rate_hz))[0]
+    return peaks[(peaks >= EDGE) & (peaks < len(band) - EDGE)]
+
+
+def find_electrodes(source: Signal) -> dict[str, tuple[int, ...]]:
+    """Group the channels that have spikes by the spikes that they share. A stream names none."""
+    channels = source.channels
+    sums, spikes = np.zeros((channels, channels)), np.zeros(channels)
+    samples = 0
+    for stretch in stretches(source, range(channels)):
+        band = spike_band(stretch.microvolts, source.rate_hz)
+        live = band.std(axis=0) > 0.1
+        if live.sum() > 2 * MOST_WIRES:
+            band[:, live] -= np.median(band[:, live], axis=1, keepdims=True)
+        for channel in np.flatnonzero(live):
+            peaks = find_events(band[:, [channel]], source.rate_hz, PROBE_DEVIATIONS)
+            sums[channel] += np.sign(band[peaks, channel]) @ band[peaks]
+            spikes[channel] += len(peaks)
+        if (samples := samples + len(band)) >= PROBE_SAMPLES:
+            break
+    active = spikes >= FEWEST_PROBE_SPIKES
+    # Less what chance would give, so that a few spikes prove no link.
+    shared = (sums - 3 * np.sqrt(spikes)[:, None]) / np.maximum(spikes, 1)[:, None]
+    shared = np.where(active[:, None], shared, 0)
+    groups = [[channel] for channel in range(channels)]
+    strongest_first = np.unravel_index(np.argsort(-shared, axis=None), shared.shape)
+    for one, other in islice(zip(*strongest_first, strict=True), 16 * channels):
+        joined = sorted({*groups[one], *groups[other]})
+        if shared[one, other] > SHARED_DEVIATIONS and len(joined) <= MOST_WIRES:
+            for channel in joined:
+                groups[channel] = joined
+    found = sorted({tuple(group) for group in groups if active[group].any()})
+    return {f"{PREFIXES.get(len(wires), 'TT')}{i + 1}": wires for i, wires in enumerate(found)}
+
+
+@dataclass(frozen=True)
+class Catch:
+    """The events of one stretch."""
+
+    number: int
+    seconds: float
+    timestamps_us: Integers
+    cells: Integers
+    cuts: Floats
+    views: Floats
+
+
+class Collector:
+    """Gathers one electrode's events. As they pile up, it keeps ever fewer of the stretches."""
+
+    def __init__(self, rate_hz: float, wires: int, view: str | None, most: int) -> None:
+        self.rate_hz, self.view, self.most = rate_hz, view, most
+        self.every = 1
+        self.catches: list[Catch] = []
+        self.products = np.zeros((WHITENER_TAPS * wires,) * 2)
+        self.quiet_samples = 0
+
+    def take(self, number: int, stretch: Stretch, elsewhere_uv: Floats | None) -> None:
+        """`elsewhere_uv` is the mean of all other channels, where there are enough to tell."""
+        microvolts = stretch.microvolts
+        peaks = find_events(
+            spike_band(microvolts, self.rate_hz), self.rate_hz, THRESHOLD_DEVIATIONS
+        )
+        filtered = live_highpass(microvolts, self.rate_hz)
+        if self.quiet_samples < NOISE_SAMPLES:
+            quiet = quiet_samples(filtered, peaks)
+            self.products += lagged_products(filtered, quiet)
+            self.quiet_samples += len(quiet)
+        cells = np.zeros(len(peaks), int)
+        if elsewhere_uv is not None:
+            rises = filtered[peaks] - filtered[peaks - 6]
+            common = elsewhere_uv[peaks] - elsewhere_uv[peaks - 6]
+            cells[np.abs(common) > 0.6 * np.abs(rises).max(axis=1)] = ARTEFACT
+        views = np.zeros((len(peaks), 0, 0))
+        if self.view:
+            window = peaks[:, None] + np.arange(BAND_SAMPLES) - VIEW_PEAK
+            views = envelope_input(self.view, Fir(), microvolts, filtered, self.rate_hz)[window]
+        seconds = (len(microvolts) - 2 * EDGE) / self.rate_hz
+        cuts = filtered[peaks[:, None] + CUT]
+        self.catches.append(
+            Catch(number, seconds, stretch.timestamps_us[peaks], cells, cuts, views)
+        )
+        while len(self.catches) > 1 and sum(len(each.cells) for each in self.catches) > self.most:
+            self.every *= 2
+            self.catches = [each for each in self.catches if each.number % self.every == 0]
+
+    def examples(self, name: str, channels: tuple[int, ...]) -> Examples | None:
+        if self.quiet_samples < 20 * len(self.products):
+            return None
+        timestamps_us, cells, cuts, views = (
+            np.concatenate([getattr(each, field) for each in self.catches])
+            for field in ("timestamps_us", "cells", "cuts", "views")
+        )
+        if not len(cells):
+            return None
+        return Examples(
+            name,
+            channels,
+            self.rate_hz,
+            fit_whitener(self.products / self.quiet_samples),
+            cuts,
+            cells,
+            np.full(len(cells), 1 / sum(each.seconds for each in self.catches)),
+            Counter(cells.tolist()),
+            views=Views(views, self.view, Fir(), VIEW_PEAK) if self.view else None,
+            timestamps_us=timestamps_us,
+        )
+
+
+def envelope_input(
+    view: str, fir: Fir, microvolts: Floats, filtered: Floats, rate_hz: float
+) -> Floats:
+    if view != "cheetah":
+        return filtered if view == "causal" else microvolts
+    taps = fir_coefficients(fir, rate_hz)
+    padded = np.pad(microvolts, ((len(taps) // 2,) * 2, (0, 0)), "edge")
+    viewed: Floats = signal.oaconvolve(padded, taps[:, None], "valid", axes=0)
+    return viewed
+
+
+def detect_examples(
+    source: Signal,
+    electrodes: Mapping[str, tuple[int, ...]],
+    view: str | None = None,
+    progress: Progress | None = None,
+) -> list[Examples]:
+    """Unsorted examples for each electrode that has any, in one pass and in bounded memory."""
+    most = min(MOST_EVENTS_ON_A_SITE, MOST_EVENTS // max(len(electrodes), 1))
+    collectors = {
+        name: Collector(source.rate_hz, len(wires), view, most)
+        for name, wires in electrodes.items()
+    }
+    for number, (times, microvolts) in enumerate(
+        stretches(source, range(source.channels), progress)
+    ):
+        wanting = [name for name, each in collectors.items() if number % each.every == 0]
+        if not wanting:
+            continue
+        total, live = (
+            microvolts.sum(axis=1, dtype=float),
+            np.count_nonzero(np.ptp(microvolts[:256], axis=0)),
+        )
+        for name in wanting:
+            own = microvolts[:, electrodes[name]]
+            others = live - own.shape[1]
+            elsewhere = (total - own.sum(axis=1)) / others if others >= 2 * MOST_WIRES else None
+            collectors[name].take(number, Stretch(times, own), elsewhere)
+    found = [each.examples(name, electrodes[name]) for name, each in collectors.items()]
+    return [examples for examples in found if examples]
