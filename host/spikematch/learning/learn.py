@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from spikematch.errors import SpikematchError, warn
+from spikematch.learning.detect import detect_examples, find_electrodes
 from spikematch.learning.examples import Examples
 from spikematch.learning.lesson import Lesson
 from spikematch.learning.options import LearnOptions
 from spikematch.learning.recording import Progress
 from spikematch.learning.recut import Cutter, recut
 from spikematch.learning.unfilter import cheetah_fir, examples_from_file
-from spikematch.neuralynx import RawFile, SpikeFile, read_spikes
+from spikematch.neuralynx import RawFile, SpikeFile, is_raw, read_spikes
+from spikematch.recordings import Signal, open_signal
 from spikematch.units.unit import RATES_HZ, AnySite, UnitSet, require_range
 
 
 def learn_units(
-    paths: Iterable[str | Path],
+    paths: Iterable[str | Path | Signal],
     options: LearnOptions | None = None,
     progress: Progress | None = None,
 ) -> UnitSet:
@@ -28,7 +30,7 @@ def learn_units(
     sites: list[AnySite] = []
     rates_hz: dict[float, str] = {}
     offered: set[int] = set()
-    for examples in _examples(map(Path, paths), options, progress):
+    for examples in _examples(paths, options, progress):
         rates_hz.setdefault(examples.rate_hz, examples.name)
         if len(rates_hz) > 1:
             found = " and ".join(f"{name} {rate:g} Hz" for rate, name in rates_hz.items())
@@ -61,13 +63,19 @@ def _placed(site: Any, options: LearnOptions) -> list[AnySite]:
 
 
 def _examples(
-    paths: Iterable[Path], options: LearnOptions, progress: Progress | None
+    paths: Iterable[str | Path | Signal], options: LearnOptions, progress: Progress | None
 ) -> Iterator[Examples]:
     raw = RawFile(options.raw) if options.raw else None
     if raw and options.rate_hz not in (None, raw.rate_hz):
         raise SpikematchError(f"{raw.path} runs at {raw.rate_hz:g} Hz; leave out --rate or --raw")
     cutters = []
     for path in paths:
+        if isinstance(path, Signal) or is_raw(path):
+            signal = open_signal(path)
+            view = (options.filter or "causal") if options.method == "envelope" else None
+            electrodes = signal.electrodes or find_electrodes(signal)
+            yield from detect_examples(signal, electrodes, view, progress)
+            continue
         file = _completed(read_spikes(path), options)
         if not _has_spikes(file):
             continue

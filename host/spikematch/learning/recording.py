@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from spikematch.neuralynx import RAW_MICROVOLTS, RawFile, packet_counts, packet_timestamps
+from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_timestamps
+from spikematch.recordings import Signal
 from spikematch.units.filters import highpass_coefficients
 from spikematch.units.unit import Floats, Integers
 
@@ -24,7 +25,7 @@ class Stretch(NamedTuple):
 
 
 def stretches(
-    file: RawFile, channels: Sequence[int], progress: Progress | None = None
+    file: Signal, channels: Sequence[int], progress: Progress | None = None
 ) -> Iterator[Stretch]:
     times: list[Integers] = []
     counts: list[Integers] = []

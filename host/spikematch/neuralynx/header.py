@@ -60,6 +60,10 @@ class Header(Mapping[str, str]):
         return self.get(key, "").replace('"', " ").split()
 
     @property
+    def entity(self) -> str:
+        return (self.get("AcqEntName") or self.get("NLX_Base_Class_Name") or "").strip('" ')
+
+    @property
     def application(self) -> str | None:
         """The program that wrote the file, and its version."""
         if self.words("CheetahRev"):

@@ -40,6 +40,7 @@ class RawFile:
         self.header = read_header(self.path)
         self.size_bytes = self.path.stat().st_size
         self.damage = Damage()
+        self.electrodes: dict[str, tuple[int, ...]] | None = None  # the stream does not say
         self._layout = self._find_layout()
         self.channels = self._layout.channels
         if self.channels > MAX_CHANNELS:

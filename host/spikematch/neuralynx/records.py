@@ -6,20 +6,48 @@ from typing import TypeAlias
 import numpy as np
 
 from spikematch.errors import SpikematchError
-from spikematch.neuralynx.header import Header
+from spikematch.neuralynx.header import HEADER_BYTES, Header, read_header
 
 RecordType: TypeAlias = "np.dtype[np.void]"  # quoted for NumPy 1.21
 
 WIRES_BY_SUFFIX = {".nse": 1, ".nst": 2, ".ntt": 4}
-OTHER_KINDS = {
-    **dict.fromkeys([".ncs", "csc", "ncs"], "continuous signal"),
+KINDS = {
+    **dict.fromkeys([*WIRES_BY_SUFFIX, "spike"], "spikes"),
+    **dict.fromkeys([".ncs", "csc", "ncs"], "continuous"),
     **dict.fromkeys([".nev", "event"], "events"),
-    **dict.fromkeys([".nvt", "video"], "video tracking"),
-    **dict.fromkeys([".nrd", "raw", "rawdata", "rawdatafile"], "a raw recording"),
+    **dict.fromkeys([".nvt", "video"], "video"),
+    **dict.fromkeys([".nrd", "raw", "rawdata", "rawdatafile", "nrd"], "raw"),
 }
+CONTENTS = {
+    "spikes": "spikes",
+    "continuous": "continuous signal",
+    "events": "events",
+    "video": "video tracking",
+    "raw": "a raw recording",
+}
+LATEST_US = 2**53
 LEAD_BYTES = 48
 LENGTHS = range(32, 513)
 PROBED_RECORDS = 256
+
+
+def stated_kind(path: Path, header: Header) -> str | None:
+    return KINDS.get(header.get("FileType", "").lower()) or KINDS.get(path.suffix.lower())
+
+
+def kind_of(path: str | Path) -> str | None:
+    """One of CONTENTS, by the header or else the name. None for what is not a Neuralynx file."""
+    path = Path(path)
+    if path.suffix.lower() not in KINDS and path.stat().st_size < HEADER_BYTES:
+        return None
+    return stated_kind(path, read_header(path))
+
+
+def require_kind(path: Path, header: Header, kind: str, remedy: str) -> None:
+    if (found := stated_kind(path, header) or kind) != kind:
+        raise SpikematchError(
+            f"{path} holds {CONTENTS[found]}, not {CONTENTS[kind]}; give {remedy}"
+        )
 
 
 def record_type(wires: int, length: int) -> RecordType:
@@ -46,18 +74,15 @@ def plausibility(data: bytes, record: RecordType) -> float:
     if not len(records):
         return 0.01  # nothing speaks for or against it
     times = records["time"]
-    sane = (times < 2**53) & (records["cell"] < 2**16)
+    sane = (times < LATEST_US) & (records["cell"] < 2**16)
     if sane.mean() < 0.9:
         return 0
     return float(np.mean(sane & np.append(True, times[1:] >= times[:-1])))
 
 
 def find_record_type(path: Path, header: Header) -> RecordType:
-    suffix, stated_kind = path.suffix.lower(), header.get("FileType", "").lower()
-    other = OTHER_KINDS.get(stated_kind) or (stated_kind != "spike" and OTHER_KINDS.get(suffix))
-    if other:
-        raise SpikematchError(f"{path} holds {other}, not spikes; give an NSE, NST or NTT file")
-    if suffix not in WIRES_BY_SUFFIX and not header:
+    require_kind(path, header, "spikes", "an NSE, NST or NTT file")
+    if path.suffix.lower() not in WIRES_BY_SUFFIX and not header:
         raise SpikematchError(
             f"{path} has no Neuralynx header and no known extension; "
             "give an NSE, NST, NTT or NRD file"

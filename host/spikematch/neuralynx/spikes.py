@@ -80,11 +80,10 @@ def read_spikes(path: str | Path) -> SpikeFile:
     wires = samples.shape[2]
     rate_hz = header.positive("SamplingFrequency")
     filters = Filters.from_header(header)
-    name = header.get("AcqEntName") or header.get("NLX_Base_Class_Name") or ""
     return SpikeFile(
         path=path,
         header=header,
-        entity=name.strip('" ') or path.stem,
+        entity=header.entity or path.stem,
         channels=stated_channels(header, wires),
         rate_hz=rate_hz,
         microvolts_per_count=stated_scale(path, header, wires),

@@ -1,0 +1,142 @@
+"""What every continuous source offers, and what turns samples into packets."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikematch.errors import SpikematchError, warn
+from spikematch.neuralynx import RAW_MICROVOLTS, Damage, build_packets
+from spikematch.neuralynx.packets import (
+    BOARD_CHANNELS,
+    MAX_CHANNELS,
+    RAW_FULL_SCALE,
+    Packets,
+    packet_bytes,
+)
+
+Progress = Callable[[int], None]
+Electrodes = dict[str, tuple[int, ...]]
+Samples = tuple[NDArray[np.int64], NDArray[Any]]
+"""Timestamps, and microvolts[sample, wire] in the raw stream's polarity."""
+
+BLOCK_BYTES = 2 * 2**20
+ELECTRODE_PREFIXES = {1: "SE", 2: "ST"}
+LACKING_RATE = "its sampling rate (--rate HZ)"
+LACKING_SCALE = "its scale (--scale MICROVOLTS_PER_COUNT)"
+LACKING_POLARITY = "its polarity (--inverted or --not-inverted)"
+
+
+@runtime_checkable
+class Signal(Protocol):
+    path: Path
+    channels: int
+    rate_hz: float
+    size_bytes: int
+    """About that of its packets. It is what `progress` counts up to."""
+    damage: Damage
+    electrodes: Electrodes | None
+    """The channels of each electrode, where the source knows them."""
+
+    def blocks(self, progress: Progress | None = None) -> Iterator[Packets]:
+        """The packets from the start, some at a time."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SignalFacts:
+    """What the user says of a recording that does not say it itself."""
+
+    dtype: str | None = None
+    """Of a plain binary file, as NumPy spells it."""
+    binary_channels: int | None = None
+    offset_bytes: int = 0
+    """Before a plain binary file's first sample."""
+    rate_hz: float | None = None
+    microvolts_per_count: float | None = None
+    inverted: bool | None = None
+
+    def __post_init__(self) -> None:
+        for option, value, low, high in (
+            ("--binary-channels", self.binary_channels, 1, MAX_CHANNELS),
+            ("--offset", self.offset_bytes, 0, 2**60),
+            ("--rate", self.rate_hz, 1, 1e6),
+            ("--scale", self.microvolts_per_count, 1e-9, 1e9),
+        ):
+            if value is not None and not low <= value <= high:
+                raise SpikematchError(f"{option} is {value}; it must be from {low:g} to {high:g}")
+
+
+def require_facts(what: object, lacking: dict[str, bool]) -> None:
+    """Name all that is missing at once, each with the option that supplies it."""
+    if facts := [fact for fact, lacks in lacking.items() if lacks]:
+        remedy = "that" if len(facts) == 1 else "these"
+        raise SpikematchError(f"{what} does not state {', '.join(facts)}; give {remedy}")
+
+
+def name_electrodes(groups: list[tuple[int, ...]]) -> Electrodes:
+    return {
+        f"{ELECTRODE_PREFIXES.get(len(wires), 'TT')}{number}": wires
+        for number, wires in enumerate(groups, 1)
+    }
+
+
+def sample_times_us(samples: NDArray[Any], rate_hz: float) -> NDArray[np.int64]:
+    """The clock of a recording that has none: it starts at 0."""
+    times_us: NDArray[np.int64] = np.round(samples * (1e6 / rate_hz)).astype(np.int64)
+    return times_us
+
+
+class SampledSignal(ABC):
+    """A source of samples. They go on `wires`, and the boards' other channels are silent."""
+
+    def __init__(self, path: Path, wires: list[int], rate_hz: float, samples: int) -> None:
+        if max(wires) >= MAX_CHANNELS:
+            raise SpikematchError(
+                f"{path} needs {max(wires) + 1} channels, and the limit is {MAX_CHANNELS}; "
+                "export fewer"
+            )
+        self.path, self.wires, self.rate_hz = path, wires, rate_hz
+        self.channels = (max(wires) // BOARD_CHANNELS + 1) * BOARD_CHANNELS
+        self.size_bytes = samples * packet_bytes(self.channels)
+        self.block_samples = BLOCK_BYTES // packet_bytes(self.channels)
+        self.damage = Damage()
+        self.electrodes: Electrodes | None = None
+        self._warned = False
+
+    @abstractmethod
+    def samples(self) -> Iterator[Samples]: ...
+
+    def blocks(self, progress: Progress | None = None) -> Iterator[Packets]:
+        done_bytes = 0
+        for times_us, microvolts in self.samples():
+            if not len(times_us):
+                continue
+            counts = np.zeros((len(times_us), self.channels), np.int32)
+            counts[:, self.wires] = self._counts(microvolts)
+            packets = build_packets(times_us, counts)
+            yield packets
+            done_bytes += packets.nbytes
+            if progress:
+                progress(done_bytes)
+
+    def _counts(self, microvolts: NDArray[Any]) -> NDArray[Any]:
+        limit_uv = (RAW_FULL_SCALE - 1) * RAW_MICROVOLTS
+        if not np.all(np.abs(microvolts) <= limit_uv):
+            if not self._warned:
+                warn(
+                    f"{self.path} has samples that are not numbers within the amplifier's "
+                    f"±{limit_uv / 1000:.0f} mV, and they are clipped; check its scale and type"
+                )
+            self._warned = True
+            microvolts = np.nan_to_num(microvolts).clip(-limit_uv, limit_uv)
+        counts: NDArray[Any] = np.rint(microvolts / RAW_MICROVOLTS)
+        return counts
+
+
+def wires_of(signal: Signal) -> list[int]:
+    """The channels that carry something, without those that only fill a board."""
+    return sorted(signal.wires if isinstance(signal, SampledSignal) else range(signal.channels))
