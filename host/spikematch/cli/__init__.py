@@ -17,6 +17,7 @@ COMMANDS = {
     "info": "info",
     "templates": "templates",
     "upload": "templates",
+    "convert": "convert",
     "run": "run",
     "replay": "run",
     "status": "control",

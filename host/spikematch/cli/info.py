@@ -7,34 +7,71 @@ from typing import Any
 import click
 
 from spikematch.cli.progress import byte_progress
-from spikematch.neuralynx import RawFile, is_raw, read_spikes
-from spikematch.neuralynx.summary import summarise_raw, summarise_spikes
+from spikematch.errors import SpikematchError
+from spikematch.neuralynx import ContinuousFile, RawFile, kind_of, read_events, read_spikes
+from spikematch.neuralynx.records import KINDS
+from spikematch.neuralynx.session import leaving_out, list_files
+from spikematch.neuralynx.summary import (
+    summarise_continuous,
+    summarise_events,
+    summarise_raw,
+    summarise_spikes,
+)
 
 ELECTRODES = {1: "single-wire", 2: "stereotrode", 4: "tetrode"}
+HOLDS = {"raw": "raw recording", "continuous": "continuous signal", "events": "events"}
 UNSTATED = "not stated"
 
 
 @click.command()
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("file", type=click.Path(path_type=Path))
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object, with the header.")
 def info(file: Path, as_json: bool) -> None:
-    """Describe a spike file (NSE, NST, NTT) or a raw recording (NRD)."""
-    if is_raw(file):
-        raw = RawFile(file)
-        with byte_progress(f"Reading {file.name}", raw.size_bytes) as progress:
+    """Describe a Neuralynx file (NSE, NST, NTT, NRD, NCS, NEV) or a session's folder."""
+    facts, rows = describe_folder(file) if file.is_dir() else describe(file)
+    if as_json:
+        click.echo(json.dumps(facts))
+        return
+    width = max(14, *(len(label) + 2 for label in rows))
+    for label, value in rows.items():
+        # A header's text must not steer the terminal.
+        line = f"{label:<{width}}{value}"
+        click.echo("".join(letter if letter.isprintable() else "?" for letter in line))
+
+
+def describe(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The facts for JSON, and the rows for people."""
+    kind = kind_of(path)
+    if kind == "raw":
+        raw = RawFile(path)
+        with byte_progress(f"Reading {path.name}", raw.size_bytes) as progress:
             facts = summarise_raw(raw, progress)
         header, rows = raw.header, raw_rows(facts)
+    elif kind == "continuous":
+        facts = summarise_continuous(continuous := ContinuousFile(path))
+        header, rows = continuous.header, continuous_rows(facts)
+    elif kind == "events":
+        facts = summarise_events(events := read_events(path))
+        header, rows = events.header, event_rows(facts)
     else:
-        spikes = read_spikes(file)
-        facts = summarise_spikes(spikes)
+        facts = summarise_spikes(spikes := read_spikes(path))
         header, rows = spikes.header, spike_rows(facts)
-    if as_json:
-        click.echo(json.dumps({**facts, "header": dict(header)}))
-        return
-    for label, value in {**common_rows(facts), **rows}.items():
-        # A header's text must not steer the terminal.
-        text = "".join(letter if letter.isprintable() else "?" for letter in str(value))
-        click.echo(f"{label:<14}{text}")
+    return {**facts, "header": dict(header)}, {**common_rows(facts), **rows}
+
+
+def describe_folder(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    files, rows = [], {}
+    for path in list_files(folder):
+        if KINDS.get(path.suffix.lower()) in (None, "video"):
+            continue
+        with leaving_out(path):
+            facts, own = describe(path)
+            files.append(facts)
+            rows[path.name] = f"{own['holds']}, {own['records']} records, {own['duration']}"
+    if not files:
+        raise SpikematchError(f"{folder} holds no readable Neuralynx file; give a session's folder")
+    records = sum(facts["records"] for facts in files)
+    return {"kind": "session", "path": str(folder), "records": records, "files": files}, rows
 
 
 def spell(value: Any, unit: str = "") -> str:
@@ -45,15 +82,16 @@ def spell(value: Any, unit: str = "") -> str:
 
 
 def common_rows(facts: dict[str, Any]) -> dict[str, Any]:
-    kind = "raw recording" if facts["kind"] == "raw" else f"{ELECTRODES[facts['wires']]} spikes"
+    kind = HOLDS.get(facts["kind"]) or f"{ELECTRODES[facts['wires']]} spikes"
     rows = {
         "file": facts["path"],
         "holds": kind,
         "written by": facts["application"] or UNSTATED,
         "records": facts["records"],
         "duration": f"{facts['duration_s']:.3f} s",
-        "rate": spell(facts["rate_hz"], " Hz"),
     }
+    if "rate_hz" in facts:
+        rows["rate"] = spell(facts["rate_hz"], " Hz")
     if facts["records"]:
         rows["timestamps"] = f"{facts['first_timestamp_us']} to {facts['last_timestamp_us']} µs"
     if facts["cut_bytes"]:
@@ -68,19 +106,47 @@ def spell_filter(filters: dict[str, Any], side: str) -> str:
     return f"{hz:g} Hz" + (f", FIR of {taps} taps" if taps else "")
 
 
-def spike_rows(facts: dict[str, Any]) -> dict[str, Any]:
-    cells = {"unsorted" if cell == "0" else f"cell {cell}": n for cell, n in facts["cells"].items()}
+def entity_rows(facts: dict[str, Any]) -> dict[str, Any]:
     return {
         "entity": facts["entity"],
         "channels": spell(facts["channels"]),
-        "waveform": f"{facts['waveform_samples']} samples, peak at index {facts['peak_index']}",
         "scale": spell(facts["microvolts_per_count"], " µV per count"),
         "inverted": {True: "yes", False: "no", None: UNSTATED}[facts["inverted"]],
         "low cut": spell_filter(facts["filters"], "low"),
         "high cut": spell_filter(facts["filters"], "high"),
         "lag": f"{facts['timestamp_lag_us']} µs behind the raw stream",
+    }
+
+
+def spike_rows(facts: dict[str, Any]) -> dict[str, Any]:
+    cells = {"unsorted" if cell == "0" else f"cell {cell}": n for cell, n in facts["cells"].items()}
+    return {
+        **entity_rows(facts),
+        "waveform": f"{facts['waveform_samples']} samples, peak at index {facts['peak_index']}",
         "clipped": f"{facts['clipped']} spikes",
         **{label: f"{count} spikes" for label, count in cells.items()},
+    }
+
+
+def continuous_rows(facts: dict[str, Any]) -> dict[str, Any]:
+    return {
+        **entity_rows(facts),
+        "samples": facts["samples"],
+        "gaps": f"{facts['gaps']} of two samples or more",
+        "bad records": facts["bad_records"],
+    }
+
+
+def event_rows(facts: dict[str, Any]) -> dict[str, Any]:
+    rows = {
+        port: ", ".join(f"line {line} rises {n} times" for line, n in lines.items()) or "no rise"
+        for port, lines in facts["rising_edges"].items()
+    }
+    notes = enumerate(list(facts["commonest_notes"].items())[:5], 1)
+    return {
+        **rows,
+        "notes": facts["notes"],
+        **{f"note {i}": f"{n} × {text}" for i, (text, n) in notes},
     }
 
 

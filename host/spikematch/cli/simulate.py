@@ -14,10 +14,13 @@ from click.core import ParameterSource
 
 from spikematch.cli.options import ADDRESS, DURATION
 from spikematch.cli.progress import byte_progress
+from spikematch.cli.signal_options import FACTS, binary_options, signal_facts
 from spikematch.errors import SpikematchError, warn
-from spikematch.neuralynx import RawFile, read_spikes
+from spikematch.neuralynx import read_spikes
 from spikematch.neuralynx.packets import Packets, packet_bytes
 from spikematch.quantities import format_address
+from spikematch.recordings import Signal, open_signal
+from spikematch.recordings.binary import BinarySignal
 from spikematch.rig import Amplifier, Electrode, NetworkFaults, Recording, Scene, save_session
 from spikematch.rig.amplifier import schedule
 from spikematch.rig.scene import channels_for
@@ -33,7 +36,7 @@ CHANCE = click.FloatRange(0, 1)
 
 
 @click.command(context_settings={"show_default": True})
-@click.argument("file", metavar="[FILE.nrd]", required=False, type=FILE)
+@click.argument("files", metavar="[RECORDING]...", nargs=-1, type=click.Path(path_type=Path))
 @click.option("--to", type=ADDRESS, default="127.0.0.1:26090", help="Where to send the packets.")
 @click.option("--duration", type=DURATION, help="How long. By default until stopped; 30s saved.")
 @click.option(
@@ -57,17 +60,22 @@ CHANCE = click.FloatRange(0, 1)
 @click.option("--spin", is_flag=True, help="Keep time exactly, at the cost of a whole core.")
 @click.option("--cpu", type=click.IntRange(0), help="Pin the sender to this core.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+@binary_options
 def simulate(
-    file: Path | None, duration: int | None, save: Path | None, as_json: bool, **options: Any
+    files: tuple[Path, ...], duration: int | None, save: Path | None, as_json: bool, **options: Any
 ) -> None:
     """Be an amplifier: send simulated neurons, or a recording, over UDP."""
     if duration == 0:
         raise click.UsageError("--duration must be more than 0.")
-    if file:
-        refuse([*SCENE, "save"], "a raw recording")
-        raw = RawFile(file)
-        source = raw if duration is None else opening_of(raw, duration)
-        result, text = play(source, f"{file}, {raw.channels} channels", options)
+    if not files:
+        refuse([name for name in FACTS if name != "rate_hz"], "simulated neurons")
+    if files:
+        facts = signal_facts({**options, "rate_hz": options["rate"] if given("rate") else None})
+        raw = open_signal(files, facts)
+        ruled_out = [name for name in SCENE if name != "rate" or not isinstance(raw, BinarySignal)]
+        refuse([*ruled_out, "save"], "a raw recording")
+        source = raw.blocks() if duration is None else opening_of(raw, duration)
+        result, text = play(source, f"{raw.path}, {raw.channels} channels", options)
     elif save:
         refuse(PLAYING, "--save")
         recording = Recording(make_scene(options), duration or SAVED_US, options["seed"])
@@ -83,8 +91,9 @@ def given(name: str) -> bool:
 
 
 def refuse(names: list[str], other: str) -> None:
-    for name in filter(given, names):
-        raise click.UsageError(f"--{name.replace('_', '-')} does not go with {other}.")
+    for option in click.get_current_context().command.params:
+        if option.name in names and given(str(option.name)):
+            raise click.UsageError(f"{option.opts[0]} does not go with {other}.")
 
 
 def make_scene(options: dict[str, Any]) -> Scene:
@@ -103,7 +112,7 @@ def make_scene(options: dict[str, Any]) -> Scene:
     return Scene(electrodes, channels, rate_hz, noise_uv)
 
 
-def opening_of(raw: RawFile, duration_us: int) -> Iterator[Packets]:
+def opening_of(raw: Signal, duration_us: int) -> Iterator[Packets]:
     for packets, due_us in schedule(raw.blocks(), raw.rate_hz):
         if len(beyond := np.flatnonzero(due_us >= duration_us)):
             yield packets[: beyond[0]]

@@ -9,10 +9,13 @@ from click.core import ParameterSource
 from spikematch import control
 from spikematch.cli.options import Command, Parsed, settings_option
 from spikematch.cli.progress import byte_progress
+from spikematch.cli.signal_options import SOURCE, binary_options
 from spikematch.cli.unit_table import show_units
 from spikematch.errors import SpikematchError
-from spikematch.learning import LearnOptions, learn_units
+from spikematch.learning import LearnOptions
+from spikematch.learning.learn import learn_from
 from spikematch.learning.options import METHODS
+from spikematch.learning.sources import gather
 from spikematch.units import UnitSet, load_units, save_units
 from spikematch.units.plot import check_picture_path
 from spikematch.units.unit import ENVELOPE_FILTERS
@@ -38,8 +41,9 @@ def learning_options(command: Command) -> Command:
         return click.option(*names, show_default="default" in settings, **settings)
 
     options = [
-        click.argument("files", nargs=-1, required=True, type=FILE),
-        option("--raw", type=FILE, help="Cut the spikes again from this raw recording (NRD)."),
+        click.argument("files", nargs=-1, required=True, type=SOURCE),
+        option("--raw", type=SOURCE, help="Cut the spikes again from this recording."),
+        option("--labels", type=FILE, multiple=True, help="Cells from this .clu or MClust file."),
         option("--method", type=click.Choice(METHODS), default=DEFAULTS.method),
         option("--cell", "cells", type=int, multiple=True, help="Make a unit of this cell only."),
         option(
@@ -65,11 +69,14 @@ def learning_options(command: Command) -> Command:
             "--channels",
             type=Parsed("channels", parse_channels),
             multiple=True,
-            help="Match on these channels, one for each wire. Repeat it for several places.",
+            help="Match on these channels, one for each wire. Repeat it for several places, "
+            "or for each electrode of a recording.",
+        ),
+        option(
+            "--wires", type=int, help="A recording has electrodes of 1, 2 or 4 channels in a row."
         ),
         option("--rate", "rate_hz", type=float, help="The stream's rate in Hz, if not the file's."),
-        option("--scale", "microvolts_per_count", type=float, help="Microvolts per stored count."),
-        click.option("--inverted/--not-inverted", default=None, help="The stored polarity."),
+        binary_options,
         option("--plot", type=NEW_FILE, help="Draw the units to this PNG, SVG or PDF file."),
         option("--json", "as_json", is_flag=True, help="Print the table as JSON."),
         settings_option,
@@ -85,7 +92,11 @@ def learning_options(command: Command) -> Command:
 def templates(
     files: tuple[Path, ...], output: Path, plot: Path | None, as_json: bool, **options: Any
 ) -> None:
-    """Make units from spike files, and write them to a YAML file."""
+    """Make units, and write them to a YAML file.
+
+    FILES are spike files and their labels, a recording, a Cheetah session's folder, a Phy or
+    SpikeInterface folder, a Cheetah .cfg file or an HPP table.
+    """
     if output.exists() and output.stat().st_size and not _is_units_file(output):
         raise SpikematchError(f"{output} exists and is no units file; give -o a new .yaml name")
     units = make_units(files, plot, options)
@@ -97,7 +108,10 @@ def templates(
 @click.command()
 @learning_options
 def upload(files: tuple[Path, ...], plot: Path | None, as_json: bool, **options: Any) -> None:
-    """Make spike files or a units file the active set, in a running engine too."""
+    """Make units the active set, in a running engine too.
+
+    FILES are a units file, or whatever 'templates' takes.
+    """
     units = make_units(files, plot, options)
     running = control.activate(units)
     show_units(units, plot, as_json)
@@ -116,25 +130,39 @@ def make_units(files: tuple[Path, ...], plot: Path | None, options: dict[str, An
         and context.get_parameter_source(str(option.name)) != ParameterSource.DEFAULT
     }
     sets = [load_units(path) for path in files if _is_units_file(path)]
-    sources = [path for path in files if not _is_units_file(path)]
-    if given and not sources:
+    paths = [path for path in files if not _is_units_file(path)]
+    if given and not paths:
         raise SpikematchError(
             f"{next(iter(given.values()))} has no effect on a units file; "
             "give the spike files, or edit the file"
         )
-    for method, names in ONLY_FOR.items():
-        if method != options["method"] and (stray := [given[n] for n in names if n in given]):
-            raise SpikematchError(f"{stray[0]} needs --method {method}")
-    if sources:
-        raw = options["raw"]
-        with byte_progress("reading", raw.stat().st_size if raw else 0) as progress:
-            sets.append(learn_units(sources, LearnOptions(**options), progress))
+    if paths:
+        chosen = LearnOptions(**options)
+        sources = gather(paths, chosen)
+        _refuse_idle_options(given, chosen.method, sources.bounds)
+        with byte_progress(
+            "reading", sources.signal.size_bytes if sources.signal else 0
+        ) as progress:
+            sets.append(learn_from(sources, chosen, progress))
     if len({each.rate_hz for each in sets}) > 1:
         raise SpikematchError("these files are for different sampling rates; leave some out")
     return UnitSet(sets[0].rate_hz, tuple(site for each in sets for site in each.sites))
 
 
+def _refuse_idle_options(given: dict[str, str], method: str, bounds: list[Path]) -> None:
+    if bounds:
+        idle = [*ONLY_FOR["early"], "band", "resort", "labels", "wires"]
+        if stray := [given[n] for n in [*idle, *["method"] * (method == "early")] if n in given]:
+            raise SpikematchError(f"{stray[0]} has no effect on {bounds[0]}; leave it out")
+        return
+    for other, names in ONLY_FOR.items():
+        if other != method and (stray := [given[n] for n in names if n in given]):
+            raise SpikematchError(f"{stray[0]} needs --method {other}")
+
+
 def _is_units_file(path: Path) -> bool:
+    if path.is_dir():
+        return False
     if path.suffix.lower() in (".yaml", ".yml"):
         return True
     with path.open("rb") as file:

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from spikematch.errors import SpikematchError
+from spikematch.recordings import SignalFacts, SignalSource
 from spikematch.units.unit import (
     BAND_SAMPLES,
     ENVELOPE_FILTERS,
     LONGEST_LOOKAHEAD,
+    MOST_CHANNELS,
     RATES_HZ,
     require_range,
 )
@@ -16,18 +18,19 @@ METHODS = ("early", "envelope")
 
 
 @dataclass(frozen=True, kw_only=True)
-class LearnOptions:
+class LearnOptions(SignalFacts):
     method: str = "early"
-    raw: str | Path | None = None
-    """The raw recording that the spike files were made from."""
+    raw: SignalSource | None = None
+    """The recording that the spike files or the sorting were made from."""
+    labels: tuple[str | Path, ...] = ()
+    """MClust or KlustaKwik files, whose cells replace those of the spike files."""
     cells: tuple[int, ...] = ()
     """Only these become units. The others are still told apart from them."""
     channels: tuple[tuple[int, ...], ...] = ()
-    """Match on each of these sets of channels, instead of the file's own."""
-    rate_hz: float | None = None
-    """The stream's sampling rate, where it is not the file's."""
-    microvolts_per_count: float | None = None
-    inverted: bool | None = None
+    """Match on each of these sets of channels, instead of the file's own.
+    For a recording, they are its electrodes."""
+    wires: int | None = None
+    """A recording's electrodes are consecutive channels, this many each."""
     resort: bool = False
     """Sort the spikes afresh, whatever labels they have."""
 
@@ -55,5 +58,11 @@ class LearnOptions:
             require_range("--precision", self.precision, 0.5, 0.999)
         if self.rate_hz is not None:
             require_range("--rate", self.rate_hz, *RATES_HZ)
-        if self.microvolts_per_count is not None:
-            require_range("--scale", self.microvolts_per_count, 1e-9, 1e9)
+        if self.wires not in (None, 1, 2, 4):
+            raise SpikematchError("--wires must be 1, 2 or 4")
+        if self.wires and self.channels:
+            raise SpikematchError("--wires and --channels both name the electrodes; give one")
+        for channels in self.channels:
+            if not channels or not 0 <= min(channels) <= max(channels) < MOST_CHANNELS:
+                raise SpikematchError(f"--channels takes numbers from 0 to {MOST_CHANNELS - 1}")
+        super().__post_init__()

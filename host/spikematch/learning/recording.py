@@ -8,8 +8,8 @@ from scipy import signal
 
 from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_timestamps
 from spikematch.recordings import Signal
-from spikematch.units.filters import highpass_coefficients
-from spikematch.units.unit import Floats, Integers
+from spikematch.units.filters import fir_coefficients, highpass_coefficients
+from spikematch.units.unit import Fir, Floats, Integers
 
 Progress = Callable[[int], None]
 
@@ -51,3 +51,14 @@ def live_highpass(microvolts: Floats, rate_hz: float) -> Floats:
     numerator, denominator = np.array(highpass_coefficients(rate_hz), np.float32)
     filtered: Floats = signal.lfilter(numerator, denominator, microvolts - microvolts[0], axis=0)
     return filtered
+
+
+def envelope_input(
+    view: str, fir: Fir, microvolts: Floats, filtered: Floats, rate_hz: float
+) -> Floats:
+    if view != "cheetah":
+        return filtered if view == "causal" else microvolts
+    taps = fir_coefficients(fir, rate_hz)
+    padded = np.pad(microvolts, ((len(taps) // 2,) * 2, (0, 0)), "edge")
+    viewed: Floats = signal.oaconvolve(padded, taps[:, None], "valid", axes=0)
+    return viewed

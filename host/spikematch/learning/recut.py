@@ -1,110 +1,104 @@
-"""Examples from a spike file and its raw recording: the spikes cut again, behind our filter."""
+"""Examples from spike times and their recording: the spikes cut again, behind our filter."""
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
-from scipy import ndimage, signal
+from numpy.typing import NDArray
+from scipy import ndimage
 
 from spikematch.errors import SpikematchError
 from spikematch.learning.examples import CUT, Examples, Views, spike_rates, thin
 from spikematch.learning.noise import fit_whitener, lagged_products
-from spikematch.learning.recording import EDGE, Progress, Stretch, live_highpass, stretches
+from spikematch.learning.recording import (
+    EDGE,
+    Progress,
+    Stretch,
+    envelope_input,
+    live_highpass,
+    stretches,
+)
 from spikematch.learning.unfilter import cheetah_fir, stored_waveforms
-from spikematch.neuralynx import RawFile, SpikeFile
-from spikematch.units.filters import fir_coefficients
+from spikematch.neuralynx import SpikeFile, packet_timestamps
+from spikematch.neuralynx.packets import packet_bytes
+from spikematch.recordings import Signal
 from spikematch.units.unit import BAND_SAMPLES, WHITENER_TAPS, Fir, Floats, Integers
 
 NOISE_SAMPLES = 200_000
+RIVAL_SPIKES = 300
 VIEW_PEAK = 7
 LAG_SPIKES = 500
 LAG_REACH = 320
 """Samples by which a header's filter delay may be wrong."""
 
 
+@dataclass(frozen=True, eq=False)
+class Spikes:
+    """Where to cut."""
+
+    path: Path
+    times_us: Integers
+    """Of the peaks, on the recording's clock."""
+    cells: Integers
+    clipped: NDArray[np.bool_] | None = None
+
+
+@dataclass
+class Cuts:
+    seconds: float = 0.0
+    times_us: list[Integers] = field(default_factory=list)
+    waveforms: list[Floats] = field(default_factory=list)
+    views: list[Floats] = field(default_factory=list)
+
+
 class Cutter:
     """Gathers one site's spikes and noise as the recording goes by."""
 
     def __init__(
-        self, file: SpikeFile, name: str, channels: tuple[int, ...], raw: RawFile, view: str | None
+        self,
+        spikes: Spikes,
+        name: str,
+        channels: tuple[int, ...],
+        raw: Signal,
+        view: str | None,
+        fir: Fir | None = None,
     ) -> None:
-        if max(channels) >= raw.channels:
-            raise SpikematchError(
-                f"{file.path} is on channel {max(channels)}, but {raw.path} has only "
-                f"{raw.channels} channels; give the raw recording of the same session"
-            )
-        self.file, self.name, self.channels, self.view = file, name, channels, view
-        self.raw = raw
-        self.fir = cheetah_fir(file, raw.rate_hz) or Fir()
-        self.order = np.argsort(file.timestamps_us, kind="stable")
-        self.times_us = file.timestamps_us[self.order] - file.timestamp_lag_us
-        self.times_us += self._find_lag_us()
-        self.covered = np.zeros(len(self.order), bool)
-        self.seconds = 0.0
-        self.cells: list[Integers] = []
-        self.cuts: list[Floats] = []
-        self.views: list[Floats] = []
+        self.path, self.name, self.channels, self.view = spikes.path, name, channels, view
+        self.raw, self.fir = raw, fir or Fir()
+        order = np.argsort(spikes.times_us, kind="stable")
+        self.times_us, self.labels = spikes.times_us[order], spikes.cells[order]
+        self.unclipped = (
+            np.ones(len(order), bool) if spikes.clipped is None else ~spikes.clipped[order]
+        )
+        self.covered = np.zeros(len(order), bool)
+        self.cells: list[Integers] = [np.zeros(0, int)]
+        self.known, self.strays = Cuts(), Cuts()
         self.products = np.zeros((WHITENER_TAPS * len(channels),) * 2)
         self.quiet_samples = 0
         self.wanted = self._choose()
 
-    def _choose(self) -> np.typing.NDArray[np.bool_]:
+    def _choose(self) -> NDArray[np.bool_]:
         """A bounded share of the spikes, from the part of the session that the raw file covers."""
-        first_us = next(stretches(self.raw, self.channels)).timestamps_us[0]
-        span_us = self.raw.size_bytes / (72 + 4 * self.raw.channels) / self.raw.rate_hz * 1e6
-        inside = (self.times_us >= first_us) & ~self.file.clipped[self.order]
-        usable = np.flatnonzero(inside)
+        first_us = packet_timestamps(next(self.raw.blocks()))[0]
+        span_us = self.raw.size_bytes / packet_bytes(self.raw.channels) / self.raw.rate_hz * 1e6
+        usable = np.flatnonzero((self.times_us >= first_us) & self.unclipped)
         early = usable[self.times_us[usable] <= first_us + span_us]
-        wanted = np.zeros(len(self.order), bool)
+        wanted = np.zeros(len(self.labels), bool)
         for part in early, usable:
-            wanted[part[thin(self.file.cells[self.order[part]])]] = True
+            wanted[part[thin(self.labels[part])]] = True
+        # The units of other sites only compete here, which takes far fewer examples.
+        rivals = np.flatnonzero(wanted & (self.labels < 0))
+        wanted[np.delete(rivals, thin(self.labels[rivals], RIVAL_SPIKES))] = False
         return wanted
 
-    def _locate(self, stretch: Stretch, edge: int) -> tuple[Integers, Integers]:
-        """The spikes well inside a stretch, and the sample of each."""
-        times = stretch.timestamps_us
-        if len(times) <= 2 * edge:
-            return np.zeros(0, int), np.zeros(0, int)
-        spikes = np.arange(*np.searchsorted(self.times_us, [times[edge], times[-edge]]))
-        return spikes, np.searchsorted(times, self.times_us[spikes] - 0.5e6 / self.raw.rate_hz)
-
-    def _find_lag_us(self) -> int:
-        """Find the file's waveforms in the raw signal, which shows that they belong together."""
-        reach = np.arange(-LAG_REACH - EDGE // 2, LAG_REACH + EDGE // 2 + 1)
-        found, around = [], []
-        for stretch in stretches(self.raw, self.channels):
-            spikes, samples = self._locate(stretch, LAG_REACH + EDGE)
-            found += list(self.order[spikes])
-            filtered = live_highpass(stretch.microvolts, self.raw.rate_hz)
-            around.append(filtered[samples[:LAG_SPIKES, None] + reach])
-            if len(found) >= LAG_SPIKES:
-                break
-        if not found:
-            raise SpikematchError(
-                f"no spike of {self.file.path} lies within {self.raw.path}; "
-                "give the raw recording of the same session"
-            )
-        stored, times = stored_waveforms(self.file, np.array(found[:LAG_SPIKES]), self.raw.rate_hz)
-        # Slopes, because they do not depend on what each low cut has left.
-        stored, cuts = np.diff(stored, axis=1), np.diff(np.concatenate(around)[:LAG_SPIKES], axis=1)
-        lags = np.arange(-LAG_REACH, LAG_REACH + 1)
-        starts = lags + times[0] - reach[0]
-        likeness = np.array([np.vdot(stored, cuts[:, at : at + stored.shape[1]]) for at in starts])
-        if not likeness.max() > max(0.5 * np.vdot(stored, stored), -likeness.min()):
-            raise SpikematchError(
-                f"the waveforms of {self.file.path} are not on channels "
-                f"{','.join(map(str, self.channels))} of {self.raw.path}; check that both are "
-                "of one session, and the file's scale and polarity"
-            )
-        return round(int(lags[likeness.argmax()]) * 1e6 / self.raw.rate_hz)
-
     def take(self, stretch: Stretch) -> None:
-        spikes, samples = self._locate(stretch, EDGE)
         if not self.times_us[0] - 10**6 <= stretch.timestamps_us[-1]:
             return
         if not stretch.timestamps_us[0] <= self.times_us[-1] + 10**6:
             return
-        self.seconds += (len(stretch.microvolts) - 2 * EDGE) / self.raw.rate_hz
+        spikes, samples = locate(self.times_us, stretch, EDGE, self.raw.rate_hz)
         self.covered[spikes] = True
         filtered = live_highpass(stretch.microvolts, self.raw.rate_hz)
         if self.quiet_samples < NOISE_SAMPLES:
@@ -112,41 +106,107 @@ class Cutter:
             self.products += lagged_products(filtered, quiet)
             self.quiet_samples += len(quiet)
         chosen = self.wanted[spikes]
-        self.cells.append(self.file.cells[self.order[spikes[chosen]]])
-        self.cuts.append(filtered[samples[chosen, None] + CUT])
-        if self.view and chosen.any():
-            window = samples[chosen, None] + np.arange(BAND_SAMPLES) - VIEW_PEAK
-            self.views.append(self._viewed(stretch.microvolts, filtered)[window])
+        self.cells.append(self.labels[spikes[chosen]])
+        self._cut(self.known, stretch, filtered, samples[chosen])
 
-    def _viewed(self, microvolts: Floats, filtered: Floats) -> Floats:
-        if self.view != "cheetah":
-            return filtered if self.view == "causal" else microvolts
-        taps = fir_coefficients(self.fir, self.raw.rate_hz)
-        padded = np.pad(microvolts, ((len(taps) // 2,) * 2, (0, 0)), "edge")
-        viewed: Floats = signal.oaconvolve(padded, taps[:, None], "valid", axes=0)
-        return viewed
+    def take_strays(self, stretch: Stretch, samples: Integers) -> None:
+        """Events that have no label. They count as unsorted."""
+        self._cut(
+            self.strays, stretch, live_highpass(stretch.microvolts, self.raw.rate_hz), samples
+        )
+
+    def _cut(self, cuts: Cuts, stretch: Stretch, filtered: Floats, samples: Integers) -> None:
+        cuts.seconds += (len(filtered) - 2 * EDGE) / self.raw.rate_hz
+        cuts.times_us.append(stretch.timestamps_us[samples])
+        cuts.waveforms.append(filtered[samples[:, None] + CUT])
+        if self.view and len(samples):
+            viewed = envelope_input(
+                self.view, self.fir, stretch.microvolts, filtered, self.raw.rate_hz
+            )
+            cuts.views.append(viewed[samples[:, None] + np.arange(BAND_SAMPLES) - VIEW_PEAK])
 
     def examples(self) -> Examples:
-        cells = np.concatenate(self.cells)
+        cells, known, strays = np.concatenate(self.cells), self.known, self.strays
         if self.quiet_samples < 20 * len(self.products) or not len(cells):
             raise SpikematchError(
                 f"{self.raw.path} has too little quiet signal beside the spikes of "
-                f"{self.file.path}; give a longer recording, or leave out --raw"
+                f"{self.path}; give a longer recording, or leave out --raw"
             )
-        views, unclipped = None, ~self.file.clipped[self.order]
+        views, stray_count = None, sum(map(len, strays.times_us))
         if self.view:
-            views = Views(np.concatenate(self.views), self.view, self.fir, VIEW_PEAK)
+            views = Views(
+                np.concatenate(known.views + strays.views), self.view, self.fir, VIEW_PEAK
+            )
+        rates_hz = spike_rates(cells, self.labels[self.covered], known.seconds)
         return Examples(
             self.name,
             self.channels,
             self.raw.rate_hz,
             fit_whitener(self.products / self.quiet_samples),
-            np.concatenate(self.cuts),
-            cells,
-            spike_rates(cells, self.file.cells[self.order[self.covered]], self.seconds),
-            Counter(self.file.cells[self.order[self.covered & unclipped]].tolist()),
+            np.concatenate(known.waveforms + strays.waveforms),
+            np.append(cells, np.zeros(stray_count, int)),
+            np.append(rates_hz, np.ones(stray_count) / strays.seconds),
+            Counter(self.labels[self.covered & self.unclipped].tolist() + [0] * stray_count),
             views=views,
+            timestamps_us=np.concatenate(known.times_us + strays.times_us),
         )
+
+
+def locate(
+    times_us: Integers, stretch: Stretch, edge: int, rate_hz: float
+) -> tuple[Integers, Integers]:
+    """Which of the ascending times lie well inside a stretch, and the sample of each."""
+    times = stretch.timestamps_us
+    if len(times) <= 2 * edge:
+        return np.zeros(0, int), np.zeros(0, int)
+    spikes = np.arange(*np.searchsorted(times_us, [times[edge], times[-edge]]))
+    return spikes, np.searchsorted(times, times_us[spikes] - 0.5e6 / rate_hz)
+
+
+def cutter_for_file(
+    file: SpikeFile, channels: tuple[int, ...], raw: Signal, view: str | None
+) -> Cutter:
+    if max(channels) >= raw.channels:
+        raise SpikematchError(
+            f"{file.path} is on channel {max(channels)}, but {raw.path} has only "
+            f"{raw.channels} channels; give the raw recording of the same session"
+        )
+    times_us = file.timestamps_us - file.timestamp_lag_us + find_lag_us(file, channels, raw)
+    spikes = Spikes(file.path, times_us, file.cells, file.clipped)
+    return Cutter(spikes, file.plain_entity, channels, raw, view, cheetah_fir(file, raw.rate_hz))
+
+
+def find_lag_us(file: SpikeFile, channels: tuple[int, ...], raw: Signal) -> int:
+    """Find the file's waveforms in the raw signal, which shows that they belong together."""
+    reach = np.arange(-LAG_REACH - EDGE // 2, LAG_REACH + EDGE // 2 + 1)
+    order = np.argsort(file.timestamps_us, kind="stable")
+    times_us = file.timestamps_us[order] - file.timestamp_lag_us
+    found, around = [], []
+    for stretch in stretches(raw, channels):
+        spikes, samples = locate(times_us, stretch, LAG_REACH + EDGE, raw.rate_hz)
+        found += list(order[spikes])
+        filtered = live_highpass(stretch.microvolts, raw.rate_hz)
+        around.append(filtered[samples[:LAG_SPIKES, None] + reach])
+        if len(found) >= LAG_SPIKES:
+            break
+    if not found:
+        raise SpikematchError(
+            f"no spike of {file.path} lies within {raw.path}; "
+            "give the raw recording of the same session"
+        )
+    stored, times = stored_waveforms(file, np.array(found[:LAG_SPIKES]), raw.rate_hz)
+    # Slopes, because they do not depend on what each low cut has left.
+    stored, cuts = np.diff(stored, axis=1), np.diff(np.concatenate(around)[:LAG_SPIKES], axis=1)
+    lags = np.arange(-LAG_REACH, LAG_REACH + 1)
+    starts = lags + times[0] - reach[0]
+    likeness = np.array([np.vdot(stored, cuts[:, at : at + stored.shape[1]]) for at in starts])
+    if not likeness.max() > max(0.5 * np.vdot(stored, stored), -likeness.min()):
+        raise SpikematchError(
+            f"the waveforms of {file.path} are not on channels "
+            f"{','.join(map(str, channels))} of {raw.path}; check that both are "
+            "of one session, and the file's scale and polarity"
+        )
+    return round(int(lags[likeness.argmax()]) * 1e6 / raw.rate_hz)
 
 
 def quiet_samples(filtered: Floats, spikes: Integers) -> Integers:
@@ -159,10 +219,9 @@ def quiet_samples(filtered: Floats, spikes: Integers) -> Integers:
     return np.flatnonzero(~busy)[::2]
 
 
-def recut(cutters: Sequence[Cutter], raw: RawFile, progress: Progress | None) -> list[Examples]:
+def recut(cutters: Sequence[Cutter], raw: Signal, progress: Progress | None) -> None:
     """One pass over the recording serves every site."""
     channels = sorted({channel for cutter in cutters for channel in cutter.channels})
     for times, microvolts in stretches(raw, channels, progress):
         for cutter in cutters:
             cutter.take(Stretch(times, microvolts[:, np.searchsorted(channels, cutter.channels)]))
-    return [cutter.examples() for cutter in cutters]

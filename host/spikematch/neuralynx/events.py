@@ -20,9 +20,8 @@ RECORD = np.dtype(
         "itemsize": 184,
     }
 )
-TTL_TEXT = re.compile(
-    r"TTL (Input|Output) on .*?board (\d+) port (\d+)|RecID: *\d+ +Port:|TTL", re.I
-)
+NUMBERED_PORT = re.compile(r"TTL (Input|Output) on .*?board (\d+) port (\d+)")
+ONLY_PORT = re.compile(r"Parallel Input Port")
 PORT_LINES = 16
 
 
@@ -63,10 +62,9 @@ class EventFile:
 
 
 def port_of(text: str) -> str:
-    found = TTL_TEXT.match(text)
-    if found and found[1]:
+    if found := NUMBERED_PORT.match(text):
         return f"{found[1].lower()} {found[2][:3]}.{found[3][:3]}"
-    return "input" if found else ""
+    return "input" if ONLY_PORT.search(text) else ""
 
 
 def read_events(path: str | Path) -> EventFile:

@@ -98,16 +98,16 @@ def read_header(path: Path) -> Header:
     return Header("", HEADER_BYTES if block == bytes(HEADER_BYTES) else 0)
 
 
+def spell(value: object) -> str:
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return " ".join(map(spell, value))
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    return " ".join(str(value).split())
+
+
 def format_header(settings: Mapping[str, object]) -> bytes:
     """A header in Cheetah's form. Settings that are None are left out."""
-
-    def spell(value: object) -> str:
-        if isinstance(value, Iterable) and not isinstance(value, str):
-            return " ".join(map(spell, value))
-        if isinstance(value, float):
-            return f"{value:.15g}"
-        return " ".join(str(value).split())
-
     lines = ["######## Neuralynx Data File Header", '-ApplicationName spikematch "1"']
     lines += [f"-{key} {spell(value)}" for key, value in settings.items() if value is not None]
     text = "\r\n".join([*lines, ""]).encode("latin-1", "replace")

@@ -14,6 +14,7 @@ from spikematch.neuralynx.header import DELAY_KEY, Filters, Header, format_heade
 from spikematch.neuralynx.records import find_record_type, record_type
 
 MAX_SPIKE_FILE_BYTES = 2 * 2**30
+USUAL_SAMPLES = 32
 USUAL_PEAK_INDEX = 7
 FULL_SCALE = 32767
 TWELVE_BIT_FULL_SCALE = 2047
@@ -45,8 +46,7 @@ class SpikeFile:
 
     @property
     def plain_entity(self) -> str:
-        """The entity's name, fit for a unit's name, a file's name and a spreadsheet's cell."""
-        return re.sub(r"[^\w .-]+|^\W", "_", self.entity)[:60]
+        return plain_name(self.entity)
 
     def microvolts(self, spikes: Any = slice(None)) -> NDArray[np.float32]:
         """The waveforms as [spike, sample, wire], in the raw stream's polarity."""
@@ -64,6 +64,11 @@ class SpikeFile:
         return samples * (-scale if self.inverted else scale)
 
 
+def plain_name(name: str) -> str:
+    """Fit for a unit's name, a file's name and a spreadsheet's cell."""
+    return re.sub(r"[^\w .-]+|^\W", "_", name)[:60]
+
+
 def read_spikes(path: str | Path) -> SpikeFile:
     path = Path(path)
     header = read_header(path)
@@ -76,6 +81,15 @@ def read_spikes(path: str | Path) -> SpikeFile:
         )
     count, cut_bytes = divmod(size - header.size_bytes, record.itemsize)
     records = np.fromfile(path, record, count, offset=header.size_bytes)
+    return _spike_file(path, header, records, cut_bytes)
+
+
+def empty_spikes(path: Path, header: Header, wires: int) -> SpikeFile:
+    """An entity's settings, without any spike."""
+    return _spike_file(path, header, np.zeros(0, record_type(wires, USUAL_SAMPLES)), 0)
+
+
+def _spike_file(path: Path, header: Header, records: NDArray[Any], cut_bytes: int) -> SpikeFile:
     samples = records["samples"]
     wires = samples.shape[2]
     rate_hz = header.positive("SamplingFrequency")

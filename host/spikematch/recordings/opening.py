@@ -3,27 +3,76 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, Protocol
 
-from spikematch.errors import SpikematchError
+from spikematch.errors import SpikematchError, warn
 from spikematch.neuralynx import ContinuousFile, RawFile, kind_of
-from spikematch.recordings import binary
+from spikematch.neuralynx.records import CONTENTS
+from spikematch.neuralynx.session import fastest_continuous, files_of_kind, leaving_out
+from spikematch.recordings import binary, spikeinterface
 from spikematch.recordings.ncs import NcsSignal
 from spikematch.recordings.signal import Signal, SignalFacts
 
-SignalSource = str | Path | Signal | Sequence[str | Path]
+
+class InterfaceRecording(Protocol):
+    def get_traces(self) -> Any: ...
+
+
+SignalSource = str | Path | Sequence[str | Path] | Signal | InterfaceRecording
 
 
 def open_signal(source: SignalSource, facts: SignalFacts | None = None) -> Signal:
-    """An NRD file, one or more NCS files or a plain binary file. A Signal comes back as it is."""
+    """An NRD, NCS files, a plain binary file, a session's folder, or a SpikeInterface recording
+    or its folder. A Signal comes back as it is."""
     facts = facts or SignalFacts()
     if isinstance(source, Signal):
         return source
-    paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
-    kinds = {kind_of(path) for path in paths}
-    if kinds == {"continuous"}:
+    if isinstance(source, str | os.PathLike):
+        source = [source]
+    if not isinstance(source, Sequence):
+        return spikeinterface.InterfaceSignal(source, facts)
+    paths = [Path(each) for each in source]
+    if len(paths) == 1 and paths[0].is_dir():
+        return _open_folder(paths[0], facts)
+    kinds = [kind_of(path) for path in paths]
+    for path, kind in zip(paths, kinds, strict=True):
+        if kind not in (None, "raw", "continuous"):
+            raise SpikematchError(
+                f"{path} holds {CONTENTS[str(kind)]}, not a recording; give an NRD or NCS file"
+            )
+    if set(kinds) == {"continuous"}:
         return NcsSignal([ContinuousFile(path) for path in paths], facts)
     if len(paths) != 1:
-        raise SpikematchError("only NCS files combine into one recording; give one file")
-    if kinds == {None} and (facts.dtype or paths[0].suffix.lower() in binary.SUFFIXES):
+        raise SpikematchError("only NCS files combine into one recording; give one at a time")
+    if kinds == [None] and is_plain_binary(paths[0], facts):
         return binary.BinarySignal(paths[0], facts)
     return RawFile(paths[0])
+
+
+def is_plain_binary(path: Path, facts: SignalFacts) -> bool:
+    return bool(facts.dtype) or path.suffix.lower() in binary.SUFFIXES
+
+
+def raw_files(folder: Path) -> list[RawFile]:
+    """Those that can be read and hold packets, the longest first."""
+    files = []
+    for path in files_of_kind(folder, "raw"):
+        with leaving_out(path):
+            if next((file := RawFile(path)).blocks(), None) is not None:
+                files.append(file)
+    return sorted(files, key=lambda file: -file.size_bytes)
+
+
+def _open_folder(folder: Path, facts: SignalFacts) -> Signal:
+    if spikeinterface.is_recording_folder(folder):
+        return spikeinterface.open_recording_folder(folder, facts)
+    if raws := raw_files(folder):
+        if len(raws) > 1:
+            warn(f"{folder} has {len(raws)} raw recordings, and {raws[0].path.name} is used")
+        return raws[0]
+    if files := fastest_continuous(folder):
+        return NcsSignal(files, facts)
+    raise SpikematchError(
+        f"{folder} holds no usable Neuralynx file, Phy sorting or SpikeInterface recording; "
+        "give the folder that has the files themselves"
+    )
