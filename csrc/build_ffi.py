@@ -21,6 +21,7 @@ HEADERS = [
     "core/replay.h",
     "linux/output.h",
     "linux/realtime.h",
+    "linux/tap.h",
     "linux/loop.h",
 ]
 

@@ -28,6 +28,7 @@ struct sm_loop {
     pthread_t thread;
     sem_t ready;
     atomic_int stopping;
+    struct sm_tap *_Atomic tap;
 };
 
 static uint64_t read_clock(void *context)
@@ -83,8 +84,12 @@ static void match_until_stopped(struct sm_loop *loop)
         uint64_t now_ns = read_clock(NULL);
         if (bytes >= 0) {
             uint64_t sender = (uint64_t)ntohl(from.sin_addr.s_addr) << 16 | ntohs(from.sin_port);
-            if (sm_engine_receive(engine, sender, words, (size_t)bytes, now_ns))
+            if (sm_engine_receive(engine, sender, words, (size_t)bytes, now_ns)) {
                 spin_until_ns = now_ns + spin_ns;
+                struct sm_tap *tap = atomic_load_explicit(&loop->tap, memory_order_acquire);
+                if (tap)
+                    sm_tap_put(tap, words);
+            }
             sm_engine_serve(engine, now_ns);
             continue;
         }
@@ -140,6 +145,11 @@ struct sm_loop *sm_loop_start(struct sm_engine *engine, const struct sm_loop_opt
         continue; /* a signal came */
     *grant = loop->grant;
     return loop;
+}
+
+void sm_loop_tap(struct sm_loop *loop, struct sm_tap *tap)
+{
+    atomic_store(&loop->tap, tap);
 }
 
 void sm_loop_stop(struct sm_loop *loop)

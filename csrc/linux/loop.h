@@ -2,6 +2,7 @@
 #pragma once
 #include "core/engine.h"
 #include "linux/output.h"
+#include "linux/tap.h"
 
 struct sm_loop_options {
     int socket; /* IPv4. It may be bound later */
@@ -23,5 +24,7 @@ struct sm_loop;
  * the thread is the engine's real-time side. A sender is its address << 16 | its port. */
 struct sm_loop *sm_loop_start(struct sm_engine *engine, const struct sm_loop_options *options,
                               struct sm_loop_grant *grant);
+/* Copy each new sample's packet to this tap, or to none. It must last until the loop is stopped. */
+void sm_loop_tap(struct sm_loop *loop, struct sm_tap *tap);
 /* Disarm, end the thread and free the loop. The engine is then good only for reading. */
 void sm_loop_stop(struct sm_loop *loop);

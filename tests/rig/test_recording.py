@@ -18,6 +18,14 @@ def silent(scene):
     return dataclasses.replace(scene, noise_uv=0, lfp_uv=0, hum_uv=0, offset_uv=0)
 
 
+def test_amplitudes_drift_linearly_and_stop_at_nothing():
+    scene = Scene.random(1)
+    steady, fading = (list(Recording(s, 90_000_000).spikes()) for s in (scene, scene.drifting(-1)))
+    assert [spike.time_us for spike in fading] == [spike.time_us for spike in steady]
+    wanted = [spike.gain * max(0, 1 - spike.time_us / 60e6) for spike in steady]
+    assert [spike.gain for spike in fading] == pytest.approx(wanted)
+
+
 def test_the_seed_alone_decides_the_stream():
     scene = Scene.random(3, electrodes=8)
     packets = whole(Recording(scene, 300_000))

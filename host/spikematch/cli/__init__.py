@@ -18,6 +18,7 @@ COMMANDS = {
     "templates": "templates",
     "upload": "templates",
     "convert": "convert",
+    "learn": "learn",
     "run": "run",
     "replay": "run",
     "status": "control",

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from spikematch import runs
 from spikematch.cli.monitor import Monitor
@@ -15,6 +16,7 @@ from spikematch.cli.run_options import LIVE, SHARED, make_settings, with_options
 from spikematch.cli.summary import describe_granted, print_summary
 from spikematch.errors import SpikematchError
 from spikematch.quantities import format_address
+from spikematch.runs.history import History
 
 
 @click.command()
@@ -42,24 +44,52 @@ def run(templates: Path | None, out: Path | None, arm: bool, as_json: bool, **gi
     print_summary(summary, as_json)
     if summary["log_error"]:
         raise SpikematchError(f"the log is incomplete, since {summary['log_error']}")
+    if error := (summary["record"] or {}).get("error"):
+        raise SpikematchError(f"the recording is incomplete, since {error}")
 
 
 @click.command()
-@click.argument("recording", metavar="FILE.nrd", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("recording", metavar="FILE.nrd|RUN_FOLDER", type=click.Path(path_type=Path))
+@click.option(
+    "--like",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="RUN_FOLDER",
+    help="Repeat this run, on a recording that was made elsewhere.",
+)
 @partial(settings_option, ignored=options_by_key(run))
 @with_options(SHARED)
 def replay(
-    recording: Path, templates: Path | None, out: Path | None, as_json: bool, **given: Any
+    recording: Path, like: Path | None, out: Path | None, as_json: bool, **given: Any
 ) -> None:
     """Match a raw recording, with the engine of a live run.
 
-    No output is opened: pulses.csv holds what an armed guard would have done.
+    No output is opened: pulses.csv holds what an armed guard would have done. A run folder is
+    repeated exactly, with its settings, uploads, tracking and blanking.
     """
-    settings = make_settings(given)
+    if recording.is_dir():
+        if like:
+            raise click.UsageError("--like goes with a raw file, not with a run folder.")
+        like, recording = recording, History(recording).recording()
+    if like:
+        _refuse_changes(given, like)
+        play = partial(runs.repeat, like, out, recording=recording)
+    else:
+        play = partial(runs.replay, recording, given["templates"], make_settings(given), out)
     on_ending_signal(signal.default_int_handler)
     with byte_progress("replaying", recording.stat().st_size) as progress:
-        summary = runs.replay(recording, templates, settings, out, progress=progress)
+        summary = play(progress=progress)
     print_summary(summary, as_json)
+
+
+def _refuse_changes(given: dict[str, Any], like: Path) -> None:
+    context = click.get_current_context()
+    for option in context.command.params:
+        name = str(option.name)
+        if name in given and context.get_parameter_source(name) != ParameterSource.DEFAULT:
+            raise SpikematchError(
+                f"a run is repeated as it was, so {option.opts[0]} cannot be given; to vary it, "
+                f"replay the raw file with --settings {like / 'settings.yaml'}"
+            )
 
 
 def on_ending_signal(handler: Any) -> None:

@@ -11,7 +11,7 @@ import click
 from spikematch.cli.options import ADDRESS, DURATION, Command, Parsed
 from spikematch.errors import SpikematchError
 from spikematch.runs import GuardRules, LineRules, LiveOptions, Settings, Triggers
-from spikematch.runs.settings import LIMITS, Limit, parse_count, to_options
+from spikematch.runs.settings import LIMITS, Limit, line_rules, parse_count, to_options
 
 USUAL = Settings()
 USUAL_TEXT = to_options(USUAL, live=True)
@@ -91,6 +91,7 @@ SHARED = [
     option("max-lateness", type=DURATION, help="A trigger later than this is dropped."),
     option("stream-timeout", type=DURATION, help="A stream that stops this long is a fault."),
     option("host-timeout", type=DURATION, help="Python falling silent this long is a fault."),
+    click.option("--track/--no-track", help="Follow slow changes of the units and the noise."),
     option("json", "as_json", is_flag=True, help="Print the summary as one JSON object."),
 ]
 
@@ -98,6 +99,7 @@ LIVE = [
     option("listen", type=ADDRESS, help="Where the amplifier sends its packets."),
     option("ttl", metavar="OUTPUT", help="gpio:CHIP:OFFSETS, serial:PORT or udp:HOST:PORT."),
     click.option("--arm/--no-arm", help="Allow pulses from the start."),
+    click.option("--record/--no-record", help="Save the stream as raw.nrd in the run folder."),
     option("duration", type=DURATION, help="End after this long; 0 runs until stopped."),
     option("cpu", type=COUNT, help="Pin the real-time thread to this core."),
     option("scheduler", type=choice(["fifo", "rr", "default"]), help="Of the real-time thread."),
@@ -132,23 +134,22 @@ def make_settings(given: dict[str, Any]) -> Settings:
             pulses=given["train"],
             period_us=given["train_period"],
         ),
+        track=given["track"],
     )
     if "listen" not in given:
         return settings
     live = LiveOptions(**{each.name: given[each.name] for each in fields(LiveOptions)})
-    return replace(settings, live=live, duration_us=given["duration"])
+    return replace(settings, live=live, duration_us=given["duration"], record=given["record"])
 
 
 def _rules(given: dict[str, Any]) -> GuardRules:
     default = LineRules(**{limit.attribute: given[limit.attribute] for limit in LIMITS})
-    lines: dict[int, LineRules] = {}
-    for limit in LIMITS:
-        values = _each_once(f"--line-{limit.key}", given[f"line_{limit.attribute}"])
-        for line, value in values.items():
-            lines[line] = replace(lines.get(line, default), **{limit.attribute: value})
+    own = {
+        each: _each_once(f"--line-{each.key}", given[f"line_{each.attribute}"]) for each in LIMITS
+    }
     return GuardRules(
         default=default,
-        lines=lines,
+        lines=line_rules(default, own),
         max_lateness_us=given["max_lateness"],
         stream_timeout_us=given["stream_timeout"],
         host_timeout_us=given["host_timeout"],

@@ -28,7 +28,7 @@ from spikematch.rig.scene import channels_for
 SAVED_US = 30_000_000
 NOTICEABLE_LATENESS_US = 100_000
 DRAWING = ["electrodes", "wires", "neurons"]
-SCENE = [*DRAWING, "like", "channels", "rate", "noise"]
+SCENE = [*DRAWING, "like", "channels", "rate", "noise", "drift"]
 PLAYING = ["to", "loss", "duplicates", "swaps", "old_byte_order", "spin", "cpu"]
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -52,6 +52,7 @@ CHANCE = click.FloatRange(0, 1)
 @click.option("--channels", type=int, help="A multiple of 32. By default the fewest that do.")
 @click.option("--rate", type=float, default=32000, metavar="HZ", help="The sampling rate.")
 @click.option("--noise", type=float, default=10, metavar="MICROVOLTS", help="In the spike band.")
+@click.option("--drift", type=float, default=0, metavar="PERCENT", help="Of amplitudes, a minute.")
 @click.option("--seed", type=click.IntRange(0), default=1, help="The same seed, the same stream.")
 @click.option("--loss", type=CHANCE, default=0, help="The chance that a packet is lost.")
 @click.option("--duplicates", type=CHANCE, default=0, help="The chance that it is sent twice.")
@@ -97,6 +98,10 @@ def refuse(names: list[str], other: str) -> None:
 
 
 def make_scene(options: dict[str, Any]) -> Scene:
+    return steady_scene(options).drifting(options["drift"] / 100)
+
+
+def steady_scene(options: dict[str, Any]) -> Scene:
     channels, rate_hz, noise_uv = options["channels"], options["rate"], options["noise"]
     if not options["like"]:
         counts = {name: options[name] for name in DRAWING}

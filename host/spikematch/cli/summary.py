@@ -87,6 +87,17 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if latency := summary["latency_us"]:
         figures = ", ".join(f"{key} {latency[key]:.1f} µs" for key in ("median", "p99", "max"))
         yield "latency", f"{figures}, from packet to output"
+    if tracking := summary["tracking"]:
+        sizes = sorted(tracking["sizes"].values())
+        now = f", sizes now {sizes[0]:.0%} to {sizes[-1]:.0%}" if sizes else ""
+        yield "tracking", f"{tracking['updates']:,} updates{now}"
+    if record := summary.get("record"):
+        missing = _counts({"packets missing": record["lost"] + summary["tap_lost"]})
+        stopped = f"; it stopped, since {record['error']}" if record["error"] else ""
+        yield "recorded", f"{record['seconds']:,.1f} s in {record['file']}{missing}{stopped}"
+    if repeats := summary.get("repeats"):
+        verdict = "the same matches" if repeats["same"] else "OTHER MATCHES"
+        yield "repeats", f"{repeats['folder']}, with {verdict}"
     if summary["events_lost"]:
         yield "unlogged", f"{summary['events_lost']:,} events came faster than they were logged"
     yield "folder", summary["folder"]

@@ -4,8 +4,15 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from spikematch.engine.driver import Driver, find_kernels, kernels_name
-from spikematch.engine.native import ffi, lib
+from spikematch.engine.native import Block, ffi, lib
+from spikematch.neuralynx.packets import PACKET_EXTRAS, PACKET_OVERHEAD_WORDS, WORD_SIZE, Packets
+
+TAP_WORDS = 1 << 22
+"""A quarter of a second of 512 channels, and 2.6 s of 32."""
+BLOCK_WORDS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,31 @@ def request_gpio_lines(chip: int, offsets: Sequence[int]) -> int:
     if fd < 0:
         raise OSError(-fd, os.strerror(-fd))
     return fd
+
+
+class Tap:
+    """Where a loop leaves copies of its packets."""
+
+    def __init__(self) -> None:
+        self._memory = Block(lib.sm_tap_memory(TAP_WORDS))
+        self.pointer = lib.sm_tap_create(self._memory.pointer, TAP_WORDS)
+
+    @property
+    def lost(self) -> int:
+        return int(lib.sm_tap_lost(self.pointer))
+
+    def take(self) -> list[Packets]:
+        """What waits now, in blocks of one channel count each."""
+        blocks = []
+        waiting = lib.sm_tap_waiting(self.pointer)
+        while waiting:
+            words = np.empty(min(waiting, BLOCK_WORDS), np.uint32)
+            count = lib.sm_tap_take(self.pointer, ffi.from_buffer("uint32_t[]", words), len(words))
+            width = int(words[WORD_SIZE]) - PACKET_EXTRAS + PACKET_OVERHEAD_WORDS
+            taken = words[:count] if 2 * count > len(words) else words[:count].copy()
+            blocks.append(taken.reshape(-1, width))
+            waiting -= count
+        return blocks
 
 
 class Loop:
@@ -58,12 +90,21 @@ class Loop:
         self._driver = driver
         self._arguments = driver.engine, options, self.grant
         self._loop = ffi.NULL
+        self._taps: list[Tap] = []
 
     def start(self) -> None:
         self._loop = lib.sm_loop_start(*self._arguments)
         if not self._loop:
             raise OSError(ffi.errno, f"no real-time thread: {os.strerror(ffi.errno)}")
         self._driver.threaded = True
+
+    def tap(self, tap: Tap | None) -> None:
+        """A tap is kept until the loop has stopped, since the thread may be in mid-copy."""
+        if self._loop:
+            if tap and tap not in self._taps:
+                self._taps.append(tap)
+                lib.sm_lock_memory()  # a refusal was reported at the start
+            lib.sm_loop_tap(self._loop, tap.pointer if tap else ffi.NULL)
 
     def stop(self) -> None:
         loop, self._loop = self._loop, ffi.NULL

@@ -70,6 +70,19 @@ class Platform(ABC):
         """Take the waiting events of a live run. This is also the host's heartbeat."""
 
     @abstractmethod
+    def tap(self, wanted: bool) -> None:
+        """Whether a live run keeps a copy of each packet that it matches on, for `tapped`."""
+
+    @abstractmethod
+    def tapped(self) -> list[NDArray[np.uint32]]:
+        """Take the copies, as blocks of packets × words. The next `poll` has all their events."""
+
+    @property
+    @abstractmethod
+    def tap_lost(self) -> int:
+        """Packets that were matched but not copied, because `tapped` came too late."""
+
+    @abstractmethod
     def arm(self) -> None:
         """Clear a latched fault and allow pulses. Returns once that is in force."""
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from spikematch.engine.driver import Driver
 from spikematch.engine.events import Event, Status
-from spikematch.engine.linux import Loop
+from spikematch.engine.linux import Loop, Tap
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import LINES, GuardRules, Route
 from spikematch.errors import SpikematchError, warn
@@ -33,6 +33,9 @@ class SoftwarePlatform(Platform):
         self._driver = Driver(rules)
         self._routes: Mapping[str, Route] = {}
         self._lines = LINES
+        self._loop: Loop | None = None
+        self._tap: Tap | None = None
+        self._tapping = False
         self._resources = ExitStack()
         # Dropped unclosed, or at exit, it still ends with every line low.
         self._release = weakref.finalize(self, self._resources.close)
@@ -66,6 +69,21 @@ class SoftwarePlatform(Platform):
 
     def poll(self) -> list[Event]:
         return self._driver.poll()
+
+    def tap(self, wanted: bool) -> None:
+        if wanted and not self._tapping:
+            self._tap = self._tap or Tap()
+            self._tap.take()  # what the last listener left
+        self._tapping = wanted
+        if self._loop:
+            self._loop.tap(self._tap if wanted else None)
+
+    def tapped(self) -> list[NDArray[np.uint32]]:
+        return self._tap.take() if self._tap else []
+
+    @property
+    def tap_lost(self) -> int:
+        return self._tap.lost if self._tap else 0
 
     def arm(self) -> None:
         self._check_open()
@@ -120,6 +138,8 @@ class SoftwarePlatform(Platform):
         )
         self._resources.callback(loop.stop)
         loop.start()
+        self._loop = loop
+        self.tap(self._tapping)
         grant = loop.grant
         if grant.pin_error == errno.EINVAL:
             raise SpikematchError(f"there is no CPU {options.cpu} to run on; {_cpu_choice()}")

@@ -102,7 +102,8 @@ def fire(electrode: Electrode, neuron: Neuron, seed: np.random.SeedSequence) -> 
     mean_wait_us = 1e6 / neuron.firing_hz - neuron.refractory_us
     while True:
         time_us += neuron.refractory_us + rng.exponential(mean_wait_us)
-        yield Spike(time_us, rng.normal(1, neuron.amplitude_spread), electrode, neuron)
+        size = max(0, 1 + neuron.drift_per_minute * time_us / 60e6)
+        yield Spike(time_us, size * rng.normal(1, neuron.amplitude_spread), electrode, neuron)
 
 
 def add_spike(microvolts: NDArray[np.float32], times_us: NDArray[np.float64], spike: Spike) -> None:

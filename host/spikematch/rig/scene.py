@@ -1,7 +1,7 @@
 """What the simulated amplifier is connected to."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,8 +22,11 @@ class Neuron:
     firing_hz: float = 8
     amplitude_spread: float = 0.06  # standard deviation, as a fraction
     refractory_us: int = 3000
+    drift_per_minute: float = 0  # of its amplitude, as a fraction of the first; it stops at nothing
 
     def __post_init__(self) -> None:
+        if not -100 <= self.drift_per_minute <= 100:
+            raise SpikematchError("choose a drift within ±10000 % a minute")
         if not (self.firing_hz > 0 and 0 <= self.refractory_us * self.firing_hz < 1e6):
             raise SpikematchError(
                 f"a neuron cannot fire at {self.firing_hz:g} Hz with a refractory period of "
@@ -109,6 +112,14 @@ class Scene:
                 )
             if names.count(electrode.name) > 1:
                 raise SpikematchError(f"two electrodes are named {electrode.name}; keep one")
+
+    def drifting(self, per_minute: float) -> "Scene":
+        """With every neuron's amplitude changing by this fraction of its first in each minute."""
+        electrodes = (
+            replace(e, neurons=tuple(replace(n, drift_per_minute=per_minute) for n in e.neurons))
+            for e in self.electrodes
+        )
+        return replace(self, electrodes=tuple(electrodes))
 
     @classmethod
     def random(

@@ -2,8 +2,19 @@
 
 from spikematch.engine.rules import GuardRules, LineRules
 from spikematch.platforms.base import LiveOptions
+from spikematch.runs.capturing import capture
 from spikematch.runs.live import Run
-from spikematch.runs.playback import replay
+from spikematch.runs.playback import repeat, replay
 from spikematch.runs.settings import Settings, Triggers
 
-__all__ = ["GuardRules", "LineRules", "LiveOptions", "Run", "Settings", "Triggers", "replay"]
+__all__ = [
+    "GuardRules",
+    "LineRules",
+    "LiveOptions",
+    "Run",
+    "Settings",
+    "Triggers",
+    "capture",
+    "repeat",
+    "replay",
+]

@@ -27,10 +27,12 @@ SUMMARY = "summary.json"
 SETTINGS = "settings.yaml"
 UNITS = "units.yaml"
 LATER_UNITS = "units-{}.yaml"
+TRACKING = "tracking.jsonl"
+RAW = "raw.nrd"
 
 
 class Table:
-    """A CSV file that ends with a whole row, even when the disk fills."""
+    """A file that ends with a whole row, even when the disk fills."""
 
     def __init__(self, path: Path) -> None:
         self.file = path.open("xb", buffering=0)
@@ -38,7 +40,10 @@ class Table:
     def append(self, rows: Iterable[Sequence[object]]) -> None:
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(rows)
-        unwritten = text.getvalue().encode()
+        self.append_text(text.getvalue())
+
+    def append_text(self, text: str) -> None:
+        unwritten = text.encode()
         end = self.file.tell()
         try:
             while unwritten:
@@ -54,7 +59,7 @@ class RunFolder:
     def __init__(self, path: str | Path | None) -> None:
         self._made_folders: list[Path] = []
         self._made_files: list[Path] = []
-        self._tables: dict[type, Table] = {}
+        self._tables: dict[object, Table] = {}
         try:
             self.path = self._make_dated() if path is None else self._take(Path(path).absolute())
             for kind, name in TABLES.items():
@@ -73,6 +78,11 @@ class RunFolder:
         for kind in Pulse, Notice, Match, Refusal:
             if kind in by_kind:
                 self._tables[kind].append(by_kind[kind])
+
+    def append_tracking(self, lines: str) -> None:
+        if TRACKING not in self._tables:
+            self._tables[TRACKING] = Table(self.path / TRACKING)
+        self._tables[TRACKING].append_text(lines)
 
     def claim(self, name: str) -> Path:
         """The path for a further file, which `discard` will remove."""
@@ -101,7 +111,8 @@ class RunFolder:
 
     def _take(self, path: Path) -> Path:
         self._make_with_parents(path)
-        for pattern in SUMMARY, *TABLES.values(), SETTINGS, UNITS, LATER_UNITS.format("[0-9]*"):
+        later_units = LATER_UNITS.format("[0-9]*")
+        for pattern in SUMMARY, *TABLES.values(), SETTINGS, UNITS, later_units, TRACKING, RAW:
             for found in path.glob(pattern):
                 raise SpikematchError(
                     f"{path} already holds {found.name}, and a run is never overwritten; "

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from spikematch.engine import compile_plan
-from spikematch.engine.events import Event, Match, Pulse, Refusal, Status
+from spikematch.engine.events import Event, Match, Notice, Pulse, Refusal, Status
 from spikematch.engine.plan import Plan
 from spikematch.errors import SpikematchError, warn
 from spikematch.home import active_units_path
@@ -20,6 +20,7 @@ from spikematch.runs import folder
 from spikematch.runs.histogram import Histogram
 from spikematch.runs.settings import Settings, to_options
 from spikematch.text import SETTINGS_VERSION, write_atomically
+from spikematch.tracking.update import Update
 from spikematch.units import UnitSet, load_units, save_units
 
 Units = UnitSet | str | Path | None
@@ -46,13 +47,16 @@ class Journal:
             "log_error": None,
         }
         self.uploads: list[dict[str, Any]] = []
+        self._updates = 0
+        self._sizes: dict[str, float] = {}
+        self._unlogged_updates = ""
         self._matches: Counter[str] = Counter()
         self._refusals: Counter[str] = Counter()
         self._latency = Histogram()
         self._started = self._summarised = time.monotonic()
         self._ended: float | None = None
 
-    def prepare(self, platform: Platform, units: Units) -> Plan:
+    def prepare(self, platform: Platform, units: Units) -> tuple[UnitSet, Plan]:
         """Load the first units into the platform, and keep them and the settings."""
         kept = self.folder.claim(folder.UNITS)
         if isinstance(units, UnitSet):
@@ -67,7 +71,7 @@ class Journal:
             warn(f"line {line} has limits of its own, but no unit drives it")
         plan = compile_plan(units)
         platform.load(plan, routes)
-        self.note_units(kept, plan, 0)
+        self._note_units(kept, plan, 0)
         options = {"version": SETTINGS_VERSION, "templates": kept.name}
         options |= to_options(self.settings, live=self.live)
         write_atomically(
@@ -75,7 +79,40 @@ class Journal:
             "# For --settings. Give --out and --arm anew each time.\n"
             + yaml.safe_dump(options, sort_keys=False, allow_unicode=True),
         )
-        return plan
+        return units, plan
+
+    def upload(self, platform: Platform, plan: Plan, units_file: bytes) -> list[Event]:
+        """Put new units in force, and keep their file. Returns events yet to be recorded."""
+        kept = self.folder.path / folder.LATER_UNITS.format(len(self.uploads) + 1)
+        try:
+            kept.write_bytes(units_file)
+            events, place = self._swap(platform, plan)
+        except BaseException:
+            kept.unlink(missing_ok=True)
+            raise
+        self._note_units(kept, plan, events[place].timestamp_us)
+        self._sizes = {}
+        return events
+
+    def track(self, platform: Platform, plan: Plan, update: Update) -> list[Event]:
+        """The same for a step of tracking."""
+        events, place = self._swap(platform, plan)
+        after_us = events[place].timestamp_us
+        self._updates += 1
+        self._sizes |= update.sizes
+        self._unlogged_updates += update.to_line(after_us)
+        events[place] = Notice(after_us, "track", f"update {self._updates}")
+        return events
+
+    def _swap(self, platform: Platform, plan: Plan) -> tuple[list[Event], int]:
+        """The events up to now, and the place of the one that says when the plan took over."""
+        platform.load(plan, self.settings.triggers.routes(plan.unit_names))
+        events = platform.poll()
+        for place, event in reversed(list(enumerate(events))):
+            if isinstance(event, Notice) and event.kind == "plan":
+                return events, place
+        # The engine's notice was among the events that were lost.
+        return [*events, Notice(platform.status().timestamp_us, "plan", "time unsure")], len(events)
 
     def begin(self, status: Status) -> None:
         self.facts["started"] = datetime.now().astimezone().isoformat(timespec="seconds")
@@ -90,7 +127,7 @@ class Journal:
     def elapsed_s(self) -> float:
         return (self._ended or time.monotonic()) - self._started
 
-    def note_units(self, file: Path, plan: Plan, after_us: int | None) -> None:
+    def _note_units(self, file: Path, plan: Plan, after_us: int) -> None:
         self.uploads.append(
             {"file": file.name, "units": len(plan.unit_names), "after_us": after_us}
         )
@@ -103,7 +140,10 @@ class Journal:
                 self._refusals[event.reason] += 1
             elif isinstance(event, Pulse) and self.live:
                 self._latency.add(event.latency_ns)
+        updates, self._unlogged_updates = self._unlogged_updates, ""
         if not self.facts["log_error"]:
+            if updates:
+                self.folder.append_tracking(updates)
             self.folder.append(events)
 
     def summary(self, status: Status) -> dict[str, Any]:
@@ -113,6 +153,9 @@ class Journal:
             **asdict(status),
             "latency_us": self._latency.percentiles_us(),
             "uploads": [dict(upload) for upload in self.uploads],
+            "tracking": {"updates": self._updates, "sizes": dict(self._sizes)}
+            if self.settings.track
+            else None,
             "refusals_by_reason": dict(self._refusals),
             "matches_by_unit": dict(sorted(self._matches.items())),
         }

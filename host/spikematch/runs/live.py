@@ -12,9 +12,11 @@ from spikematch.engine.events import Event, Notice
 from spikematch.engine.plan import Plan
 from spikematch.errors import SpikematchError, warn
 from spikematch.platforms import open_platform
-from spikematch.runs.folder import LATER_UNITS
+from spikematch.runs.folder import RAW
+from spikematch.runs.following import Follower
 from spikematch.runs.journal import Journal, Units, check_stream
 from spikematch.runs.settings import Settings
+from spikematch.runs.taps import Subscriber, Taps
 
 STEP_S = 0.05
 
@@ -43,11 +45,15 @@ class Run:
         self._controlled = control
         self._stopping = False
         self._unseen: list[Event] = []
+        self._taps = Taps()
+        self._follower: Follower | None = None
         self._commands: dict[str, Handler] = {
             "status": lambda _: self.summary(),
             "arm": lambda _: self._summary_after(self.arm),
             "disarm": lambda _: self._summary_after(self.disarm),
             "load": self._take_upload,
+            "record": self._taps.start_asked_recording,
+            "recording": self._taps.report_asked_recording,
         }
 
     def __enter__(self) -> "Run":
@@ -63,14 +69,23 @@ class Run:
             self._server = self._open_server() if self._controlled else None
             if self._server:
                 stack.callback(self._server.close)
+            stack.callback(self._taps.close)
             self._platform = open_platform(settings.platform, settings.rules, settings.device)
             stack.callback(self._platform.close)
-            self._plan = self._journal.prepare(self._platform, self._units)
+            units, self._plan = self._journal.prepare(self._platform, self._units)
+            self._taps.connect(self._platform)
+            if settings.record:
+                self._taps.record(self._journal.folder.claim(RAW), None)
+            if settings.track:
+                self._follower = Follower(units, settings.rules)
+                stack.callback(self._follower.close)
+                self.subscribe(self._follower)
             # Before the port is bound, so that it holds from the first packet.
             if self._arm_at_start and not self._stopping:
                 self.arm()
             self.granted = self._platform.start(settings.live)
             self._journal.facts |= {"ttl": settings.live.ttl, "granted": asdict(self.granted)}
+            self._note_taps()
             self._journal.begin(self._platform.status())
             stack.pop_all()
         self.folder = self._journal.folder.path
@@ -81,11 +96,16 @@ class Run:
             stack.callback(self._journal.folder.close)
             if self._server:
                 stack.callback(self._server.close)
+            stack.callback(self._taps.close)
+            if self._follower:
+                stack.callback(self._follower.close)
             self._platform.close()
             failed = kind is not None and issubclass(kind, Exception)
             ended = "error" if failed else "duration" if self._remaining_s() <= 0 else "stopped"
             self._journal.end(ended)
             self._collect()
+            self._taps.close()
+            self._note_taps()
             with self._logging():
                 self._journal.write_summary(self._platform.status())
 
@@ -102,6 +122,8 @@ class Run:
         else:
             time.sleep(timeout_s)
         self._collect()
+        self._note_taps()
+        self._follow()
         if self._journal.summary_is_due:
             with self._logging():
                 self._journal.write_summary(self._platform.status())
@@ -114,6 +136,13 @@ class Run:
             events = self.step()
             if observe:
                 observe(events)
+
+    def subscribe(self, subscriber: Subscriber) -> Callable[[], None]:
+        """Have `step` show it the matched packets, in blocks. Returns the way to end that.
+
+        It runs between heartbeats, so it must be quick. It may come before the `with` block.
+        """
+        return self._taps.subscribe(subscriber)
 
     def stop(self) -> None:
         self._stopping = True
@@ -151,12 +180,33 @@ class Run:
         action()
         return self.summary()
 
-    def _collect(self) -> list[Event]:
-        events = self._platform.poll()
+    def _collect(self) -> None:
+        # In this order, so that no packet is shown before its events.
+        blocks = self._platform.tapped()
+        self._log(self._platform.poll())
+        self._taps.deliver(blocks)
+
+    def _log(self, events: list[Event]) -> None:
         self._unseen += events
+        if self._follower:
+            self._follower.observe(events)
         with self._logging():
             self._journal.record(events)
-        return events
+
+    def _note_taps(self) -> None:
+        file = self._journal.folder.path / RAW
+        record = self._taps.recorder(file).report() if self.settings.record else None
+        self._journal.facts |= {"record": record, "tap_lost": self._platform.tap_lost}
+        for trouble in self._taps.news(record):
+            self._log([Notice(self._platform.status().timestamp_us, "record", trouble)])
+
+    def _follow(self) -> None:
+        for result in self._follower.results() if self._follower else ():
+            if isinstance(result, Notice):
+                warn(result.detail)
+                self._log([result])
+            elif not self._journal.facts["log_error"]:
+                self._log(self._journal.track(self._platform, result.plan, result.update))
 
     @contextmanager
     def _logging(self) -> Iterator[None]:
@@ -187,16 +237,10 @@ class Run:
         status = self._platform.status()
         check_stream(plan, "the stream", status.channels, status.rate_hz)
         routes = self.settings.triggers.routes(plan.unit_names)
-        kept = self.folder / LATER_UNITS.format(len(self._journal.uploads) + 1)
         self._collect()
-        try:
-            kept.write_bytes(units_file)
-            self._platform.load(plan, routes)
-        except BaseException:
-            kept.unlink(missing_ok=True)
-            raise
-        swaps = [e for e in self._collect() if isinstance(e, Notice) and e.kind == "plan"]
-        self._journal.note_units(kept, plan, swaps[-1].timestamp_us if swaps else None)
+        self._log(self._journal.upload(self._platform, plan, units_file))
+        if self._follower:
+            self._follower.restart(self.folder / self._journal.uploads[-1]["file"])
         newcomers = sorted(routes.keys() - set(self._plan.unit_names))
         self._plan = plan
         if status.armed and newcomers:

@@ -1,17 +1,33 @@
 """Replay a raw recording through the engine that matches live."""
 
-from collections.abc import Callable
+import filecmp
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from spikematch.engine.events import Event
+import numpy as np
+
+from spikematch.engine import compile_plan
+from spikematch.engine.events import Event, Match, Notice
 from spikematch.errors import warn
-from spikematch.neuralynx import RawFile
+from spikematch.neuralynx import RawFile, packet_timestamps
+from spikematch.neuralynx.packets import Packets
 from spikematch.platforms import open_platform
+from spikematch.runs import folder
+from spikematch.runs.following import start_tracker
+from spikematch.runs.history import Cue, History
 from spikematch.runs.journal import Journal, Units, check_stream
 from spikematch.runs.settings import Settings
+from spikematch.runs.taps import Subscriber
+from spikematch.tracking.update import Update
+
+RESTART_US = 1_000_000
+"""A clock that goes back by more than this has restarted, as in csrc/core/stream.c."""
+
+Observer = Callable[[list[Event]], None]
+Progress = Callable[[int], None]
 
 
 def replay(
@@ -20,50 +36,163 @@ def replay(
     settings: Settings | None = None,
     out: str | Path | None = None,
     *,
-    observe: Callable[[list[Event]], None] | None = None,
-    progress: Callable[[int], None] | None = None,
+    observe: Observer | None = None,
+    subscriber: Subscriber | None = None,
+    progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Write the run folder that an armed run would have left, and return its summary.
 
-    No output is opened. `observe` is shown the events as they come, and `progress` the bytes read.
+    No output is opened. `observe` is shown the events as they come, `subscriber` the packets that
+    led to them, and `progress` the bytes read.
     """
-    settings = settings or Settings()
-    raw = RawFile(Path(recording))
-    with closing(open_platform(settings.platform, settings.rules, settings.device)) as platform:
-        journal = Journal(out, settings, live=False)
-        with ExitStack() as failed_start:
-            failed_start.callback(journal.folder.discard)
-            plan = journal.prepare(platform, units)
-            check_stream(plan, str(recording), raw.channels, raw.rate_hz)
-            platform.arm()
-            journal.facts["recording"] = str(Path(recording).absolute())
-            journal.begin(platform.status())
-            failed_start.pop_all()
+    playback = Playback(settings or Settings(), None, observe, subscriber)
+    return playback.play(Path(recording), units, out, progress)
 
-        with closing(journal.folder):
-            ended = "error"
-            try:
-                for packets in raw.blocks(progress):
-                    events = platform.feed(packets)
-                    journal.record(events)
-                    if observe:
-                        observe(events)
-                    if journal.summary_is_due:
-                        journal.write_summary(platform.status())
-                ended = "recording"
-            except KeyboardInterrupt:
-                ended = "stopped"
-                raise
-            except OSError as error:
-                error.filename = error.filename or str(journal.folder.path)
-                raise
-            finally:
-                journal.facts["damage"] = asdict(raw.damage)
-                journal.end(ended)
-                journal.write_summary(platform.status())
-        if platform.status().fault:
+
+def repeat(
+    run_folder: str | Path,
+    out: str | Path | None = None,
+    *,
+    recording: str | Path | None = None,
+    observe: Observer | None = None,
+    subscriber: Subscriber | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Replay with a run's settings, and its uploads, tracking and blanking where they fell.
+
+    The recording is by default the run's own. The rest is as for `replay`.
+    """
+    history = History(run_folder)
+    playback = Playback(history.settings(), history, observe, subscriber)
+    recording = Path(recording or history.recording())
+    return playback.play(recording, history.path / folder.UNITS, out, progress)
+
+
+class Playback:
+    def __init__(
+        self,
+        settings: Settings,
+        history: History | None,
+        observe: Observer | None,
+        subscriber: Subscriber | None,
+    ) -> None:
+        self.settings, self.history = settings, history
+        self.observe, self.subscriber = observe, subscriber
+
+    def play(
+        self, recording: Path, units: Units, out: str | Path | None, progress: Progress | None
+    ) -> dict[str, Any]:
+        raw = RawFile(recording)
+        settings = self.settings
+        with closing(open_platform(settings.platform, settings.rules, settings.device)) as platform:
+            self.platform = platform
+            journal = self.journal = Journal(out, self.settings, live=False)
+            with ExitStack() as failed_start:
+                failed_start.callback(journal.folder.discard)
+                first_units, plan = journal.prepare(platform, units)
+                check_stream(plan, str(recording), raw.channels, raw.rate_hz)
+                tracks = self.settings.track and not self.history
+                self.tracker = start_tracker(first_units, self.settings.rules) if tracks else None
+                platform.arm()
+                journal.facts["recording"] = str(recording.absolute())
+                journal.begin(platform.status())
+                failed_start.pop_all()
+            with closing(journal.folder):
+                self._play_to_the_end(raw, progress)
+            if platform.status().fault:
+                warn(
+                    "the guard latched a fault, as it would have live, so pulses.csv ends there; "
+                    "to replay through a pause, lengthen --stream-timeout"
+                )
+            return journal.summary(platform.status())
+
+    def _play_to_the_end(self, raw: RawFile, progress: Progress | None) -> None:
+        journal, ended = self.journal, "error"
+        try:
+            cues = self.history.cues() if self.history else iter(())
+            for part in interleave(raw.blocks(progress), cues):
+                if isinstance(part, Cue):
+                    self._obey(part)
+                else:
+                    self._feed(part)
+                if journal.summary_is_due:
+                    journal.write_summary(self.platform.status())
+            ended = "recording"
+            if self.history:
+                self._compare(self.history)
+        except KeyboardInterrupt:
+            ended = "stopped"
+            raise
+        except OSError as error:
+            error.filename = error.filename or str(journal.folder.path)
+            raise
+        finally:
+            journal.facts["damage"] = asdict(raw.damage)
+            journal.end(ended)
+            journal.write_summary(self.platform.status())
+
+    def _feed(self, packets: Packets) -> None:
+        events = self.platform.feed(packets)
+        self._log(events)
+        packets.flags.writeable = False
+        if self.subscriber:
+            self.subscriber(packets)
+        if self.tracker:
+            self.tracker.observe(events)
+            for result in self.tracker.take(packets):
+                if isinstance(result, Notice):
+                    warn(result.detail)
+                    self._log([result])
+                else:
+                    self._log(self.journal.track(self.platform, result.plan, result.update))
+
+    def _obey(self, cue: Cue) -> None:
+        if cue.swap is None:
+            return
+        plan, cause = compile_plan(cue.swap.units), cue.swap.cause
+        if isinstance(cause, Update):
+            self._log(self.journal.track(self.platform, plan, cause))
+        else:
+            self._log(self.journal.upload(self.platform, plan, cause.read_bytes()))
+
+    def _log(self, events: list[Event]) -> None:
+        self.journal.record(events)
+        if self.observe:
+            self.observe(events)
+
+    def _compare(self, history: History) -> None:
+        theirs, ours = (
+            path / folder.TABLES[Match] for path in (history.path, self.journal.folder.path)
+        )
+        same = theirs.is_file() and filecmp.cmp(theirs, ours, shallow=False)
+        self.journal.facts["repeats"] = {"folder": str(history.path.absolute()), "same": same}
+        if not same:
             warn(
-                "the guard latched a fault, as it would have live, so pulses.csv ends there; "
-                "to replay through a pause, lengthen --stream-timeout"
+                f"the matches are not those of {theirs}; the recording does not hold just the "
+                "packets of that run, or its log is incomplete"
             )
-        return journal.summary(platform.status())
+
+
+def interleave(blocks: Iterable[Packets], cues: Iterator[Cue]) -> Iterator[Packets | Cue]:
+    """Cut the blocks where the cues fall. Cues past the last packet come at the end."""
+    cue = next(cues, None)
+    restarts, last_us = 0, None
+    for packets in blocks:
+        if cue:
+            times_us = packet_timestamps(packets)
+            steps_us = np.diff(times_us, prepend=times_us[0] if last_us is None else last_us)
+            clocks = restarts + np.cumsum(steps_us < -RESTART_US)
+            restarts, last_us = int(clocks[-1]), times_us[-1]
+        while cue:
+            due = (clocks > cue.at[0]) | ((clocks == cue.at[0]) & (times_us >= cue.at[1]))
+            if not due.any():
+                break
+            if first := int(due.argmax()):
+                yield packets[:first]
+            yield cue
+            packets, times_us, clocks = packets[first:], times_us[first:], clocks[first:]
+            cue = next(cues, None)
+        yield packets
+    if cue:
+        yield cue
+        yield from cues

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from spikematch.engine.rules import GuardRules, Route
+from spikematch.engine.rules import GuardRules, LineRules, Route
 from spikematch.errors import SpikematchError
 from spikematch.platforms.base import LiveOptions
 from spikematch.quantities import format_address, format_duration, parse_duration
@@ -48,6 +48,10 @@ class Settings:
     live: LiveOptions = field(default_factory=lambda: LiveOptions(("0.0.0.0", 26090)))
     duration_us: int = 0
     """Of a live run, on the host's clock. 0 is until it is stopped."""
+    track: bool = False
+    """Follow slow changes of the units and the noise."""
+    record: bool = False
+    """Keep a live run's stream, as raw.nrd in its folder."""
 
 
 def parse_count(text: str) -> int:
@@ -103,12 +107,52 @@ def to_options(settings: Settings, *, live: bool) -> dict[str, Any]:
         "max-lateness": format_duration(rules.max_lateness_us),
         "stream-timeout": format_duration(rules.stream_timeout_us),
         "host-timeout": format_duration(rules.host_timeout_us),
+        "track": settings.track,
     }
     if live:
         options |= vars(settings.live)
         options["listen"] = format_address(settings.live.listen)
         options["duration"] = format_duration(settings.duration_us)
+        options["record"] = settings.record
     return {key: value for key, value in options.items() if value is not None}
+
+
+def from_options(options: Mapping[str, Any]) -> Settings:
+    """What a replay needs of the settings that `to_options` wrote, from their text."""
+
+    def duration(key: str) -> int:
+        return parse_duration(options[key])
+
+    default = LineRules(**{limit.attribute: limit.parse(options[limit.key]) for limit in LIMITS})
+    own = {limit: options.get(f"line-{limit.key}", {}).items() for limit in LIMITS}
+    rules = GuardRules(
+        default,
+        line_rules(
+            default,
+            {k: {parse_count(line): k.parse(text) for line, text in v} for k, v in own.items()},
+        ),
+        duration("max-lateness"),
+        duration("stream-timeout"),
+        duration("host-timeout"),
+    )
+    triggers = Triggers(
+        options.get("unit"),
+        {unit: tuple(map(parse_count, own)) for unit, own in options.get("line", {}).items()},
+        duration("delay"),
+        parse_count(options["train"]),
+        duration("train-period"),
+    )
+    track = options["track"].lower() == "true"
+    return Settings(options["platform"], options.get("device"), rules, triggers, track=track)
+
+
+def line_rules(default: LineRules, own: Mapping[Limit, Mapping[int, Any]]) -> dict[int, LineRules]:
+    """The rules of each line that has a limit of its own."""
+    lines: dict[int, LineRules] = {}
+    for limit, values in own.items():
+        for line, value in values.items():
+            lines[line] = replace(lines.get(line, default), **{limit.attribute: value})
+    return lines
 
 
 def _limit_options(rules: GuardRules) -> dict[str, Any]:

@@ -1,0 +1,137 @@
+"""`learn`: make units from the live stream."""
+
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from spikematch import control, runs
+from spikematch.cli.options import ADDRESS, settings_option
+from spikematch.cli.progress import byte_progress
+from spikematch.cli.templates import FILE, NEW_FILE, _is_units_file, upload
+from spikematch.cli.unit_table import show_units
+from spikematch.errors import SpikematchError, warn
+from spikematch.home import active_units_path, home
+from spikematch.learning import LearnOptions, learn_units, refit_units
+from spikematch.learning.refit import ROUNDS
+from spikematch.runs.history import History
+from spikematch.units import UnitSet, load_units, save_units
+from spikematch.units.plot import check_picture_path
+
+SORTING = ("channels", "wires", "lookahead", "certainty", "precision")
+BORROWED = [each for each in upload.params if each.name in (*SORTING, "plot", "as_json")]
+
+
+@click.command(params=list(BORROWED))
+@click.option("--seconds", default=60.0, show_default=True, help="How long to record.")
+@click.option("--listen", type=ADDRESS, help="Take the stream here, where no engine runs.")
+@click.option("--from", "source", type=FILE, help="Use this raw recording, and record nothing.")
+@click.option("--keep", type=NEW_FILE, metavar="FILE.nrd", help="Keep the recording.")
+@click.option("--templates", type=FILE, help="Refit these units.  [default: those in force]")
+@click.option("--fresh", is_flag=True, help="Sort afresh, even if there are units to refit.")
+@click.option("-o", "--output", type=NEW_FILE, help="Also write the units to this file.")
+@click.option("--upload/--no-upload", "activate", default=True, help="Make them the active set.")
+@settings_option
+def learn(output: Path | None, plot: Path | None, as_json: bool, **given: Any) -> None:
+    """Record from the stream, make units, and upload them.
+
+    Units that exist already are refitted, and keep their names. A running engine does the
+    recording, and goes on matching meanwhile.
+    """
+    _check(output, plot, given)
+    options = LearnOptions(**{name: given[name] for name in SORTING})
+    engine = _engine(given)
+    if old := _old_units(given, engine):
+        _refuse(SORTING, "a refit, which keeps the units' settings; add --fresh")
+    with ExitStack() as stack:
+        recording = given["source"] or _record(given, stack)
+        size = recording.stat().st_size
+        if old:
+            with byte_progress("refitting", ROUNDS * size) as progress:
+                units = refit_units(old, recording, progress)
+        else:
+            with byte_progress("sorting", size) as progress:
+                units = learn_units([recording], options, progress)
+    if output:
+        save_units(units, output)
+    show_units(units, plot, as_json)
+    made = f"{len(units.names)} {'refitted' if old else 'new'} units"
+    if output:
+        click.echo(f"wrote {made} to {output}", err=True)
+    if given["activate"]:
+        if engine and not old:
+            warn("the run's units are replaced by a new sorting, so a name may mean another neuron")
+        where = "in the running engine" if control.activate(units) else "for the next run"
+        click.echo(f"{made} are active {where}", err=True)
+
+
+def _check(output: Path | None, plot: Path | None, given: dict[str, Any]) -> None:
+    """All that can be refused is refused before the wait."""
+    if not 1 <= given["seconds"] <= 3600:
+        raise click.UsageError("--seconds must be from 1 to 3600.")
+    if given["source"]:
+        _refuse(("seconds", "listen", "keep"), "--from")
+    if given["fresh"]:
+        _refuse(("templates",), "--fresh")
+    if plot:
+        check_picture_path(plot)
+    if output and output.exists() and output.stat().st_size and not _is_units_file(output):
+        raise SpikematchError(f"{output} exists and is no units file; give -o a new .yaml name")
+    for path in filter(None, (output, given["keep"])):
+        if not path.parent.is_dir():
+            raise SpikematchError(f"there is no folder {path.parent}; make it, or choose another")
+    if not output and not given["activate"]:
+        raise click.UsageError("--no-upload needs -o, or the units would be lost.")
+
+
+def _refuse(names: tuple[str, ...], other: str) -> None:
+    for name in names:
+        if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
+            raise click.UsageError(f"--{name} does not go with {other}.")
+
+
+def _engine(given: dict[str, Any]) -> dict[str, Any] | None:
+    try:
+        status = control.status()
+    except control.NoEngineError:
+        if given["listen"] or given["source"]:
+            return None
+        raise SpikematchError(
+            "no engine is running; start one, or give --listen HOST:PORT, such as 0.0.0.0:26090"
+        ) from None
+    if given["listen"] and given["listen"][1] == status["granted"]["listen"][1]:
+        given["listen"] = None  # the engine has that stream
+    return status
+
+
+def _old_units(given: dict[str, Any], engine: dict[str, Any] | None) -> UnitSet | None:
+    if given["fresh"]:
+        return None
+    if given["templates"]:
+        return load_units(given["templates"])
+    if engine:
+        return History(engine["folder"]).last_units()
+    return load_units(active_units_path()) if active_units_path().exists() else None
+
+
+def _record(given: dict[str, Any], stack: ExitStack) -> Path:
+    path: Path | None = given["keep"]
+    if path is None:
+        # Not in /tmp, which is often memory.
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="learn-", dir=home()))
+        path = Path(scratch) / "stream.nrd"
+    duration_us = round(given["seconds"] * 1e6)
+    # Off a terminal, this prints its label alone.
+    label = f"recording {given['seconds']:g} s"
+    with click.progressbar(length=duration_us, label=label, file=sys.stderr) as bar:
+        runs.capture(
+            path,
+            duration_us,
+            given["listen"],
+            lambda done_s: bar.update(int(done_s * 1e6) - bar.pos),
+        )
+    return path

@@ -1,0 +1,189 @@
+"""Fit existing units again on a raw recording, and keep their names."""
+
+import dataclasses
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikematch.errors import SpikematchError, warn
+from spikematch.learning.examples import MOST_UNSORTED, Examples, spike_rates
+from spikematch.learning.fit import Fitter
+from spikematch.learning.lesson import finish
+from spikematch.learning.noise import fit_whitener, lagged_products
+from spikematch.learning.options import LearnOptions
+from spikematch.learning.recording import EDGE, Progress, Stretch, live_highpass, stretches
+from spikematch.learning.recut import NOISE_SAMPLES, quiet_samples
+from spikematch.learning.rehearsal import Rehearsal
+from spikematch.learning.spotting import Spotter, white_windows
+from spikematch.neuralynx import RawFile
+from spikematch.units.unit import (
+    MOST_COMPETITORS,
+    WHITENER_TAPS,
+    AnySite,
+    EarlySite,
+    Floats,
+    Integers,
+    UnitSet,
+)
+
+ROUNDS = 3
+FEWEST_SPIKES = 30
+FEWEST_COMPETITOR_SPIKES = 10
+LEAST_CORRELATION = 0.7
+"""With its old shape, under which a unit has probably found another neuron."""
+
+
+def refit_units(units: UnitSet, recording: str | Path, progress: Progress | None = None) -> UnitSet:
+    """The same units, margins and settings, with this recording's shapes, rates and noise.
+
+    The recording is read ROUNDS times, and `progress` is told the bytes read in all.
+    """
+    raw = RawFile(recording)
+    _check(units, raw)
+    refits = {site: Refit(site, raw.rate_hz) for site in units.sites if isinstance(site, EarlySite)}
+    channels = sorted({channel for site in refits for channel in site.channels})
+    for done in range(ROUNDS):
+        for refit in refits.values():
+            refit.begin_round()
+        offset = done * raw.size_bytes
+        told = None if progress is None else lambda at, offset=offset: progress(offset + at)
+        for times_us, microvolts in stretches(raw, channels, told):
+            for site, refit in refits.items():
+                refit.take(
+                    Stretch(times_us, microvolts[:, np.searchsorted(channels, site.channels)])
+                )
+        for refit in refits.values():
+            refit.fit(last=done == ROUNDS - 1)
+    sites: list[AnySite] = []
+    for old in units.sites:
+        if not isinstance(old, EarlySite):
+            warn(f"{old.name} has envelopes, which are not refitted, so it stays as it is")
+        sites.append(refits[old].site if isinstance(old, EarlySite) else old)
+    return UnitSet(units.rate_hz, tuple(sites))
+
+
+def _check(units: UnitSet, raw: RawFile) -> None:
+    if not any(isinstance(site, EarlySite) for site in units.sites):
+        raise SpikematchError("envelopes cannot be refitted; use early units, or give --fresh")
+    needed = 1 + max(max(site.channels) for site in units.sites)
+    if needed > raw.channels or abs(raw.rate_hz / units.rate_hz - 1) > 0.025:
+        raise SpikematchError(
+            f"the units need {needed} channels at {units.rate_hz:g} Hz, and the stream has "
+            f"{raw.channels} at {raw.rate_hz:g} Hz; use units from this rig, or give --fresh"
+        )
+
+
+class Refit:
+    """One site. Each round labels the recording with the shapes of the round before."""
+
+    def __init__(self, site: EarlySite, rate_hz: float) -> None:
+        self.site = self.old = site
+        self.rate_hz = rate_hz
+        self.cells = _cell_numbers(site)
+
+    def begin_round(self) -> None:
+        self._spotter = Spotter(self.site, self.rate_hz)
+        self._rng = np.random.default_rng(0)
+        self._seen: Counter[int] = Counter()
+        self._kept: list[tuple[Integers, Integers, Floats]] = []
+        self._products = np.zeros((WHITENER_TAPS * len(self.site.channels),) * 2)
+        self._quiet_samples = 0
+        self._seconds = 0.0
+
+    def take(self, stretch: Stretch) -> None:
+        filtered = live_highpass(stretch.microvolts, self.rate_hz)
+        seen = self._spotter.spot(filtered)
+        # Labels are drawn by their odds. The likeliest label would cut off each cell's smaller
+        # spikes, and leave no doubtful ones for the cross-validation to get wrong.
+        passed = seen.chances.sum(axis=2).cumsum(axis=1) < self._rng.random((len(seen.samples), 1))
+        shapes = passed.sum(axis=1)
+        spikes = shapes < len(self.site.shapes)
+        competitors = -2 - np.arange(len(self.site.competitors))
+        cells = np.where(seen.clean[spikes], np.r_[self.cells, competitors][shapes[spikes]], 0)
+        room = np.array([self._seen[cell] < MOST_UNSORTED // 2 for cell in cells.tolist()], bool)
+        samples = seen.samples[spikes]
+        times_us = stretch.timestamps_us[samples]
+        self._kept.append((cells[room], times_us[room], seen.cuts_uv[spikes][room]))
+        self._seen.update(cells.tolist())
+        self._seconds += (len(filtered) - 2 * EDGE) / self.rate_hz
+        if self._quiet_samples < NOISE_SAMPLES and len(quiet := quiet_samples(filtered, samples)):
+            self._products += lagged_products(filtered, quiet)
+            self._quiet_samples += len(quiet)
+
+    def fit(self, *, last: bool) -> None:
+        if self._quiet_samples < 20 * len(self._products):
+            raise SpikematchError(
+                f"there is too little quiet signal on {self.old.name}; record for longer"
+            )
+        examples = self._examples()
+        places = [i for i, cell in enumerate(self.cells) if self._seen[cell] >= FEWEST_SPIKES]
+        units = list(self.old.units)
+        if places:
+            options = LearnOptions(lookahead=self.old.lookahead, certainty=self.old.certainty)
+            fitter = Fitter(examples, [self.cells[place] for place in places], options)
+            margins = [units[place].margin for place in places]
+            fitted: Any = finish(Rehearsal(fitter), margins) if last else fitter.site()
+            for place, new in zip(places, fitted.units, strict=True):
+                units[place] = dataclasses.replace(
+                    new, name=units[place].name, margin=units[place].margin
+                )
+            # A neighbour that was silent for a minute may fire again.
+            silent = [
+                shape
+                for index, shape in enumerate(self.site.competitors)
+                if self._seen[-2 - index] < FEWEST_COMPETITOR_SPIKES
+            ]
+            self.site = dataclasses.replace(
+                self.old,
+                units=tuple(units),
+                competitors=(*fitted.competitors, *silent)[:MOST_COMPETITORS],
+                whitener=examples.whitener,
+            )
+        else:
+            self.site = self.old
+        if last:
+            self._warn(places)
+
+    def _examples(self) -> Examples:
+        cells, times_us, cuts_uv = map(np.concatenate, zip(*self._kept, strict=True))
+        # A rare unit keeps its old shape, so its few spikes must not make a rival for it.
+        fewest = [FEWEST_SPIKES if cell > 0 else FEWEST_COMPETITOR_SPIKES for cell in cells]
+        used = np.array([self._seen[cell] for cell in cells.tolist()]) >= fewest
+        return Examples(
+            self.old.name,
+            self.old.channels,
+            self.rate_hz,
+            fit_whitener(self._products / self._quiet_samples),
+            cuts_uv[used],
+            cells[used],
+            spike_rates(cells[used], np.array(list(self._seen.elements())), self._seconds),
+            self._seen,
+            timestamps_us=times_us[used],
+        )
+
+    def _warn(self, refitted: list[int]) -> None:
+        for place, (old, new) in enumerate(zip(self.old.units, self.site.units, strict=True)):
+            pair = np.array([old.template.waveform_uv, new.template.waveform_uv], float)
+            first, second = white_windows(self.site.whitener, pair)
+            correlation = first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-9)
+            if place not in refitted:
+                warn(
+                    f"{old.name} has only {self._seen[self.cells[place]]} spikes in the recording, "
+                    f"and needs {FEWEST_SPIKES}, so it keeps its old shape"
+                )
+            elif correlation < LEAST_CORRELATION:
+                warn(
+                    f"{old.name} now correlates only {correlation:.2f} with its old shape; "
+                    "check that it is the same neuron"
+                )
+
+
+def _cell_numbers(site: EarlySite) -> list[int]:
+    """The units' own numbers where they have them, so that warnings name them rightly."""
+    endings = [unit.name.removeprefix(f"{site.name}.") for unit in site.units]
+    numbers = [int(e) if e.isdecimal() and len(e) < 9 else 0 for e in endings]
+    if 0 in numbers or len(set(numbers)) < len(numbers):
+        return list(range(1, len(numbers) + 1))
+    return numbers

@@ -1,0 +1,110 @@
+"""Record a stretch of the live stream: through the running engine, or by listening."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikematch.control.client import request
+from spikematch.engine import image
+from spikematch.engine.plan import Plan
+from spikematch.engine.rules import GuardRules
+from spikematch.errors import SpikematchError, SpikematchWarning, warn
+from spikematch.platforms import LiveOptions, open_platform
+from spikematch.runs.taps import Taps
+
+POLL_S = 0.05
+PATIENCE_S = 10.0
+"""For a stream that has not begun, or has stopped."""
+
+Poll = Callable[[bool], dict[str, Any]]
+"""A recorder's report. The argument tells it to stop."""
+
+
+def capture(
+    path: str | Path,
+    duration_us: int,
+    listen: tuple[str, int] | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> float:
+    """Write a new NRD, and return its seconds. `progress` is told the seconds so far.
+
+    The running engine records it, undisturbed. With `listen`, this process binds that port itself.
+    """
+    path = Path(path).absolute()
+    if path.exists():
+        raise SpikematchError(f"{path} exists, and is never overwritten; choose another name")
+    source = _listening(path, duration_us, listen) if listen else _from_engine(path, duration_us)
+    try:
+        with source as poll:
+            report = _wait(poll, progress)
+    finally:
+        if path.exists() and not path.stat().st_size:
+            path.unlink()
+    if report["error"]:
+        raise SpikematchError(f"the recording failed, since {report['error']}")
+    if not report["packets"]:
+        raise SpikematchError(
+            f"no packet came for {PATIENCE_S:g} s; check that the amplifier is acquiring, "
+            "and where it sends"
+        )
+    if report["lost"]:
+        warn(f"the disk was too slow, so {path} lacks {report['lost']:,} packets")
+    elif report["seconds"] < duration_us / 1e6 - 0.01:
+        warn(f"the stream stopped after {report['seconds']:.1f} s")
+    return float(report["seconds"])
+
+
+def _wait(poll: Poll, progress: Callable[[float], None] | None) -> dict[str, Any]:
+    packets, heard = 0, time.monotonic()
+    while not (report := poll(time.monotonic() > heard + PATIENCE_S))["done"]:
+        if report["packets"] != packets:
+            packets, heard = report["packets"], time.monotonic()
+        if progress:
+            progress(report["seconds"])
+        time.sleep(POLL_S)
+    return report
+
+
+@contextmanager
+def _from_engine(path: Path, duration_us: int) -> Iterator[Poll]:
+    def poll(stop: bool) -> dict[str, Any]:
+        return request("recording", {"path": str(path), "stop": stop})
+
+    request("record", {"path": str(path), "duration_us": duration_us})
+    try:
+        yield poll
+    finally:
+        with suppress(SpikematchError):
+            poll(True)
+
+
+@contextmanager
+def _listening(path: Path, duration_us: int, listen: tuple[str, int]) -> Iterator[Poll]:
+    def poll(stop: bool) -> dict[str, Any]:
+        platform.poll()
+        taps.deliver(platform.tapped())
+        taps.news(None)
+        if stop:
+            taps.recorder(path).close()
+        return taps.recorder(path).report()
+
+    with closing(Taps()) as taps, closing(open_platform("spp", GuardRules())) as platform:
+        platform.load(_empty_plan(), {})
+        taps.connect(platform)
+        taps.record(path, None, duration_us)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*delay a pulse", SpikematchWarning)
+            platform.start(LiveOptions(listen, scheduler="default", wait="block"))
+        yield poll
+
+
+def _empty_plan() -> Plan:
+    """It matches nothing, so the stream's rate need not be the one that it names."""
+    header = np.zeros((), image.HEADER)
+    header["period_ns"] = 25_000
+    return Plan(image.join_image(header, []), (), 40_000, 0)

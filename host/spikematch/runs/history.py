@@ -1,0 +1,116 @@
+"""Read back from a run folder all that changed the matching, in order."""
+
+import csv
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from spikematch.engine.events import Notice
+from spikematch.errors import SpikematchError
+from spikematch.runs import folder
+from spikematch.runs.settings import Settings, from_options
+from spikematch.text import load_yaml, read_text
+from spikematch.tracking.update import Update, apply_line
+from spikematch.units import UnitSet, load_units
+
+LARGEST_FILE_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Swap:
+    units: UnitSet
+    cause: Path | Update
+    """An upload's file, or a step of tracking."""
+
+
+class Cue(NamedTuple):
+    """Due before the first packet at or past `at`: the clock's restarts so far, and its time."""
+
+    at: tuple[int, int]
+    swap: Swap | None
+    """None is the blank of one of the run's own pulses."""
+
+
+class History:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        for name in folder.SUMMARY, folder.SETTINGS, folder.UNITS, folder.TABLES[Notice]:
+            if not (self.path / name).is_file():
+                raise SpikematchError(f"{self.path} has no {name}; give the whole folder of a run")
+        self.summary = self._read_summary()
+
+    def settings(self) -> Settings:
+        file = self.path / folder.SETTINGS
+        options = load_yaml(file, LARGEST_FILE_BYTES, as_text=True)
+        try:
+            return from_options(options)
+        except (LookupError, TypeError, AttributeError):
+            raise SpikematchError(
+                f"{file} is not as the run left it; replay the raw file with --settings instead"
+            ) from None
+
+    def recording(self) -> Path:
+        path = Path(self.summary.get("recording") or self.path / folder.RAW)
+        if not path.is_file():
+            raise SpikematchError(
+                f"there is no {path}; run with --record, or replay another recording of that run "
+                f"with 'replay FILE.nrd --like {self.path}'"
+            )
+        if not path.stat().st_size:
+            raise SpikematchError(f"{path} is empty, since no packet came; give another run")
+        return path
+
+    def last_units(self) -> UnitSet:
+        """Those in force at the end, or now, if it still runs."""
+        units = None
+        for cue in self.cues():
+            units = cue.swap.units if cue.swap else units
+        return units or load_units(self.path / folder.UNITS)
+
+    def cues(self) -> Iterator[Cue]:
+        restarts = uploads = updates = 0
+        units, log = None, None
+        with ExitStack() as stack:
+            for time_us, kind, detail in self._notices():
+                if kind == "restart":
+                    restarts += 1
+                elif kind == "blank" and detail == "pulse":
+                    yield Cue((restarts, time_us), None)
+                elif kind == "plan" and (uploads := uploads + 1) > 1:
+                    file = self.path / folder.LATER_UNITS.format(uploads)
+                    units = load_units(file)
+                    yield Cue((restarts, time_us and time_us + 1), Swap(units, file))
+                elif kind == "track":
+                    updates += 1
+                    file = self.path / folder.TRACKING
+                    log = log or stack.enter_context(file.open("rb"))
+                    units = units or load_units(self.path / folder.UNITS)
+                    line = log.readline(LARGEST_FILE_BYTES)
+                    update, units = apply_line(line, units, f"line {updates} of {file}")
+                    yield Cue((restarts, time_us + 1), Swap(units, update))
+
+    def _notices(self) -> Iterator[Notice]:
+        file = self.path / folder.TABLES[Notice]
+        with file.open(encoding="utf-8-sig", errors="replace", newline="") as lines:
+            rows = csv.DictReader(lines)
+            try:
+                for row in rows:
+                    yield Notice(int(row["timestamp_us"]), row["kind"], row["detail"])
+            except (KeyError, ValueError, TypeError, csv.Error):
+                raise SpikematchError(
+                    f"{file}, row {rows.line_num}, is not as the run left it; "
+                    "replay the raw file with --settings instead"
+                ) from None
+
+    def _read_summary(self) -> dict[str, Any]:
+        file = self.path / folder.SUMMARY
+        try:
+            summary = dict(json.loads(read_text(file, LARGEST_FILE_BYTES)))
+        except (ValueError, TypeError, RecursionError):
+            raise SpikematchError(f"{file} is damaged; give another run") from None
+        if summary.get("version") != folder.VERSION:
+            raise SpikematchError(f"{file} is not of version {folder.VERSION}; upgrade spikematch")
+        return summary
