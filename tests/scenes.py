@@ -75,6 +75,8 @@ class Scene:
     counts: np.ndarray
     timestamps_us: np.ndarray
     gaps: tuple
+    ttl: np.ndarray
+    """Bit 0 is meant to blank."""
 
     @property
     def plan(self):
@@ -82,10 +84,10 @@ class Scene:
 
     @property
     def packets(self):
-        return build_packets(self.timestamps_us, self.counts)
+        return build_packets(self.timestamps_us, self.counts, self.ttl)
 
 
-def random_scene(seed, samples=2500, channels=None, methods=("early", "early", "envelope")):
+def random_scene(seed, samples=3500, channels=None, methods=("early", "early", "envelope")):
     """Crowded, overlapping spikes of all sizes, with artefacts, full-scale values and gaps."""
     rng = np.random.default_rng(seed)
     rate_hz = int(rng.choice([16_000, 30_000, 32_000, 40_000]))
@@ -109,9 +111,18 @@ def random_scene(seed, samples=2500, channels=None, methods=("early", "early", "
     for size in 3e5, 2**23, 2**31 - 1:
         hit = rng.integers(0, samples - 8), rng.random(channels) < 0.5
         counts[hit[0] : hit[0] + 8, hit[1]] = rng.choice([-size, size], (8, hit[1].sum()))
+    for start in rng.integers(0, samples, 3):
+        tail = np.exp(-np.arange(samples - start) / rng.uniform(5, 100))
+        counts[start:] += np.outer(tail, rng.normal(0, 3e5, channels))
+    for start in rng.integers(0, samples - SHAPE_SAMPLES, 4):
+        counts[start:][:SHAPE_SAMPLES] += raw_counts(shapes[0].waveform_uv[:, :1], rate_hz)
+    counts = counts.clip(-(2**31) + 1, 2**31 - 1)
+    ttl = np.zeros(samples, np.uint32)
+    for start in rng.integers(0, samples, 3):
+        ttl[start:][: rng.integers(1, 60)] |= np.uint32(rng.choice([1, 2]))
     gaps = tuple(sorted(set(rng.integers(1, samples, rng.integers(0, 3)).tolist())))
     ticks = np.arange(samples) + sum(5 * (np.arange(samples) >= gap) for gap in gaps)
     timestamps_us = 2**32 - 20_000 + ticks * 1_000_000 // rate_hz
     return Scene(
-        UnitSet(rate_hz, tuple(sites)), np.rint(counts).astype(np.int32), timestamps_us, gaps
+        UnitSet(rate_hz, tuple(sites)), np.rint(counts).astype(np.int32), timestamps_us, gaps, ttl
     )

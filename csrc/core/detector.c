@@ -5,8 +5,13 @@ struct sm_detector {
     _Alignas(SM_ALIGNMENT) int32_t baselines[SM_MAX_CHANNELS];
     struct sm_stream stream;
     struct sm_plan *plan;
-    uint64_t settled_tick; /* the first that may count as evidence */
-    int interrupted;       /* the filters have missed a sample */
+    int interrupted; /* the filters have missed a sample */
+
+    struct sm_blanking blanking;
+    uint32_t requested_us, hidden;
+    int blanked;
+    uint64_t request_ends_us, input_ends_us;
+    int32_t cleaned[SM_MAX_CHANNELS];
 };
 
 static void reset_nodes(struct sm_detector *detector)
@@ -15,7 +20,7 @@ static void reset_nodes(struct sm_detector *detector)
     plan->due_count = 0;
     for (uint32_t i = 0; i < plan->image->nodes; i++) {
         const struct sm_node *node = plan->nodes + i;
-        node->type->reset(node->image, node->state, detector->settled_tick);
+        node->type->reset(node->image, node->state, detector->signal.settled_tick);
     }
 }
 
@@ -25,9 +30,109 @@ static void start_afresh(struct sm_detector *detector)
     const struct sm_sample *sample = &detector->signal.sample;
     for (uint32_t i = 0; i < sample->channels; i++)
         detector->baselines[i] = sm_clamp_count(sample->counts[i]) * (1 << SM_BASELINE_BITS);
-    detector->settled_tick = detector->signal.tick + SM_SETTLE_SAMPLES;
+    detector->signal.settled_tick = detector->signal.tick + SM_SETTLE_SAMPLES;
     detector->interrupted = 0;
+    detector->blanked = 0;
+    if (detector->signal.live_tails)
+        __builtin_memset(detector->signal.tails, 0, sizeof detector->signal.tails);
+    detector->signal.live_tails = 0;
     reset_nodes(detector);
+}
+
+static enum sm_blank follow_blanking(struct sm_detector *detector)
+{
+    const struct sm_sample *sample = &detector->signal.sample;
+    uint64_t now_us = sample->timestamp_us;
+    int was_blank = detector->blanked;
+
+    if (detector->requested_us && now_us + detector->requested_us > detector->request_ends_us)
+        detector->request_ends_us = now_us + detector->requested_us;
+    if (sample->ttl & detector->blanking.ttl_mask)
+        detector->input_ends_us = now_us + detector->blanking.after_ttl_us + 1;
+    detector->hidden = (detector->requested_us ? SM_HIDDEN_REQUEST_BEGINS : 0) |
+                       (now_us < detector->request_ends_us ? SM_HIDDEN_REQUEST : 0) |
+                       (now_us < detector->input_ends_us ? SM_HIDDEN_INPUT : 0);
+    detector->requested_us = 0;
+    detector->blanked = detector->hidden != 0;
+    return !detector->hidden ? SM_BLANK_NONE : was_blank ? SM_BLANK_GOES_ON : SM_BLANK_BEGINS;
+}
+
+static void remove_tails(struct sm_detector *detector, enum sm_blank blank)
+{
+    struct sm_sample *sample = &detector->signal.sample;
+    const struct sm_image *image = detector->plan->image;
+    detector->signal.live_tails = 0;
+    for (uint32_t i = 0; i < sample->channels; i++) {
+        struct sm_tail *tail = detector->signal.tails + i;
+        detector->cleaned[i] = sm_tail_remove(tail, sample->counts[i], detector->baselines + i,
+                                              image->jump[i], image->surprise[i], blank);
+        detector->signal.live_tails += tail->age != 0;
+        detector->hidden |= sm_tail_hides(tail) ? SM_HIDDEN_ARTEFACT : 0;
+    }
+    sample->counts = detector->cleaned;
+}
+
+static void hide_from_nodes(struct sm_detector *detector, enum sm_blank blank)
+{
+    const struct sm_plan *plan = detector->plan;
+    for (uint32_t i = 0; i < plan->image->nodes; i++) {
+        const struct sm_node *node = plan->nodes + i;
+        const struct sm_site *site = &((const struct sm_site_image *)node->image)->site;
+        int hidden = blank != SM_BLANK_NONE;
+        for (int wire = 0; wire < SM_WIRES; wire++)
+            hidden |= sm_tail_hides(detector->signal.tails + site->channels[wire]);
+        if (hidden)
+            node->type->hide(node->image, node->state, detector->signal.tick + 1);
+    }
+}
+
+static void filter(struct sm_detector *detector)
+{
+    struct sm_signal *signal = &detector->signal;
+    const struct sm_sample *sample = &signal->sample;
+    const struct sm_image *image = detector->plan->image;
+    enum sm_blank blank = follow_blanking(detector);
+
+    if (blank || detector->signal.live_tails ||
+        signal->kernels->any_jump(sample->counts, detector->baselines, image->jump, sample->channels))
+        remove_tails(detector, blank);
+    uint32_t slot = signal->tick % SM_HISTORY;
+    signal->sums[slot] =
+        signal->kernels->highpass(sample->counts, detector->baselines, signal->filtered[slot],
+                                  sample->channels, image->highpass_shift);
+    if (detector->hidden)
+        hide_from_nodes(detector, blank);
+}
+
+int32_t sm_rise_elsewhere(const struct sm_signal *signal, const struct sm_site *site, uint64_t tick)
+{
+    uint64_t before = tick - SM_RISE_SAMPLES;
+    int32_t rise = signal->sums[tick % SM_HISTORY] - signal->sums[before % SM_HISTORY];
+    for (uint32_t wire = 0; wire < site->wires; wire++)
+        rise -= sm_filtered_at(signal, tick)[site->channels[wire]] -
+                sm_filtered_at(signal, before)[site->channels[wire]];
+    return rise;
+}
+
+void sm_detector_set_blanking(struct sm_detector *detector, const struct sm_blanking *blanking)
+{
+    detector->blanking = *blanking;
+}
+
+void sm_detector_blank(struct sm_detector *detector, uint32_t duration_us)
+{
+    if (duration_us > detector->requested_us)
+        detector->requested_us = duration_us;
+}
+
+uint32_t sm_detector_hidden(const struct sm_detector *detector)
+{
+    return detector->hidden;
+}
+
+uint32_t sm_detector_ttl(const struct sm_detector *detector)
+{
+    return detector->signal.sample.ttl;
 }
 
 size_t sm_detector_memory(void)
@@ -49,8 +154,8 @@ void sm_detector_load(struct sm_detector *detector, struct sm_plan *plan)
     detector->interrupted |= plan->image->highpass_shift != detector->plan->image->highpass_shift;
     detector->plan = plan;
     /* A spike that the old plan has matched must not be matched again. */
-    if (detector->settled_tick <= detector->signal.tick)
-        detector->settled_tick = detector->signal.tick + 1;
+    if (detector->signal.settled_tick <= detector->signal.tick)
+        detector->signal.settled_tick = detector->signal.tick + 1;
     reset_nodes(detector);
 }
 
@@ -76,6 +181,8 @@ enum sm_receipt sm_detector_accept(struct sm_detector *detector, const struct sm
                                           sample->channels, image->period_ns);
     if (step == SM_STEP_STALE)
         return SM_RECEIVED_STALE;
+    if (step == SM_STEP_RESTART)
+        detector->request_ends_us = detector->input_ends_us = 0;
     int narrow = sample->channels < image->channels;
     if (narrow || sm_stream_rate_differs(&detector->stream, image->period_ns)) {
         detector->interrupted = 1;
@@ -85,9 +192,7 @@ enum sm_receipt sm_detector_accept(struct sm_detector *detector, const struct sm
     signal->tick++;
     if (step != SM_STEP_NEXT || detector->interrupted)
         start_afresh(detector);
-    signal->kernels->highpass(sample->counts, detector->baselines,
-                              signal->filtered[signal->tick % SM_HISTORY], sample->channels,
-                              image->highpass_shift);
+    filter(detector);
     return SM_RECEIVED;
 }
 

@@ -26,6 +26,19 @@ enum sm_receipt {
     SM_RECEIVED_WRONG_RATE        /* the plan was made for another sampling rate */
 };
 
+/* Times to hide from the matchers, besides artefacts that show themselves. */
+struct sm_blanking {
+    uint32_t after_pulse_us; /* for the engine, which knows of pulses */
+    uint32_t ttl_mask, after_ttl_us;
+};
+
+enum sm_hidden {
+    SM_HIDDEN_REQUEST_BEGINS = 1,
+    SM_HIDDEN_REQUEST = 2,
+    SM_HIDDEN_INPUT = 4,
+    SM_HIDDEN_ARTEFACT = 8
+};
+
 struct sm_plan;
 struct sm_detector;
 
@@ -46,6 +59,13 @@ struct sm_detector *sm_detector_create(void *memory, const struct sm_kernels *ke
 /* Swap plans between two packets, in bounded time. The filters carry on. */
 void sm_detector_load(struct sm_detector *detector, struct sm_plan *plan);
 const struct sm_stream *sm_detector_stream(const struct sm_detector *detector);
+
+void sm_detector_set_blanking(struct sm_detector *detector, const struct sm_blanking *blanking);
+/* Hide the next accepted sample, and those within this time of it. */
+void sm_detector_blank(struct sm_detector *detector, uint32_t duration_us);
+/* Why the last sample was hidden from some site: a mask of sm_hidden. */
+uint32_t sm_detector_hidden(const struct sm_detector *detector);
+uint32_t sm_detector_ttl(const struct sm_detector *detector);
 
 /* The words must stay in place until sm_detector_prepare has returned. */
 enum sm_receipt sm_detector_receive(struct sm_detector *detector, uint32_t *words, size_t bytes);

@@ -82,6 +82,12 @@ static void reset(const void *node, void *memory, uint64_t tick)
     state->resume_tick = tick;
 }
 
+static void hide(const void *node, void *memory, uint64_t tick)
+{
+    const struct early_state *state = memory;
+    reset(node, memory, tick > state->resume_tick ? tick : state->resume_tick);
+}
+
 static void remember(const struct sm_early_image *image, struct early_state *state,
                      const struct sm_signal *signal, uint64_t tick)
 {
@@ -159,6 +165,23 @@ static int fits(const struct sm_early_image *image, const struct early_state *st
     return energy - explained <= image->misfit_per_tap * (int32_t)samples + (explained >> 2);
 }
 
+static int is_common(const struct sm_early_image *image, const struct sm_unit_rule *rule,
+                     const struct sm_signal *signal, uint64_t peak_tick)
+{
+    int64_t rise = sm_rise_elsewhere(signal, &image->site, peak_tick);
+    int64_t limit = (int64_t)rule->common_rise * signal->sample.channels;
+    return limit < 0 ? rise < limit : rise > limit;
+}
+
+/* What is left of an artefact can start like a spike, so it must be seen to end like one. */
+static int is_recovering(const struct sm_early_image *image, const struct sm_signal *signal)
+{
+    int recovering = 0;
+    for (int wire = 0; signal->live_tails && wire < SM_WIRES; wire++)
+        recovering |= signal->tails[image->site.channels[wire]].age;
+    return recovering;
+}
+
 static void decide(const struct sm_early_image *image, struct early_state *state,
                    const struct sm_signal *signal)
 {
@@ -169,11 +192,11 @@ static void decide(const struct sm_early_image *image, struct early_state *state
     uint32_t lane = row % SM_BLOCK_ROWS, owner = block->owner[lane];
     while (state->scores[row / SM_BLOCK_ROWS][tap][lane] != state->best_score)
         tap++;
-    if (tap < SM_PEAK_TAP)
+    int last_chance = tap + 1 == image->taps;
+    if (tap < SM_PEAK_TAP || (!last_chance && is_recovering(image, signal)))
         return;
 
     uint64_t tick = signal->tick, start_tick = tick - tap;
-    int last_chance = tap + 1 == image->taps;
     if (!fits(image, state, tick, tap, state->best_score - block->prior[lane])) {
         if (last_chance)
             reset(image, state, tick + 1 + image->misfit_hold);
@@ -184,7 +207,8 @@ static void decide(const struct sm_early_image *image, struct early_state *state
         const struct sm_unit_rule *rule = rules_of(image) + owner;
         int32_t lead = lead_over_rivals(image, state, owner);
         matched = rule->margin[tap] != SM_UNREACHABLE && lead > rule->margin[tap] &&
-                  state->best_score >> SM_CEILING_BITS <= rule->ceiling[tap];
+                  state->best_score >> SM_CEILING_BITS <= rule->ceiling[tap] &&
+                  !is_common(image, rule, signal, start_tick + SM_PEAK_TAP);
         if (matched) {
             sm_report(signal, image->site.first_unit + owner, tap - SM_PEAK_TAP, lead);
             state->refractory_tick[owner] = start_tick + image->site.dead_samples;
@@ -202,6 +226,8 @@ static void decide(const struct sm_early_image *image, struct early_state *state
 static void match(const void *node, void *memory, const struct sm_signal *signal)
 {
     struct early_state *state = memory;
+    if (!state->depth)
+        return; /* an artefact has just begun */
     weigh(node, state, signal, signal->tick);
     if (state->best_score > 0)
         decide(node, state, signal);
@@ -250,4 +276,4 @@ static int prepare(const void *node, void *memory, const struct sm_signal *signa
     return state->depth != 0;
 }
 
-const struct sm_node_type sm_early_node = {measure, reset, match, prepare};
+const struct sm_node_type sm_early_node = {measure, reset, hide, match, prepare};

@@ -2,7 +2,7 @@
 
 #include "core/lateness.h"
 
-enum { COMMAND_CAPACITY = 16, ALIGNMENT = 64 };
+enum { COMMAND_CAPACITY = 16, ALIGNMENT = 64, INPUT_BITS = 32, INPUT_EDGES_A_SECOND = 200 };
 
 struct sm_engine {
     struct sm_detector *detector; /* NULL until attached */
@@ -12,6 +12,11 @@ struct sm_engine {
     struct sm_lateness lateness;
     uint64_t lost, pauses, restarts; /* as last reported */
     uint32_t heartbeats_seen;
+    struct sm_blanking blanking;
+    uint64_t pulses_blanked;
+    uint32_t blank_us, hidden, ttl;
+    uint64_t input_second_us;
+    uint8_t input_edges[INPUT_BITS];
     struct sm_guard guard;
     struct sm_ring events, commands;
     struct sm_command command_items[COMMAND_CAPACITY];
@@ -48,10 +53,16 @@ struct sm_engine *sm_engine_create(void *memory, uint32_t event_capacity,
     return engine;
 }
 
+void sm_engine_set_blanking(struct sm_engine *engine, const struct sm_blanking *blanking)
+{
+    engine->blanking = *blanking;
+}
+
 void sm_engine_attach(struct sm_engine *engine, const struct sm_kernels *kernels,
                       struct sm_port port)
 {
     engine->detector = sm_detector_create(engine->rest, kernels, engine->program.plan);
+    sm_detector_set_blanking(engine->detector, &engine->blanking);
     engine->guard.port = port;
     sm_guard_heartbeat(&engine->guard);
 }
@@ -127,6 +138,8 @@ static void obey(struct sm_engine *engine, const struct sm_command *command)
         sm_guard_arm(&engine->guard);
     else if (command->kind == SM_COMMAND_DISARM)
         sm_engine_disarm(engine);
+    else if (command->kind == SM_COMMAND_BLANK)
+        engine->blank_us = command->duration_us;
     if (command->status)
         sm_engine_report(engine, command->status);
 }
@@ -180,6 +193,49 @@ static void note_breaks(struct sm_engine *engine, const struct sm_stream_counts 
     engine->restarts = counts->restarts;
 }
 
+static void request_blank(struct sm_engine *engine)
+{
+    if (engine->guard.status.pulses != engine->pulses_blanked)
+        sm_detector_blank(engine->detector, engine->blanking.after_pulse_us);
+    if (engine->blank_us)
+        sm_detector_blank(engine->detector, engine->blank_us);
+    engine->pulses_blanked = engine->guard.status.pulses;
+    engine->blank_us = 0;
+}
+
+static void note_blanks(struct sm_engine *engine)
+{
+    uint32_t hidden = sm_detector_hidden(engine->detector);
+    if (hidden & SM_HIDDEN_REQUEST_BEGINS)
+        sm_guard_notice(&engine->guard, SM_EVENT_BLANK, SM_HIDDEN_REQUEST);
+    if (hidden & ~engine->hidden & SM_HIDDEN_INPUT)
+        sm_guard_notice(&engine->guard, SM_EVENT_BLANK, SM_HIDDEN_INPUT);
+    if (hidden == SM_HIDDEN_ARTEFACT && !engine->hidden)
+        sm_guard_notice(&engine->guard, SM_EVENT_BLANK, SM_HIDDEN_ARTEFACT);
+    if (!hidden && engine->hidden)
+        sm_guard_notice(&engine->guard, SM_EVENT_UNBLANK, 0);
+    engine->hidden = hidden;
+}
+
+/* Each bit has its own allowance, so that a fast clock on one does not hide the others. */
+static void note_input(struct sm_engine *engine, uint64_t timestamp_us)
+{
+    uint32_t ttl = sm_detector_ttl(engine->detector), changed = ttl ^ engine->ttl;
+    if (!changed)
+        return;
+    if (timestamp_us - engine->input_second_us >= 1000000) {
+        engine->input_second_us = timestamp_us;
+        __builtin_memset(engine->input_edges, 0, sizeof engine->input_edges);
+    }
+    int allowed = 0;
+    for (int bit = 0; bit < INPUT_BITS; bit++)
+        if (changed >> bit & 1 && engine->input_edges[bit] < INPUT_EDGES_A_SECOND)
+            allowed = ++engine->input_edges[bit];
+    engine->ttl = ttl;
+    if (allowed)
+        sm_guard_notice(&engine->guard, SM_EVENT_INPUT, ttl);
+}
+
 int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words, size_t bytes,
                       uint64_t now_ns)
 {
@@ -190,6 +246,7 @@ int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words
         engine->foreign++;
         return 0;
     }
+    request_blank(engine);
     enum sm_receipt receipt = sm_detector_receive(engine->detector, words, bytes);
     const struct sm_stream *stream = sm_engine_stream(engine);
     if (receipt == SM_RECEIVED_INVALID || receipt == SM_RECEIVED_STALE) {
@@ -205,6 +262,8 @@ int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words
 
     if (receipt == SM_RECEIVED) {
         sm_detector_match(engine->detector, on_match, engine);
+        note_blanks(engine);
+        note_input(engine, stream->timestamp_us);
         sm_detector_prepare(engine->detector);
     } else if (receipt == SM_RECEIVED_TOO_FEW_CHANNELS) {
         sm_guard_fault(guard, SM_FAULT_TOO_FEW_CHANNELS, stream->channels);

@@ -7,7 +7,13 @@
 #include "core/detector.h"
 #include "core/guard.h"
 
-enum sm_command_kind { SM_COMMAND_LOAD, SM_COMMAND_ARM, SM_COMMAND_DISARM, SM_COMMAND_REPORT };
+enum sm_command_kind {
+    SM_COMMAND_LOAD,
+    SM_COMMAND_ARM,
+    SM_COMMAND_DISARM,
+    SM_COMMAND_REPORT,
+    SM_COMMAND_BLANK
+};
 
 /* Its memory is the host's, and must last until a later load is done. */
 struct sm_program {
@@ -26,6 +32,7 @@ struct sm_status {
 struct sm_command {
     enum sm_command_kind kind;
     struct sm_program program; /* for a load */
+    uint32_t duration_us;      /* for a blank */
     struct sm_status *status;  /* if given, filled in once the command has been carried out */
 };
 
@@ -35,6 +42,9 @@ struct sm_engine;
 size_t sm_engine_memory(uint32_t event_capacity);
 struct sm_engine *sm_engine_create(void *memory, uint32_t event_capacity,
                                    const struct sm_guard_rules *rules);
+
+/* Before the engine is attached. */
+void sm_engine_set_blanking(struct sm_engine *engine, const struct sm_blanking *blanking);
 
 /* The host's side. A command is done, and in force, once the engine is no longer busy. */
 int sm_engine_command(struct sm_engine *engine, const struct sm_command *command);

@@ -2,7 +2,6 @@
 #include "core/node.h"
 
 struct envelope_state {
-    uint64_t first_tick; /* the first to be stored */
     uint64_t ready_tick; /* the first that may match */
     uint32_t fir_slot;
     /* Each sample is stored twice, so that the last ones always lie in a row. */
@@ -29,12 +28,23 @@ static size_t measure(const struct sm_image *plan, const void *node)
            (size_t)image->site.wires * 2 * image->fir_taps * sizeof(int32_t);
 }
 
-static void reset(const void *node, void *memory, uint64_t tick)
+static void wait_until(struct envelope_state *state, uint64_t tick)
+{
+    if (tick > state->ready_tick)
+        state->ready_tick = tick;
+}
+
+static void hide(const void *node, void *memory, uint64_t tick)
 {
     const struct sm_envelope_image *image = node;
+    wait_until(memory, tick + image->fir_taps + SM_BAND_SAMPLES);
+}
+
+static void reset(const void *node, void *memory, uint64_t tick)
+{
     struct envelope_state *state = memory;
-    state->first_tick = tick;
-    state->ready_tick = tick + image->fir_taps + SM_BAND_SAMPLES;
+    state->ready_tick = 0;
+    hide(node, state, tick);
 }
 
 static int32_t filter(const struct sm_envelope_image *image, struct envelope_state *state,
@@ -67,6 +77,10 @@ static void match(const void *node, void *memory, const struct sm_signal *signal
             filter(image, state, signal, wire);
     if (++state->fir_slot >= image->fir_taps)
         state->fir_slot = 0;
+    if (signal->tick >= signal->settled_tick &&
+        __builtin_abs(sm_rise_elsewhere(signal, site, signal->tick)) >
+            (int64_t)image->common_rise * signal->sample.channels)
+        wait_until(state, signal->tick + image->age + 2 * SM_RISE_SAMPLES);
     if (signal->tick < state->ready_tick)
         return;
     for (uint32_t wire = 0; wire < site->wires; wire++)
@@ -93,9 +107,8 @@ static void match(const void *node, void *memory, const struct sm_signal *signal
 
 static int prepare(const void *node, void *memory, const struct sm_signal *signal)
 {
-    const struct envelope_state *state = memory;
-    (void)node;
-    return signal->tick >= state->first_tick;
+    (void)node, (void)memory, (void)signal;
+    return 1;
 }
 
-const struct sm_node_type sm_envelope_node = {measure, reset, match, prepare};
+const struct sm_node_type sm_envelope_node = {measure, reset, hide, match, prepare};

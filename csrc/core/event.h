@@ -36,7 +36,10 @@ enum sm_event_kind {
     SM_EVENT_PLAN = 6,
     SM_EVENT_LOSS = 7,  /* amount: packets */
     SM_EVENT_PAUSE = 8, /* amount: microseconds */
-    SM_EVENT_RESTART = 9
+    SM_EVENT_RESTART = 9,
+    SM_EVENT_BLANK = 10, /* amount: one bit of sm_hidden */
+    SM_EVENT_UNBLANK = 11,
+    SM_EVENT_INPUT = 12 /* amount: the amplifier's TTL word */
 };
 
 struct sm_event {

@@ -4,7 +4,7 @@
  * docs/architecture.md explains the arithmetic; spikematch/engine/model.py specifies it.
  */
 #pragma once
-#include <stdint.h>
+#include "core/packet.h"
 
 enum {
     SM_IMAGE_MAGIC = 0x4e4c5053, /* "SPLN" */
@@ -16,6 +16,19 @@ enum {
     SM_BASELINE_BITS = 6, /* the high-pass keeps this many bits below one count */
     SM_FILTERED_BITS = 4, /* and drops this many from its 16-bit output: 1/4 microvolt, +-8 mV */
     SM_SETTLE_SAMPLES = 32, /* no match this soon after a gap */
+
+    SM_RAIL = 8257536, /* a count beyond this is saturated */
+    SM_UNWATCHED = 2147483647,
+    SM_FIT_SAMPLES = 24, /* an artefact's tail is hidden while it is fitted */
+    SM_ROUGH_SAMPLES = 3,
+    SM_DRIFT_SAMPLES = 14, /* off to one side for this long, the fit has failed */
+    SM_TAIL_SAMPLES = 512, /* and subtracted for this long */
+    SM_SMALL_TAIL = 16384, /* below 256 microvolts, a tail says little about its decay */
+    SM_GAIN_BITS = 14,
+    SM_DECAY_BITS = 16,
+    SM_FIRST_DECAY = 2048,
+    SM_FASTEST_DECAY = 32768,
+    SM_RISE_SAMPLES = 6, /* an event on all channels is measured over this many */
 
     SM_WHITENER_TAPS = 16,
     SM_WHITE_SIGMA = 16,   /* whitened noise has this deviation, so one nat is 2 * 16 * 16 */
@@ -44,6 +57,9 @@ struct sm_image {
     uint32_t units, nodes;
     uint32_t highpass_shift; /* each sample, the baseline moves 2^-shift of the way to the input */
     uint32_t reserved[8];
+    /* For each channel, in counts: how far from its baseline an artefact begins, or SM_UNWATCHED;
+     * and how far from the fitted tail the fit begins again. */
+    int32_t jump[SM_MAX_CHANNELS], surprise[SM_MAX_CHANNELS];
 };
 
 enum sm_node_kind { SM_NODE_EARLY, SM_NODE_ENVELOPE, SM_NODE_KINDS };
@@ -57,6 +73,12 @@ struct sm_site {
     uint16_t channels[SM_WIRES];
     uint16_t wires, first_unit, units;
     uint16_t dead_samples; /* between two spikes of a unit (early) or of the site (envelope) */
+};
+
+/* How every node's image begins. */
+struct sm_site_image {
+    struct sm_node_image node;
+    struct sm_site site;
 };
 
 /* Followed by `blocks` of sm_row_block, then one sm_unit_rule for each unit. */
@@ -87,6 +109,8 @@ struct sm_row_block {
 struct sm_unit_rule {
     uint16_t margin[SM_TAPS];  /* the lead needed over the noise and every other owner */
     uint16_t ceiling[SM_TAPS]; /* a score above this << SM_CEILING_BITS is too large a spike */
+    int32_t common_rise; /* no match if the other channels' mean rose past this, in its direction */
+    uint32_t reserved[15];
 };
 
 enum sm_envelope_input { SM_INPUT_RAW, SM_INPUT_HIGHPASS, SM_INPUT_FIR };
@@ -99,7 +123,8 @@ struct sm_envelope_image {
     uint16_t fir_taps;  /* a multiple of 32, padded with zeros */
     uint16_t threshold; /* bounds to meet on every wire, of 64 */
     uint16_t age;       /* samples from the spike's peak to the end of its band */
-    uint32_t reserved[8];
+    int32_t common_rise; /* no match for a while if the other channels' mean moves this far */
+    uint32_t reserved[7];
 };
 
 /* In 24-bit counts, oldest sample first. A bound is met by a sample strictly inside it. */

@@ -5,9 +5,12 @@
 struct sm_kernels {
     const char *name;
     uint32_t (*xor_words)(const uint32_t *words, uint32_t count);
-    /* One sample of a multiple of 16 channels. */
-    void (*highpass)(const int32_t *counts, int32_t *baselines, int16_t *filtered,
-                     uint32_t channels, uint32_t shift);
+    /* Whether any watched channel is saturated, or further from its baseline than its jump. */
+    int (*any_jump)(const int32_t *counts, const int32_t *baselines, const int32_t *jumps,
+                    uint32_t channels);
+    /* One sample of a multiple of 16 channels. Returns the sum of the filtered values. */
+    int32_t (*highpass)(const int32_t *counts, int32_t *baselines, int16_t *filtered,
+                        uint32_t channels, uint32_t shift);
     /* The whitener's four sums over the last samples of four wires, oldest first. */
     void (*whiten)(const int16_t *whitener, const int16_t *recent, int32_t sums[SM_WIRES]);
     /* Move a block's first `depth` scores one tap on, adding the evidence of one whitened sample.

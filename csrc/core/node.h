@@ -1,5 +1,6 @@
 /* A plan is a flat schedule of nodes. This is what a kind of node must provide, and what it sees. */
 #pragma once
+#include "core/artefact.h"
 #include "core/detector.h"
 #include "core/kernels.h"
 
@@ -13,8 +14,12 @@ enum {
 /* The stream at the current sample. */
 struct sm_signal {
     _Alignas(SM_ALIGNMENT) int16_t filtered[SM_HISTORY][SM_HISTORY_STRIDE];
-    struct sm_sample sample;
+    int32_t sums[SM_HISTORY]; /* of all channels */
+    struct sm_tail tails[SM_MAX_CHANNELS];
+    uint32_t live_tails;
+    struct sm_sample sample;  /* without artefacts */
     uint64_t tick; /* counts accepted samples */
+    uint64_t settled_tick; /* the first that may count as evidence */
     const struct sm_kernels *kernels;
     sm_match_handler handler;
     void *context;
@@ -25,6 +30,8 @@ struct sm_node_type {
     size_t (*measure)(const struct sm_image *plan, const void *image);
     /* Forget the past, and use no sample before this tick. */
     void (*reset)(const void *image, void *state, uint64_t tick);
+    /* The same, but a wait that is longer already stands. */
+    void (*hide)(const void *image, void *state, uint64_t tick);
     /* The urgent work of a sample. */
     void (*match)(const void *image, void *state, const struct sm_signal *signal);
     /* The work that can follow the pulse. Returns whether `match` is wanted for the next sample. */
@@ -52,6 +59,9 @@ static inline const int16_t *sm_filtered_at(const struct sm_signal *signal, uint
 {
     return signal->filtered[tick % SM_HISTORY];
 }
+
+/* How far the channels outside a site have risen by this tick, all added up. */
+int32_t sm_rise_elsewhere(const struct sm_signal *signal, const struct sm_site *site, uint64_t tick);
 
 static inline void sm_report(const struct sm_signal *signal, uint32_t unit, uint32_t age,
                              int32_t score)

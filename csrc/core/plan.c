@@ -27,6 +27,14 @@ static int header_is_valid(const struct sm_image *image, size_t bytes)
            image->nodes <= SM_MAX_NODES && image->highpass_shift <= LARGEST_SHIFT;
 }
 
+static int limits_are_valid(const struct sm_image *image)
+{
+    for (int channel = 0; channel < SM_MAX_CHANNELS; channel++)
+        if (image->jump[channel] < 0 || (uint32_t)image->surprise[channel] > SM_COUNT_LIMIT)
+            return 0;
+    return 1;
+}
+
 int sm_site_is_valid(const struct sm_image *plan, const struct sm_site *site)
 {
     for (int wire = 0; wire < SM_WIRES; wire++)
@@ -39,7 +47,7 @@ int sm_site_is_valid(const struct sm_image *plan, const struct sm_site *site)
 size_t sm_plan_memory(const void *image, size_t bytes)
 {
     const struct sm_image *header = image;
-    if (!header_is_valid(header, bytes))
+    if (!header_is_valid(header, bytes) || !limits_are_valid(header))
         return 0;
     size_t offset = sizeof *header, total = schedule_bytes(header->nodes) + bytes;
     for (uint32_t i = 0; i < header->nodes; i++) {

@@ -40,28 +40,51 @@ AVX2 static uint32_t xor_words(const uint32_t *words, uint32_t count)
     return sum;
 }
 
-AVX2 static inline __m256i highpass_eight(const int32_t *counts, int32_t *baselines, __m128i shift)
+AVX2 static inline __m256i load_counts(const int32_t *counts)
 {
     __m256i count = _mm256_min_epi32(load(counts), _mm256_set1_epi32(SM_COUNT_LIMIT));
-    count = _mm256_max_epi32(count, _mm256_set1_epi32(-SM_COUNT_LIMIT));
+    return _mm256_max_epi32(count, _mm256_set1_epi32(-SM_COUNT_LIMIT));
+}
+
+AVX2 static int any_jump(const int32_t *counts, const int32_t *baselines, const int32_t *jumps,
+                         uint32_t channels)
+{
+    __m256i any = _mm256_setzero_si256();
+    for (uint32_t i = 0; i < channels; i += 8) {
+        __m256i count = load_counts(counts + i);
+        __m256i level = _mm256_srai_epi32(load(baselines + i), SM_BASELINE_BITS);
+        __m256i railed = _mm256_cmpgt_epi32(_mm256_abs_epi32(count), _mm256_set1_epi32(SM_RAIL));
+        __m256i off = _mm256_or_si256(_mm256_abs_epi32(_mm256_sub_epi32(count, level)),
+                                      _mm256_srli_epi32(railed, 1));
+        any = _mm256_or_si256(any, _mm256_cmpgt_epi32(off, load(jumps + i)));
+    }
+    return !_mm256_testz_si256(any, any);
+}
+
+AVX2 static inline __m256i highpass_eight(const int32_t *counts, int32_t *baselines, __m128i shift)
+{
     __m256i baseline = load(baselines);
-    __m256i rise = _mm256_sub_epi32(_mm256_slli_epi32(count, SM_BASELINE_BITS), baseline);
+    __m256i rise =
+        _mm256_sub_epi32(_mm256_slli_epi32(load_counts(counts), SM_BASELINE_BITS), baseline);
     _mm256_storeu_si256((void *)baselines,
                         _mm256_add_epi32(baseline, _mm256_sra_epi32(rise, shift)));
     return _mm256_srai_epi32(_mm256_add_epi32(rise, _mm256_set1_epi32(SM_HIGHPASS_ROUND)),
                              SM_HIGHPASS_DROP);
 }
 
-AVX2 static void highpass(const int32_t *counts, int32_t *baselines, int16_t *filtered,
-                          uint32_t channels, uint32_t shift)
+AVX2 static int32_t highpass(const int32_t *counts, int32_t *baselines, int16_t *filtered,
+                             uint32_t channels, uint32_t shift)
 {
     __m128i by = _mm_cvtsi32_si128((int)shift);
+    __m256i sum = _mm256_setzero_si256();
     for (uint32_t i = 0; i < channels; i += 16) {
         __m256i packed = _mm256_packs_epi32(highpass_eight(counts + i, baselines + i, by),
                                             highpass_eight(counts + i + 8, baselines + i + 8, by));
+        sum = _mm256_add_epi32(sum, _mm256_madd_epi16(packed, _mm256_set1_epi16(1)));
         /* Packing interleaves the 128-bit halves. */
         _mm256_storeu_si256((void *)(filtered + i), _mm256_permute4x64_epi64(packed, 0xd8));
     }
+    return add_lanes(sum);
 }
 
 AVX2 static void whiten(const int16_t *whitener, const int16_t *recent, int32_t sums[SM_WIRES])
@@ -152,7 +175,7 @@ AVX2 static int64_t fir(const int16_t *taps, const int32_t *window, uint32_t cou
 const struct sm_kernels *sm_avx2_kernels(void)
 {
     static const struct sm_kernels kernels = {
-        "avx2", xor_words, highpass, whiten, advance, meet_bands, fir};
+        "avx2", xor_words, any_jump, highpass, whiten, advance, meet_bands, fir};
     return __builtin_cpu_supports("avx2") ? &kernels : NULL;
 }
 

@@ -36,18 +36,39 @@ NEON static uint32_t xor_words(const uint32_t *words, uint32_t count)
     return sum;
 }
 
-NEON static void highpass(const int32_t *counts, int32_t *baselines, int16_t *filtered,
-                          uint32_t channels, uint32_t shift)
+NEON static inline int32x4_t load_counts(const int32_t *counts)
 {
-    int32x4_t rightwards = vdupq_n_s32(-(int32_t)shift);
+    int32x4_t count = vminq_s32(vld1q_s32(counts), vdupq_n_s32(SM_COUNT_LIMIT));
+    return vmaxq_s32(count, vdupq_n_s32(-SM_COUNT_LIMIT));
+}
+
+NEON static int any_jump(const int32_t *counts, const int32_t *baselines, const int32_t *jumps,
+                         uint32_t channels)
+{
+    uint32x4_t any = vdupq_n_u32(0);
     for (uint32_t i = 0; i < channels; i += 4) {
-        int32x4_t count = vminq_s32(vld1q_s32(counts + i), vdupq_n_s32(SM_COUNT_LIMIT));
-        count = vmaxq_s32(count, vdupq_n_s32(-SM_COUNT_LIMIT));
-        int32x4_t baseline = vld1q_s32(baselines + i);
-        int32x4_t rise = vsubq_s32(vshlq_n_s32(count, SM_BASELINE_BITS), baseline);
-        vst1q_s32(baselines + i, vaddq_s32(baseline, vshlq_s32(rise, rightwards)));
-        vst1_s16(filtered + i, vqrshrn_n_s32(rise, SM_HIGHPASS_DROP));
+        int32x4_t count = load_counts(counts + i);
+        int32x4_t off = vabdq_s32(count, vshrq_n_s32(vld1q_s32(baselines + i), SM_BASELINE_BITS));
+        uint32x4_t railed = vcgtq_s32(vabsq_s32(count), vdupq_n_s32(SM_RAIL));
+        off = vbslq_s32(railed, vdupq_n_s32(SM_UNWATCHED), off);
+        any = vorrq_u32(any, vcgtq_s32(off, vld1q_s32(jumps + i)));
     }
+    return add_lanes(vreinterpretq_s32_u32(any)) != 0;
+}
+
+NEON static int32_t highpass(const int32_t *counts, int32_t *baselines, int16_t *filtered,
+                             uint32_t channels, uint32_t shift)
+{
+    int32x4_t rightwards = vdupq_n_s32(-(int32_t)shift), sum = vdupq_n_s32(0);
+    for (uint32_t i = 0; i < channels; i += 4) {
+        int32x4_t baseline = vld1q_s32(baselines + i);
+        int32x4_t rise = vsubq_s32(vshlq_n_s32(load_counts(counts + i), SM_BASELINE_BITS), baseline);
+        int16x4_t values = vqrshrn_n_s32(rise, SM_HIGHPASS_DROP);
+        vst1q_s32(baselines + i, vaddq_s32(baseline, vshlq_s32(rise, rightwards)));
+        vst1_s16(filtered + i, values);
+        sum = vaddw_s16(sum, values);
+    }
+    return add_lanes(sum);
 }
 
 NEON static void whiten(const int16_t *whitener, const int16_t *recent, int32_t sums[SM_WIRES])
@@ -129,7 +150,7 @@ NEON static int64_t fir(const int16_t *taps, const int32_t *window, uint32_t cou
 const struct sm_kernels *sm_neon_kernels(void)
 {
     static const struct sm_kernels kernels = {
-        "neon", xor_words, highpass, whiten, advance, meet_bands, fir};
+        "neon", xor_words, any_jump, highpass, whiten, advance, meet_bands, fir};
     return cpu_has_neon() ? &kernels : NULL;
 }
 

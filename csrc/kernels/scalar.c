@@ -9,15 +9,30 @@ static uint32_t xor_words(const uint32_t *words, uint32_t count)
     return sum;
 }
 
-static void highpass(const int32_t *counts, int32_t *baselines, int16_t *filtered,
-                     uint32_t channels, uint32_t shift)
+static int any_jump(const int32_t *counts, const int32_t *baselines, const int32_t *jumps,
+                    uint32_t channels)
 {
+    int any = 0;
+    for (uint32_t i = 0; i < channels; i++) {
+        int32_t count = sm_clamp_count(counts[i]);
+        int32_t off = __builtin_abs(count - (baselines[i] >> SM_BASELINE_BITS));
+        any |= (__builtin_abs(count) > SM_RAIL ? SM_UNWATCHED : off) > jumps[i];
+    }
+    return any;
+}
+
+static int32_t highpass(const int32_t *counts, int32_t *baselines, int16_t *filtered,
+                        uint32_t channels, uint32_t shift)
+{
+    int32_t sum = 0;
     for (uint32_t i = 0; i < channels; i++) {
         int32_t rise = sm_clamp_count(counts[i]) * (1 << SM_BASELINE_BITS) - baselines[i];
         baselines[i] += rise >> shift;
         filtered[i] =
             (int16_t)sm_clamp((rise + SM_HIGHPASS_ROUND) >> SM_HIGHPASS_DROP, INT16_MIN, INT16_MAX);
+        sum += filtered[i];
     }
+    return sum;
 }
 
 static void whiten(const int16_t *whitener, const int16_t *recent, int32_t sums[SM_WIRES])
@@ -79,6 +94,6 @@ static int64_t fir(const int16_t *taps, const int32_t *window, uint32_t count)
 const struct sm_kernels *sm_scalar_kernels(void)
 {
     static const struct sm_kernels kernels = {
-        "scalar", xor_words, highpass, whiten, advance, meet_bands, fir};
+        "scalar", xor_words, any_jump, highpass, whiten, advance, meet_bands, fir};
     return &kernels;
 }

@@ -38,6 +38,7 @@ int main(int argc, char **argv)
     struct sm_plan *plan = sm_plan_create(aligned_alloc(64, size), image, bytes);
     struct sm_detector *detector =
         sm_detector_create(aligned_alloc(64, sm_detector_memory()), kernels, plan);
+    sm_detector_set_blanking(detector, &(struct sm_blanking){.ttl_mask = 1});
     for (; (packet = read_blob(&bytes)); free(packet)) {
         if (sm_detector_receive(detector, packet, bytes) != SM_RECEIVED)
             continue;

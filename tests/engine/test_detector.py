@@ -62,7 +62,7 @@ def command(request, sanitized, tmp_path_factory, tool):
 @functools.cache
 def modelled(seed):
     scene = random_scene(seed)
-    found = model.detect(scene.plan.image, scene.counts, scene.gaps)
+    found = model.detect(scene.plan.image, scene.counts, scene.gaps, scene.ttl & 1 != 0)
     return scene, [(int(scene.timestamps_us[match.sample]), *match[1:]) for match in found]
 
 
@@ -146,7 +146,7 @@ def test_a_damaged_plan_is_refused_or_runs_safely(sanitized, changes, seed):
     scene = modelled(seed)[0]
     damaged = bytearray(scene.plan.image)
     for place, value in changes:
-        damaged[place] = value
+        damaged[place if place < 64 else place - 64 + image.HEADER.itemsize] = value
     _, counts = detect([sanitized, "scalar"], bytes(damaged), scene.packets[:400])
     assert counts["packets"] == 400 if counts else bytes(damaged) != scene.plan.image
 

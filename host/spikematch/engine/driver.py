@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from spikematch.engine.events import Event, Status
 from spikematch.engine.native import Block, ffi, lib
 from spikematch.engine.plan import Plan
-from spikematch.engine.rules import GuardRules, Route
+from spikematch.engine.rules import BlankingRules, GuardRules, Route
 from spikematch.engine.structs import (
     Legend,
     pack_routes,
@@ -47,6 +47,9 @@ class Driver:
         self.threaded = False
         self._memory = Block(lib.sm_engine_memory(EVENT_CAPACITY))
         self.engine = lib.sm_engine_create(self._memory.pointer, EVENT_CAPACITY, pack_rules(rules))
+        lib.sm_engine_set_blanking(
+            self.engine, ffi.new("struct sm_blanking *", vars(rules.blanking))
+        )
         self._batch = ffi.new("struct sm_event[]", EVENT_BATCH)
         self._status = ffi.new("struct sm_status *")
         self._replay: Any = None
@@ -83,6 +86,10 @@ class Driver:
         if self._plan is None:
             raise SpikematchError("there are no units to route; load a plan first")
         self._install(self._plan, routes)
+
+    def blank(self, duration_us: int) -> None:
+        BlankingRules(duration_us)  # checks the duration
+        self._command(lib.SM_COMMAND_BLANK, duration_us=duration_us)
 
     def arm(self) -> None:
         self._command(lib.SM_COMMAND_ARM)

@@ -31,6 +31,8 @@ LARGEST_SIZE = 1.5
 """A spike this many times a unit's size, beyond its usual spread, is something else."""
 LEFT_OVER_ENERGY = 10
 """After a spike, look again once the error in subtracting it is under this many variances."""
+COMMON_SHARE, LEAST_COMMON_UV = 0.45, 20
+"""A spike is an artefact if the other channels' mean makes this share of its rise."""
 
 
 @dataclass
@@ -89,7 +91,7 @@ def compile_early(site: EarlySite, wiring: Any, rate_hz: float) -> bytes:
     rules = np.zeros(len(site.units), image.UNIT_RULE)
     for rule, unit, variant in zip(rules, site.units, variants, strict=False):
         rule["margin"] = _margins(unit.margin, site.certainty, site.lookahead)
-        rule["ceiling"] = _ceilings(variant)
+        rule["ceiling"], rule["common_rise"] = _ceilings(variant), _common_rise(variant.shape)
     return image.join_node(lib.SM_NODE_EARLY, head, blocks, rules)
 
 
@@ -152,7 +154,9 @@ def _clear_tap(variant: Variants) -> int:
     error = (2 * variant.shape.amplitude_spread * white) ** 2 + (_slope(white) / 2) ** 2
     error[lib.SM_TAPS :] = white[lib.SM_TAPS :] ** 2
     still_to_come = np.cumsum(error.sum(axis=1)[::-1])[::-1]
-    return int(np.count_nonzero(still_to_come > LEFT_OVER_ENERGY))
+    return int(
+        np.count_nonzero(still_to_come > LEFT_OVER_ENERGY)
+    )
 
 
 def _gate(site: EarlySite) -> tuple[Any, Any]:
@@ -184,6 +188,12 @@ def _margins(margin: float, certainty: float, lookahead: int) -> Any:
     wanted = np.r_[np.full(lookahead, certainty), 0] + margin
     margins[lib.SM_PEAK_TAP :][: lookahead + 1] = np.minimum(wanted * image.NAT, lib.SM_UNREACHABLE)
     return np.rint(margins)
+
+
+def _common_rise(shape: Shape) -> int:
+    rises = shape.waveform_uv[SHAPE_PEAK] - shape.waveform_uv[SHAPE_PEAK - lib.SM_RISE_SAMPLES]
+    rise = float(rises[np.abs(rises).argmax()]) * COMMON_SHARE
+    return round(math.copysign(max(abs(rise), LEAST_COMMON_UV), rise) / float(FILTERED_MICROVOLTS))
 
 
 def _ceilings(variant: Variants) -> Any:

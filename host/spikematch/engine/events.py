@@ -33,7 +33,7 @@ class Refusal(NamedTuple):
 
 
 class Notice(NamedTuple):
-    """A change of state: `armed`, `disarmed`, `fault`, `plan`, `gap` or `restart`."""
+    """A change of state: `armed`, `fault`, `plan`, `gap`, `blank` and so on."""
 
     timestamp_us: int
     kind: str

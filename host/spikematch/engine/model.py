@@ -1,12 +1,13 @@
 """The detector's arithmetic, slow and obvious. Every platform must equal this bit for bit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spikematch.engine import image
+from spikematch.engine.filter_model import Trace, filter_stream, rounded
 from spikematch.engine.native import lib
 from spikematch.units.unit import Integers
 
@@ -18,52 +19,55 @@ class Found(NamedTuple):
     score: int
 
 
-def detect(plan_image: bytes, counts: Integers, gaps: tuple[int, ...] = ()) -> list[Found]:
+def detect(
+    plan_image: bytes,
+    counts: Integers,
+    gaps: Sequence[int] = (),
+    blanked: Sequence[bool] | None = None,
+) -> list[Found]:
     """The matches in counts[sample, channel]. `gaps` are the samples that follow a break."""
     header = np.frombuffer(plan_image, image.HEADER, 1)[0]
-    counts = counts.astype(np.int64).clip(-lib.SM_COUNT_LIMIT, lib.SM_COUNT_LIMIT)
+    blanked = [False] * len(counts) if blanked is None else list(blanked)
     found = []
     for start, end in pairwise(sorted({0, *gaps, len(counts)})):
-        filtered = highpass(counts[start:end], int(header["highpass_shift"]))
+        trace = filter_stream(header, counts[start:end], blanked[start:end])
         for kind, node in image.split_image(plan_image):
-            if kind == lib.SM_NODE_EARLY:
-                matches = Early(node).run(filtered)
-            else:
-                matches = envelope(node, counts[start:end], filtered)
+            matches = (
+                Early(node, trace).run() if kind == lib.SM_NODE_EARLY else envelope(node, trace)
+            )
             found += [match._replace(sample=start + match.sample) for match in matches]
     return sorted(found)
 
 
-def highpass(counts: Integers, shift: int) -> Integers:
-    drop = lib.SM_BASELINE_BITS + lib.SM_FILTERED_BITS
-    fine = counts << lib.SM_BASELINE_BITS
-    baseline, filtered = fine[0], np.zeros(fine.shape, np.int64)
-    for now, sample in enumerate(fine):
-        filtered[now] = rounded(sample - baseline, drop).clip(-32768, 32767)
-        baseline = baseline + ((sample - baseline) >> shift)
-    return filtered
+def rise_elsewhere(trace: Trace, site: Any, now: int) -> int:
+    rises = trace.filtered[now] - trace.filtered[now - lib.SM_RISE_SAMPLES]
+    return int(rises.sum() - rises[site["channels"][: site["wires"]]].sum())
 
 
-def rounded(value: Any, shift: int) -> Any:
-    return (value + (1 << (shift - 1))) >> shift
-
-
-def envelope(node: bytes, counts: Integers, filtered: Integers) -> Iterator[Found]:
+def envelope(node: bytes, trace: Trace) -> Iterator[Found]:
     head, bands, fir = image.split_envelope(node)
     site = head["site"]
     channels = site["channels"][: site["wires"]]
-    trace = counts[:, channels]
+    wires = trace.counts[:, channels]
     if head["input"] == lib.SM_INPUT_HIGHPASS:
-        trace = filtered[:, channels] << lib.SM_FILTERED_BITS
+        wires = trace.filtered[:, channels] << lib.SM_FILTERED_BITS
     elif head["input"] == lib.SM_INPUT_FIR:
-        sums = np.array([np.convolve(wire, fir[::-1])[: len(trace)] for wire in trace.T]).T
-        trace = (sums >> lib.SM_FIR_BITS).clip(-lib.SM_COUNT_LIMIT, lib.SM_COUNT_LIMIT)
-    ready = lib.SM_SETTLE_SAMPLES + len(fir) + lib.SM_BAND_SAMPLES
-    for now in range(ready, len(trace)):
-        window = trace[now + 1 - lib.SM_BAND_SAMPLES : now + 1].T[:, None]
+        sums = np.array([np.convolve(wire, fir[::-1])[: len(wires)] for wire in wires.T]).T
+        wires = (sums >> lib.SM_FIR_BITS).clip(-lib.SM_COUNT_LIMIT, lib.SM_COUNT_LIMIT)
+    common_limit = int(head["common_rise"]) * trace.counts.shape[1]
+    filling = len(fir) + lib.SM_BAND_SAMPLES
+    ready = lib.SM_SETTLE_SAMPLES + filling
+    for now in range(lib.SM_SETTLE_SAMPLES, len(wires)):
+        if trace.hidden[now, channels].any():
+            ready = max(ready, now + 1 + filling)
+        if abs(rise_elsewhere(trace, site, now)) > common_limit:
+            ready = max(ready, now + int(head["age"]) + 2 * lib.SM_RISE_SAMPLES)
+        if now < ready:
+            continue
+        window = wires[now + 1 - lib.SM_BAND_SAMPLES : now + 1].T[:, None]
         met = np.sum(window > bands["low"], axis=2) + np.sum(window < bands["high"], axis=2)
         worst = met.min(axis=0)
-        if now >= ready and worst.max() >= head["threshold"]:
+        if worst.max() >= head["threshold"]:
             unit = int(site["first_unit"]) + int(worst.argmax())
             yield Found(now, unit, int(head["age"]), int(worst.max()))
             ready = now + int(site["dead_samples"])
@@ -72,7 +76,8 @@ def envelope(node: bytes, counts: Integers, filtered: Integers) -> Iterator[Foun
 class Early:
     """Scores are log odds against noise, worked out afresh for each sample."""
 
-    def __init__(self, node: bytes) -> None:
+    def __init__(self, node: bytes, trace: Trace) -> None:
+        self.trace = trace
         self.head, blocks, self.rules = image.split_early(node)
         self.site = self.head["site"]
         rows = blocks["taps"].transpose(0, 3, 1, 2, 4)
@@ -86,10 +91,12 @@ class Early:
         self.tail: tuple[int, int] | None = None  # the row being subtracted, and its start
         self.refractory = [0] * len(self.rules)  # the earliest start of each unit's next spike
 
-    def run(self, filtered: Integers) -> Iterator[Found]:
-        wires = filtered[:, self.site["channels"]]
+    def run(self) -> Iterator[Found]:
+        wires = self.trace.filtered[:, self.site["channels"]]
         stirred = np.any((wires < self.head["gate_low"]) | (wires > self.head["gate_high"]), axis=1)
         for now in range(self.resume, len(wires)):
+            if self.trace.hidden[now, self.site["channels"]].any():
+                self.first, self.tail, self.resume = None, None, max(self.resume, now + 1)
             if self.first is not None:
                 evidence = np.array(
                     [self.whiten(wires, t) for t in range(self.first, now + 1)[-32:]]
@@ -125,9 +132,10 @@ class Early:
     def decide(self, scores: Integers, evidence: Integers, now: int) -> Iterator[Found]:
         row, tap = divmod(int(scores.argmax()), scores.shape[1])
         best, owner, start = int(scores[row, tap]), self.owner[row], now - tap
-        if best <= 0 or tap < lib.SM_PEAK_TAP:
-            return
         last_chance = tap == self.head["taps"] - 1
+        recovering = self.trace.recovering[now, self.site["channels"]].any()
+        if best <= 0 or tap < lib.SM_PEAK_TAP or (recovering and not last_chance):
+            return
         seen, explained = evidence[-tap - 1 :], best - self.prior[row]
         allowed = int(self.head["misfit_per_tap"]) * len(seen) + (explained >> 2)
         if np.sum(seen**2) - explained > allowed:
@@ -142,6 +150,7 @@ class Early:
             and self.rules["margin"][owner, tap] != lib.SM_UNREACHABLE
             and lead > self.rules["margin"][owner, tap]
             and best >> lib.SM_CEILING_BITS <= self.rules["ceiling"][owner, tap]
+            and not self.is_common(int(self.rules["common_rise"][owner]), start + lib.SM_PEAK_TAP)
         )
         if matched:
             yield Found(now, int(self.site["first_unit"]) + owner, tap - lib.SM_PEAK_TAP, lead)
@@ -149,3 +158,8 @@ class Early:
         if matched or last_chance:
             self.first, self.tail = None, (row, start)
             self.resume = start + max(self.clear_tap[row], tap + 1)
+
+    def is_common(self, mean_rise: int, peak: int) -> bool:
+        rise = rise_elsewhere(self.trace, self.site, peak)
+        limit = mean_rise * self.trace.counts.shape[1]
+        return bool(rise < limit if limit < 0 else rise > limit)

@@ -6,11 +6,18 @@ from typing import Any
 import numpy as np
 
 from spikematch.engine import image
-from spikematch.engine.early import compile_early
+from spikematch.engine.early import (
+    COMMON_SHARE,
+    FILTERED_MICROVOLTS,
+    LEAST_COMMON_UV,
+    compile_early,
+)
 from spikematch.engine.native import lib
-from spikematch.units.filters import fir_coefficients, highpass_shift
-from spikematch.units.unit import AnySite, EarlySite, EnvelopeSite, UnitSet
+from spikematch.neuralynx import RAW_MICROVOLTS
+from spikematch.units.filters import fir_coefficients, highpass_shift, noise_deviation_uv
+from spikematch.units.unit import AnySite, EarlySite, EnvelopeSite, Floats, UnitSet
 
+LEAST_JUMP_UV, LEAST_SURPRISE_UV = 600, 60
 ENVELOPE_INPUTS = {
     "none": lib.SM_INPUT_RAW,
     "causal": lib.SM_INPUT_HIGHPASS,
@@ -42,7 +49,34 @@ def compile_plan(units: UnitSet) -> Plan:
     header["period_ns"] = round(1e9 / units.rate_hz)
     header["channels"], header["units"] = channels, first_unit
     header["highpass_shift"] = highpass_shift(units.rate_hz)
+    header["jump"], header["surprise"] = _artefact_limits(units)
     return Plan(image.join_image(header, nodes), units.names, units.rate_hz, channels)
+
+
+def _sizes_uv(site: AnySite) -> tuple[Floats, Floats]:
+    """Each unit's largest value [unit, wire], and each wire's noise."""
+    if isinstance(site, EarlySite):
+        waveforms = np.array([unit.template.waveform_uv for unit in site.units])
+        return np.abs(waveforms).max(axis=1), noise_deviation_uv(site.whitener)
+    bands = [(unit.template.low_counts, unit.template.high_counts) for unit in site.units]
+    low, high = np.array(bands, float).transpose(1, 0, 2, 3) * RAW_MICROVOLTS
+    middle = (low + high) / 2
+    peaks = np.abs(middle - np.median(middle, axis=1, keepdims=True)).max(axis=1)
+    return peaks, np.median(high - low, axis=1).min(axis=0) / 6
+
+
+def _artefact_limits(units: UnitSet) -> tuple[Floats, Floats]:
+    """A wire that shows no spike is not watched: it may be broken, and sit on a rail for good."""
+    jump, surprise = np.zeros((2, lib.SM_MAX_CHANNELS))
+    for site in units.sites:
+        peaks_uv, noise_uv = _sizes_uv(site)
+        for wire, channel in enumerate(site.channels):
+            if peaks_uv[:, wire].any():
+                wanted_uv = max(LEAST_JUMP_UV, 3 * peaks_uv.max(), 20 * noise_uv[wire])
+                jump[channel] = max(jump[channel], wanted_uv / RAW_MICROVOLTS)
+                surprise[channel] = max(LEAST_SURPRISE_UV, 6 * noise_uv[wire]) / RAW_MICROVOLTS
+    jump = np.where(jump, jump.clip(0, 2 * lib.SM_COUNT_LIMIT), lib.SM_UNWATCHED)
+    return jump, surprise.clip(0, lib.SM_COUNT_LIMIT)
 
 
 def _wiring(site: AnySite, first_unit: int, rate_hz: float) -> Any:
@@ -70,4 +104,7 @@ def _compile_envelope(site: EnvelopeSite, wiring: Any, rate_hz: float) -> bytes:
     head = np.zeros((), image.ENVELOPE)
     head["site"], head["input"], head["fir_taps"] = wiring, ENVELOPE_INPUTS[site.filter], len(fir)
     head["threshold"], head["age"] = site.threshold, age
+    peaks_uv, noise_uv = _sizes_uv(site)
+    common_uv = max(COMMON_SHARE * peaks_uv.max(axis=1).min(), 3 * noise_uv.max(), LEAST_COMMON_UV)
+    head["common_rise"] = round(common_uv / FILTERED_MICROVOLTS)
     return image.join_node(lib.SM_NODE_ENVELOPE, head, bands, fir)

@@ -10,6 +10,7 @@ from spikematch.quantities import format_duration
 
 LINES: int = lib.SM_LINES
 LONGEST_RULE_US = 3_600_000_000
+LONGEST_BLANK_US = 1_000_000
 LONGEST_ACTION_US = 10_000_000
 LARGEST_BUDGET = 2**32 - 1
 
@@ -71,12 +72,30 @@ class Route:
 
 
 @dataclass(frozen=True)
+class BlankingRules:
+    """Times to hide from the matchers. 0 is off."""
+
+    after_pulse_us: int = 0
+    """From the first sample after each of our own rising edges."""
+    ttl_mask: int = 0
+    """Hidden while any of these bits of the amplifier's digital input is high."""
+    after_ttl_us: int = 0
+
+    def __post_init__(self) -> None:
+        _check_duration("the blank after a pulse", self.after_pulse_us, 0, LONGEST_BLANK_US)
+        _check_duration("the blank after an input", self.after_ttl_us, 0, LONGEST_BLANK_US)
+        if not 0 <= self.ttl_mask < 2**32:
+            raise SpikematchError("the amplifier's inputs are bits 0 to 31; choose among those")
+
+
+@dataclass(frozen=True)
 class GuardRules:
     default: LineRules = field(default_factory=LineRules)
     lines: Mapping[int, LineRules] = field(default_factory=dict)
     max_lateness_us: int = 2_000
     stream_timeout_us: int = 500_000
     host_timeout_us: int = 2_000_000
+    blanking: BlankingRules = field(default_factory=BlankingRules)
 
     def __post_init__(self) -> None:
         for line in self.lines:

@@ -108,6 +108,13 @@ def _notice(event: Any, legend: Legend, rules: GuardRules) -> tuple[str, str]:
             return "gap", f"packets missing: {event.amount}"
         case lib.SM_EVENT_PAUSE:
             return "gap", f"pause: {format_duration(event.amount)}"
+        case lib.SM_EVENT_BLANK:
+            causes = {lib.SM_HIDDEN_REQUEST: "pulse", lib.SM_HIDDEN_INPUT: "input"}
+            return "blank", causes.get(event.amount, "artefact")
+        case lib.SM_EVENT_UNBLANK:
+            return "unblank", ""
+        case lib.SM_EVENT_INPUT:
+            return "input", f"{event.amount:#x}"
         case _:
             return "restart", "the amplifier's clock went back, or its channel count changed"
 

@@ -1,4 +1,4 @@
-"""Examples from a recording alone: find its electrodes, and cut whatever stands out of the noise."""
+"""Examples from a recording alone: find its electrodes, and cut what stands out of the noise."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -114,7 +114,7 @@ class Collector:
             rises = filtered[peaks] - filtered[peaks - 6]
             common = elsewhere_uv[peaks] - elsewhere_uv[peaks - 6]
             cells[np.abs(common) > 0.6 * np.abs(rises).max(axis=1)] = ARTEFACT
-        views = np.zeros((len(peaks), 0, 0))
+        views: Floats = np.zeros((len(peaks), 0, 0))
         if self.view:
             window = peaks[:, None] + np.arange(BAND_SAMPLES) - VIEW_PEAK
             views = envelope_input(self.view, Fir(), microvolts, filtered, self.rate_hz)[window]

@@ -27,7 +27,7 @@ FEWEST_SPIKES = 25
 NOISE_ENERGY = 22
 """Noise that happens to cross a threshold looks, on average, like a spike of less energy."""
 MOST_SCATTER = 1.6
-"""A cluster with this many times the usual variance, beyond what its size explains, is a mixture."""
+"""A cluster of this many times the usual variance, beyond what its size explains, is a mixture."""
 WIDEST_S, RISE_S = 0.001, 0.0005
 RIPPLE_SHARE = 0.6
 SAME_ON_ALL_WIRES = 0.998

@@ -1,0 +1,62 @@
+"""What speed costs in accuracy: rehearse the same units under many settings."""
+
+from dataclasses import dataclass, field
+
+from spikematch.learning.lesson import Lesson
+from spikematch.learning.rehearsal import Tally
+
+LOOKAHEADS = (0, 2, 4, 6, 8, 12, 16, 23)
+CERTAINTIES = (1, 2, 3, 4, 6, 10)
+THRESHOLDS = range(58, 65)
+ALWAYS_WAIT = 200
+
+
+@dataclass(frozen=True)
+class Point:
+    setting: float
+    precision: float | None
+    recall: float
+    specificity: float | None
+    """The share of the other recorded spikes that were not matched."""
+    delay_us: int | None
+
+    @classmethod
+    def of(cls, setting: float, tally: Tally) -> "Point":
+        precision, specificity = (
+            None if share is None else round(share, 3)
+            for share in (tally.precision, tally.specificity)
+        )
+        return cls(setting, precision, round(tally.recall, 3), specificity, tally.delay_us)
+
+    @property
+    def f1(self) -> float:
+        return 2 / (1 / self.precision + 1 / self.recall) if self.precision else 0.0
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One unit's figures, for each value of a setting."""
+
+    certainty: list[Point] = field(default_factory=list)
+    lookahead: list[Point] = field(default_factory=list)
+    """With every match made to wait that long."""
+    threshold: list[Point] = field(default_factory=list)
+    """Of the envelope."""
+
+
+def evaluate_lesson(lesson: Lesson) -> dict[str, Evaluation]:
+    results = {f"{lesson.examples.name}.{cell}": Evaluation() for cell in lesson.cells}
+    if not results:
+        return results
+    early, envelope = (lesson.rehearsal(method=method) for method in ("early", "envelope"))
+    sweeps = [
+        ("certainty", early, CERTAINTIES, {}),
+        ("lookahead", early, LOOKAHEADS, {"certainty": ALWAYS_WAIT}),
+        ("threshold", envelope, THRESHOLDS, {}),
+    ]
+    for setting, rehearsal, values, fixed in sweeps:
+        for value in values:
+            tallies = rehearsal.tallies(None, **fixed, **{setting: value})
+            for result, tally in zip(results.values(), tallies, strict=True):
+                getattr(result, setting).append(Point.of(value, tally))
+    return results
