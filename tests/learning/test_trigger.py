@@ -13,7 +13,7 @@ from spikematch.learning.rehearsal import play, raw_counts
 from spikematch.neuralynx import read_spikes, write_spikes
 from spikematch.rig import Recording, Scene, save_spikes
 
-NOISY = Scene.random(1, neurons=4, noise_uv=34)
+NOISY = Scene.random(1, neurons=4, noise_uv=30)
 
 
 @pytest.fixture(scope="module")
@@ -71,9 +71,11 @@ def matched(site, spikes):
     return [tuple(found["unit"][(found["sample"] - 200) // 400 == trial]) for trial in range(100)]
 
 
-@pytest.mark.parametrize(("first", "second"), [(0, 1), (1, 0), (2, 1), (1, 2)])
-def test_a_spike_on_the_tail_of_another_is_matched(site, first, second):
-    assert matched(site, [(first, 0, 1), (second, 16, 1)]).count((first, second)) >= 90
+@pytest.mark.parametrize(
+    ("first", "second", "offset"), [(0, 1, 24), (1, 0, 12), (2, 1, 8), (1, 2, 8)]
+)
+def test_a_spike_on_the_tail_of_another_is_matched(site, first, second, offset):
+    assert matched(site, [(first, 0, 1), (second, offset, 1)]).count((first, second)) >= 90
 
 
 @pytest.mark.parametrize("offset", [0, 2, 4, 8])

@@ -17,6 +17,7 @@ COMMANDS = {
     "info": "info",
     "templates": "templates",
     "upload": "templates",
+    "evaluate": "evaluate",
     "convert": "convert",
     "learn": "learn",
     "run": "run",

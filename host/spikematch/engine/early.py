@@ -154,9 +154,7 @@ def _clear_tap(variant: Variants) -> int:
     error = (2 * variant.shape.amplitude_spread * white) ** 2 + (_slope(white) / 2) ** 2
     error[lib.SM_TAPS :] = white[lib.SM_TAPS :] ** 2
     still_to_come = np.cumsum(error.sum(axis=1)[::-1])[::-1]
-    return int(
-        np.count_nonzero(still_to_come > LEFT_OVER_ENERGY)
-    )
+    return int(np.count_nonzero(still_to_come > LEFT_OVER_ENERGY))
 
 
 def _gate(site: EarlySite) -> tuple[Any, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from spikematch.engine.native import ffi, lib
 
 
-def dtype_of(ctype: Any) -> np.dtype[Any]:
+def dtype_of(ctype: Any) -> "np.dtype[Any]":
     if isinstance(ctype, str):
         ctype = ffi.typeof(ctype)
     if ctype.kind == "array":

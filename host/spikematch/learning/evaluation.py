@@ -1,9 +1,14 @@
 """What speed costs in accuracy: rehearse the same units under many settings."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from spikematch.errors import SpikematchError
+from spikematch.learning.learn import read_examples
 from spikematch.learning.lesson import Lesson
+from spikematch.learning.options import LearnOptions
+from spikematch.learning.recording import Progress
 from spikematch.learning.rehearsal import Tally
+from spikematch.learning.sources import Sources
 
 LOOKAHEADS = (0, 2, 4, 6, 8, 12, 16, 23)
 CERTAINTIES = (1, 2, 3, 4, 6, 10)
@@ -42,6 +47,20 @@ class Evaluation:
     """With every match made to wait that long."""
     threshold: list[Point] = field(default_factory=list)
     """Of the envelope."""
+
+
+def evaluate_sources(
+    sources: Sources, options: LearnOptions, progress: Progress | None = None
+) -> dict[str, Evaluation]:
+    if sources.bounds:
+        raise SpikematchError(f"{sources.bounds[0]} holds no spikes to try; give spike files")
+    results: dict[str, Evaluation] = {}
+    # Examples that are read for the envelope serve both matchers.
+    for examples in read_examples(sources, replace(options, method="envelope"), progress):
+        results |= evaluate_lesson(Lesson(examples, options))
+    if not results:
+        raise SpikematchError("there is no unit to evaluate; check the files and --cell")
+    return results
 
 
 def evaluate_lesson(lesson: Lesson) -> dict[str, Evaluation]:

@@ -153,7 +153,7 @@ def differ_in_shape(one: Floats, other: Floats) -> bool:
     return bool(unexplained - chance > APART**2 + SHAPE_CHANGE**2 * (smaller @ smaller))
 
 
-def parted(points: Floats, first: np.typing.NDArray[np.bool_]) -> bool:
+def parted(points: Floats, first: "np.typing.NDArray[np.bool_]") -> bool:
     """Whether the density dips between two groups, along the line that joins their means."""
     along = np.zeros(len(points))
     for half in np.arange(len(points)) % 2 == [[0], [1]]:

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from spikematch.errors import SpikematchError
 
-Floats = NDArray[np.floating[Any]]
-Integers = NDArray[np.integer[Any]]
+Floats = NDArray["np.floating[Any]"]
+Integers = NDArray["np.integer[Any]"]
 
 SHAPE_SAMPLES = 56
 SHAPE_PEAK = 24
