@@ -7,12 +7,13 @@ from spikematch import runs
 
 
 class SteppedRun(runs.Run):
-    def __init__(self, units, out, min_interval_us=0, **settings):
+    def __init__(self, units, out, blanking=None, min_interval_us=0, **settings):
         rules = runs.GuardRules(
             runs.LineRules(min_interval_us=min_interval_us),
             max_lateness_us=10**7,
             stream_timeout_us=10**8,
             host_timeout_us=10**8,
+            blanking=blanking or runs.BlankingRules(),
         )
         live = runs.LiveOptions(("127.0.0.1", 0), scheduler="default", wait="block")
         super().__init__(units, runs.Settings(rules=rules, live=live, **settings), out)

@@ -18,10 +18,11 @@ def marked(start_us):
     return build_packets(packet_timestamps(packets), packet_counts(packets), ttl)
 
 
-def test_a_run_is_repeated_with_its_uploads_across_a_restart(cli, tmp_path):
+def test_a_run_is_repeated_with_its_uploads_and_blanking_across_a_restart(cli, tmp_path):
     control.activate(marker_units((0,)))
     out, first, second = tmp_path / "run", marked(9_000_000), marked(1_000_000)
-    with LiveRun(out, "--record", "--min-interval", 0) as run:
+    blanking = ["--blank", "7ms", "--blank-input", 3, "--blank-input-time", "1ms"]
+    with LiveRun(out, "--record", "--min-interval", 0, *blanking) as run:
         run.send(first[:1000])
         control.arm()
         run.send(first[1000:])
@@ -34,6 +35,7 @@ def test_a_run_is_repeated_with_its_uploads_across_a_restart(cli, tmp_path):
     raw = RawFile(out / "raw.nrd")
     assert raw.rate_hz == 32_000
     assert np.array_equal(np.concatenate(list(raw.blocks())), np.r_[first, second])
+    assert {"pulse", "input"} <= set(column(out / "events.csv", "detail"))
 
     assert "the same matches" in cli("replay", "run", "--out", "again").stdout
     assert rows(tmp_path / "again/matches.csv") == rows(out / "matches.csv")
@@ -62,6 +64,7 @@ def test_a_run_is_repeated_with_its_uploads_across_a_restart(cli, tmp_path):
                 runs.LineRules(300, 0, (3, 1500), 7),
                 {2: runs.LineRules(100, 0, None, None)},
                 5000,
+                blanking=runs.BlankingRules(1500, 0b1001, 250),
             ),
             triggers=runs.Triggers(["1.10", "no"], {"no": (1, 2)}, 40, 2, 900),
             track=True,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from live_run import rows, until
+from live_run import column, rows, until
 from spikematch import SpikematchError, runs
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match, Notice
@@ -146,6 +146,17 @@ def test_noise_is_followed_and_a_dead_wire_is_not(units):
     assert np.array_equal(*(dead.history[i].sites[0].whitener for i in (2, -1)))
 
 
+def test_nothing_is_learned_under_a_blanking_input(units):
+    def blocks(ttl):
+        for packets in seconds(SCENE.drifting(-3), 4).blocks(4000):
+            flicker = ttl * (np.arange(len(packets)) % 100 < 50)
+            yield build_packets(packet_timestamps(packets), packet_counts(packets), flicker)
+
+    rules = replace(RULES, blanking=runs.BlankingRules(ttl_mask=4, after_ttl_us=1000))
+    assert len(Followed(units, blocks(4), rules).history) == 1
+    assert Followed(units, blocks(2), rules).sizes[-1, 0] < 0.95
+
+
 def test_artefacts_teach_nothing(units):
     packets = np.concatenate(list(seconds(SCENE, 5).blocks()))
     clean = Followed(units, np.array_split(packets.copy(), 40))
@@ -159,6 +170,14 @@ def test_artefacts_teach_nothing(units):
     assert followed.noise_growth == pytest.approx(clean.noise_growth, abs=0.02)
 
 
+def test_a_unit_whose_matches_are_all_blanked_is_held(units):
+    blanking = runs.BlankingRules(after_pulse_us=500)
+    rules = runs.GuardRules(runs.LineRules(min_interval_us=0), blanking=blanking)
+    followed = Followed(units, seconds(SCENE, 3).blocks(4000), rules)
+    assert followed.said("bound", "TT1.1", "blanking")
+    assert (followed.sizes[:, :3] == 1).all()
+
+
 @pytest.mark.parametrize(("later_hz", "word"), [(8, None), (14, None), (40, "rose"), (0, "fell")])
 def test_a_rate_jump_is_told_once(later_hz, word):
     counts = np.random.default_rng(1).poisson(5 * np.repeat([8, later_hz], 500))
@@ -170,10 +189,11 @@ def test_a_rate_jump_is_told_once(later_hz, word):
 
 def test_a_tracked_live_run_is_repeated_exactly(units, tmp_path):
     packets = np.concatenate(list(seconds(SCENE.drifting(-3), 3).blocks()))
+    blanking = runs.BlankingRules(after_pulse_us=2000)
     settings = {"record": True, "track": True, "min_interval_us": 100_000}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        with SteppedRun(units, tmp_path / "run", **settings) as run:
+        with SteppedRun(units, tmp_path / "run", blanking, **settings) as run:
             for updates, part in enumerate(np.array_split(packets, 4), 1):
                 (run.arm if updates % 2 else run.disarm)()
                 run.send(part)
@@ -182,6 +202,7 @@ def test_a_tracked_live_run_is_repeated_exactly(units, tmp_path):
                         run.step(0) is None or run.summary()["tracking"]["updates"] >= n
                     )
                 )
+    assert "blank" in column(run.folder / "events.csv", "kind")
     assert runs.repeat(run.folder, tmp_path / "again")["repeats"]["same"]
     matches = rows(run.folder / "matches.csv")
     assert len(matches) > 200

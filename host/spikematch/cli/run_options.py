@@ -10,8 +10,8 @@ import click
 
 from spikematch.cli.options import ADDRESS, DURATION, Command, Parsed
 from spikematch.errors import SpikematchError
-from spikematch.runs import GuardRules, LineRules, LiveOptions, Settings, Triggers
-from spikematch.runs.settings import LIMITS, Limit, line_rules, parse_count, to_options
+from spikematch.runs import BlankingRules, GuardRules, LineRules, LiveOptions, Settings, Triggers
+from spikematch.runs.settings import LIMITS, Limit, input_mask, line_rules, parse_count, to_options
 
 USUAL = Settings()
 USUAL_TEXT = to_options(USUAL, live=True)
@@ -91,6 +91,14 @@ SHARED = [
     option("max-lateness", type=DURATION, help="A trigger later than this is dropped."),
     option("stream-timeout", type=DURATION, help="A stream that stops this long is a fault."),
     option("host-timeout", type=DURATION, help="Python falling silent this long is a fault."),
+    option("blank", type=DURATION, help="Ignore the signal this long from each of our own pulses."),
+    option(
+        "blank-input",
+        type=Parsed("bit", parse_count),
+        multiple=True,
+        help="Also blank on this bit of the amplifier's TTL input.",
+    ),
+    option("blank-input-time", type=DURATION, help="How long to go on after it falls."),
     click.option("--track/--no-track", help="Follow slow changes of the units and the noise."),
     option("json", "as_json", is_flag=True, help="Print the summary as one JSON object."),
 ]
@@ -153,6 +161,9 @@ def _rules(given: dict[str, Any]) -> GuardRules:
         max_lateness_us=given["max_lateness"],
         stream_timeout_us=given["stream_timeout"],
         host_timeout_us=given["host_timeout"],
+        blanking=BlankingRules(
+            given["blank"], input_mask(given["blank_input"]), given["blank_input_time"]
+        ),
     )
 
 

@@ -83,6 +83,10 @@ class Platform(ABC):
         """Packets that were matched but not copied, because `tapped` came too late."""
 
     @abstractmethod
+    def blank(self, duration_us: int) -> None:
+        """Blank from the next packet on, as one of our own pulses would."""
+
+    @abstractmethod
     def arm(self) -> None:
         """Clear a latched fault and allow pulses. Returns once that is in force."""
 

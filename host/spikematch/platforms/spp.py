@@ -85,6 +85,10 @@ class SoftwarePlatform(Platform):
     def tap_lost(self) -> int:
         return self._tap.lost if self._tap else 0
 
+    def blank(self, duration_us: int) -> None:
+        self._check_open()
+        self._driver.blank(duration_us)
+
     def arm(self) -> None:
         self._check_open()
         self._driver.arm()

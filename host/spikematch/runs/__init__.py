@@ -1,6 +1,6 @@
 """Live runs and replays, and the folder that each leaves."""
 
-from spikematch.engine.rules import GuardRules, LineRules
+from spikematch.engine.rules import BlankingRules, GuardRules, LineRules
 from spikematch.platforms.base import LiveOptions
 from spikematch.runs.capturing import capture
 from spikematch.runs.live import Run
@@ -8,6 +8,7 @@ from spikematch.runs.playback import repeat, replay
 from spikematch.runs.settings import Settings, Triggers
 
 __all__ = [
+    "BlankingRules",
     "GuardRules",
     "LineRules",
     "LiveOptions",

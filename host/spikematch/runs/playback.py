@@ -3,7 +3,7 @@
 import filecmp
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from spikematch.engine.events import Event, Match, Notice
 from spikematch.errors import warn
 from spikematch.neuralynx import RawFile, packet_timestamps
 from spikematch.neuralynx.packets import Packets
-from spikematch.platforms import open_platform
+from spikematch.platforms import Platform, open_platform
 from spikematch.runs import folder
 from spikematch.runs.following import start_tracker
 from spikematch.runs.history import Cue, History
@@ -83,8 +83,7 @@ class Playback:
         self, recording: Path, units: Units, out: str | Path | None, progress: Progress | None
     ) -> dict[str, Any]:
         raw = RawFile(recording)
-        settings = self.settings
-        with closing(open_platform(settings.platform, settings.rules, settings.device)) as platform:
+        with closing(self._open_platform()) as platform:
             self.platform = platform
             journal = self.journal = Journal(out, self.settings, live=False)
             with ExitStack() as failed_start:
@@ -105,6 +104,13 @@ class Playback:
                     "to replay through a pause, lengthen --stream-timeout"
                 )
             return journal.summary(platform.status())
+
+    def _open_platform(self) -> Platform:
+        rules = self.settings.rules
+        if self.history:
+            # The run's real pulses depended on arming and the host's clock, so the log has the say.
+            rules = replace(rules, blanking=replace(rules.blanking, after_pulse_us=0))
+        return open_platform(self.settings.platform, rules, self.settings.device)
 
     def _play_to_the_end(self, raw: RawFile, progress: Progress | None) -> None:
         journal, ended = self.journal, "error"
@@ -148,6 +154,7 @@ class Playback:
 
     def _obey(self, cue: Cue) -> None:
         if cue.swap is None:
+            self.platform.blank(self.settings.rules.blanking.after_pulse_us)
             return
         plan, cause = compile_plan(cue.swap.units), cue.swap.cause
         if isinstance(cause, Update):

@@ -1,15 +1,17 @@
 """All that a run is told, and the same as a settings file."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from spikematch.engine.rules import GuardRules, LineRules, Route
+from spikematch.engine.rules import BlankingRules, GuardRules, LineRules, Route
 from spikematch.errors import SpikematchError
 from spikematch.platforms.base import LiveOptions
 from spikematch.quantities import format_address, format_duration, parse_duration
 from spikematch.text import suggest
+
+TTL_BITS = 32
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,14 @@ def parse_count(text: str) -> int:
     return int(text)
 
 
+def input_mask(bits: Iterable[int]) -> int:
+    if wrong := [bit for bit in bits if bit >= TTL_BITS]:
+        raise SpikematchError(
+            f"there is no TTL input {wrong[0]}; give a bit from 0 to {TTL_BITS - 1}"
+        )
+    return sum(1 << bit for bit in set(bits))
+
+
 def parse_budget(text: str) -> int | None:
     return None if text.strip().lower() == "none" else parse_count(text)
 
@@ -107,6 +117,9 @@ def to_options(settings: Settings, *, live: bool) -> dict[str, Any]:
         "max-lateness": format_duration(rules.max_lateness_us),
         "stream-timeout": format_duration(rules.stream_timeout_us),
         "host-timeout": format_duration(rules.host_timeout_us),
+        "blank": format_duration(rules.blanking.after_pulse_us),
+        "blank-input": [b for b in range(TTL_BITS) if rules.blanking.ttl_mask >> b & 1] or None,
+        "blank-input-time": format_duration(rules.blanking.after_ttl_us),
         "track": settings.track,
     }
     if live:
@@ -125,6 +138,7 @@ def from_options(options: Mapping[str, Any]) -> Settings:
 
     default = LineRules(**{limit.attribute: limit.parse(options[limit.key]) for limit in LIMITS})
     own = {limit: options.get(f"line-{limit.key}", {}).items() for limit in LIMITS}
+    bits = [parse_count(bit) for bit in options.get("blank-input", ())]
     rules = GuardRules(
         default,
         line_rules(
@@ -134,6 +148,7 @@ def from_options(options: Mapping[str, Any]) -> Settings:
         duration("max-lateness"),
         duration("stream-timeout"),
         duration("host-timeout"),
+        blanking=BlankingRules(duration("blank"), input_mask(bits), duration("blank-input-time")),
     )
     triggers = Triggers(
         options.get("unit"),

@@ -10,7 +10,7 @@ from spikematch.engine import compile_plan
 from spikematch.engine.events import Event, Match, Notice
 from spikematch.engine.rules import GuardRules
 from spikematch.learning.recording import Stretch, _split_at_gaps, live_highpass
-from spikematch.neuralynx import packet_counts, packet_timestamps
+from spikematch.neuralynx import packet_counts, packet_timestamps, packet_ttl
 from spikematch.neuralynx.packets import Packets
 from spikematch.tracking.rates import RateWatch
 from spikematch.tracking.shapes import SiteTracker
@@ -32,14 +32,14 @@ class Tracker:
     """Show it the events of some packets before, or with, those packets."""
 
     def __init__(self, units: UnitSet, rules: GuardRules) -> None:
-        self.units = units
+        self.units, self._blanking = units, rules.blanking
         self._sites = {
             index: SiteTracker(site, units.rate_hz)
             for index, site in enumerate(units.sites)
             if isinstance(site, EarlySite)
         }
         self._channels = sorted({c for each in self._sites.values() for c in each.site.channels})
-        self._waiting: list[tuple[Integers, Integers]] = []
+        self._waiting: list[tuple[Integers, Integers, Integers]] = []
         self._blanks_us: deque[int] = deque(maxlen=REMEMBERED_EVENTS)
         self._recent: list[Match] = []
         self._matches: Counter[str] = Counter()
@@ -72,7 +72,7 @@ class Tracker:
         if not len(packets) or counts.shape[1] <= max(self._channels, default=0):
             return
         self._now_us = int(times_us[-1])
-        self._waiting.append((times_us, counts[:, self._channels]))
+        self._waiting.append((times_us, counts[:, self._channels], packet_ttl(packets).copy()))
         if sum(len(each[0]) for each in self._waiting) >= STRETCH_S * self.units.rate_hz:
             self._digest()
         if self._samples >= PERIOD_S * self.units.rate_hz:
@@ -82,11 +82,12 @@ class Tracker:
         return [match for match in self._recent if 0 <= time_us - match.timestamp_us < OWN_BLANK_US]
 
     def _digest(self) -> None:
-        times_us, counts = map(np.concatenate, zip(*self._waiting, strict=True))
+        times_us, counts, ttl = map(np.concatenate, zip(*self._waiting, strict=True))
         self._waiting = []
         blanks_us = np.sort(np.array(self._blanks_us, np.int64))
+        inputs_us = times_us[ttl & self._blanking.ttl_mask != 0]
         for stretch in _split_at_gaps(times_us, counts, self.units.rate_hz):
-            blanked = self._blanked_samples(stretch, blanks_us)
+            blanked = self._blanked_samples(stretch, np.sort(np.r_[blanks_us, inputs_us]))
             for each in self._sites.values():
                 wires = stretch.microvolts[:, np.searchsorted(self._channels, each.site.channels)]
                 each.take(live_highpass(wires, self.units.rate_hz), blanked)
@@ -95,7 +96,7 @@ class Tracker:
 
     @property
     def _shadow_us(self) -> int:
-        return AFTERMATH_US
+        return max(self._blanking.after_pulse_us, self._blanking.after_ttl_us) + AFTERMATH_US
 
     def _blanked_samples(self, stretch: Stretch, starts_us: Integers) -> NDArray[np.bool_]:
         times_us = stretch.timestamps_us
