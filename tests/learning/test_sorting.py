@@ -59,7 +59,7 @@ def test_electrodes_are_found_on_any_channels(tmp_path):
 
 
 def with_artefacts(path, scene, everywhere):
-    """A recording with a spike-shaped event 20 times a second, on all channels or the first four."""
+    """A recording with a spike-shaped event 20 times a second, everywhere or on four channels."""
     packets = np.concatenate(list(Recording(scene, 6_000_000).blocks()))
     counts = packet_counts(packets).copy()
     shape = -150 * np.exp(-((np.arange(-10, 11) / 2.5) ** 2)) / RAW_MICROVOLTS

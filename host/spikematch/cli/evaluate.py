@@ -37,6 +37,8 @@ def evaluate(files: tuple[Path, ...], plot: Path | None, as_json: bool, **option
     sources = gather(files, chosen)
     with byte_progress("reading", sources.signal.size_bytes if sources.signal else 0) as progress:
         evaluations = evaluate_sources(sources, chosen, progress)
+    if plot:
+        plot_evaluations(evaluations, plot)
     results = {name: dataclasses.asdict(each) for name, each in evaluations.items()}
     if as_json:
         click.echo(json.dumps({"units": results}))
@@ -51,5 +53,3 @@ def evaluate(files: tuple[Path, ...], plot: Path | None, as_json: bool, **option
         )
         print_table(["unit", "with", "precision", "recall", "specificity", "delay µs"], rows, 2)
         click.echo("\n--lookahead: every match waits that long. --threshold: the envelope.")
-    if plot:
-        plot_evaluations(evaluations, plot)

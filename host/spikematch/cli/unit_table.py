@@ -13,6 +13,8 @@ from spikematch.units.plot import plot_units
 
 
 def show_units(units: UnitSet, plot: Path | None, as_json: bool) -> None:
+    if plot:
+        plot_units(units, plot)
     unknown = dict.fromkeys(field.name for field in dataclasses.fields(Quality))
     rows: list[dict[str, Any]] = [
         {"name": unit.name, "channels": list(site.channels)}
@@ -41,5 +43,3 @@ def show_units(units: UnitSet, plot: Path | None, as_json: bool) -> None:
             for row in rows
         )
         print_table(["unit", "channels", *columns, ""], cells, words=2)
-    if plot:
-        plot_units(units, plot)

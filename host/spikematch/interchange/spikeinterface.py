@@ -50,7 +50,7 @@ def read_sorting_folder(folder: Path) -> Sorting:
     with reading(folder):
         if is_zarr(folder):
             require_no_pickle(folder)
-            return from_interface(core().ZarrSortingExtractor(folder), folder)
+            return from_interface(core("zarrextractors").ZarrSortingExtractor(folder), folder)
         verdicts = [_property(folder, key) for key in GROUP_PROPERTIES]
         if (folder / NUMPY_INFO).is_file():
             info = read_json(folder / NUMPY_INFO)

@@ -122,6 +122,8 @@ def _classify(argument: Any, options: LearnOptions) -> tuple[str, Any]:
         return ("sorting", read_sorting_folder(saved)) if saved else ("session", path)
     if labelled_stem(path) is not None:
         return "labels", path
+    if path.suffix.lower() == ".txt" and _is_header_text(path):
+        raise SpikematchError(f"{path} is a Neuralynx log or a header's text; {WANTED}")
     if path.suffix.lower() == ".cfg" or (is_table(path) and not options.dtype):
         return "bounds", path
     kind = kind_of(path)
@@ -134,6 +136,11 @@ def _classify(argument: Any, options: LearnOptions) -> tuple[str, Any]:
     if path.stat().st_size > HEADER_BYTES and read_header(path):  # old headers name no type
         return "spikes", path
     raise SpikematchError(f"{path} is of no known kind; {WANTED}, or --dtype for plain binary")
+
+
+def _is_header_text(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"## Neuralynx" in file.read(64)
 
 
 def _open_recording(recordings: list[Any], options: LearnOptions) -> Signal:

@@ -85,7 +85,7 @@ def find_record_type(path: Path, header: Header) -> RecordType:
     if path.suffix.lower() not in WIRES_BY_SUFFIX and not header:
         raise SpikematchError(
             f"{path} has no Neuralynx header and no known extension; "
-            "give an NSE, NST, NTT or NRD file"
+            "give an NSE, NST, NTT, NRD, NCS or NEV file"
         )
     candidates = candidate_types(path, header)
     with path.open("rb") as file:

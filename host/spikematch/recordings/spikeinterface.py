@@ -89,8 +89,8 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def core() -> Any:
-    return import_extra("spikeinterface.core", "spikeinterface")
+def core(module: str = "") -> Any:
+    return import_extra(f"spikeinterface.core.{module}".rstrip("."), "spikeinterface")
 
 
 def read_json(path: Path) -> Any:
@@ -105,7 +105,7 @@ def require_no_pickle(folder: Path) -> None:
     """Zarr unpickles an array whose metadata tells it to."""
     for path in (each for name in ZARR_METADATA for each in folder.rglob(name)):
         # Written out again, so that an escape cannot hide the codec's name.
-        if 'pickle"' in json.dumps(read_json(path)).replace('"pickle":', "").lower():
+        if 'pickle"' in json.dumps(read_json(path)).lower():
             raise SpikematchError(
                 f"{folder} holds pickled data, which could run code and is never loaded; "
                 "save it in the binary or numpy_folder format"
@@ -120,7 +120,9 @@ def open_recording_folder(folder: Path, facts: SignalFacts) -> InterfaceSignal:
     with reading(folder):
         if is_zarr(folder):
             require_no_pickle(folder)
-            return InterfaceSignal(core().ZarrRecordingExtractor(folder), facts, folder)
+            return InterfaceSignal(
+                core("zarrextractors").ZarrRecordingExtractor(folder), facts, folder
+            )
         stated = read_json(folder / "binary.json")["kwargs"]
         recording = core().BinaryRecordingExtractor(
             [folder / name for name in stated["file_paths"]],
