@@ -48,3 +48,8 @@ def test_a_recording_is_never_overwritten(cli, session):
     before = file.read_bytes()
     assert "is no units file" in cli("templates", file, "-o", file, ok=False).stderr
     assert file.read_bytes() == before
+
+
+def test_tables_print_on_an_ascii_terminal(cli, session, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert "TT1.1" in cli("templates", *session.spike_files, "-o", "units.yaml").stdout

@@ -1,6 +1,7 @@
 """The command line. A command only parses arguments and prints."""
 
 import importlib
+import io
 import sys
 import warnings
 from typing import Any
@@ -57,6 +58,8 @@ def fail(message: str, status: int = 1) -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # an ASCII terminal has no µ
     warnings.simplefilter("always", SpikematchWarning)
     warnings.showwarning = show_warning
     try:

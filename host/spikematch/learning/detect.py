@@ -10,10 +10,16 @@ from scipy import signal
 
 from spikematch.learning.examples import ARTEFACT, CUT, Examples, Views
 from spikematch.learning.noise import fit_whitener, lagged_products
-from spikematch.learning.recording import EDGE, Progress, Stretch, live_highpass, stretches
+from spikematch.learning.recording import (
+    EDGE,
+    Progress,
+    Stretch,
+    envelope_input,
+    live_highpass,
+    stretches,
+)
 from spikematch.learning.recut import NOISE_SAMPLES, VIEW_PEAK, quiet_samples
 from spikematch.recordings import Signal
-from spikematch.units.filters import fir_coefficients
 from spikematch.units.unit import BAND_SAMPLES, MOST_WIRES, WHITENER_TAPS, Fir, Floats, Integers
 
 BAND_HZ = (500, 5000)
@@ -148,17 +154,6 @@ class Collector:
             views=Views(views, self.view, Fir(), VIEW_PEAK) if self.view else None,
             timestamps_us=timestamps_us,
         )
-
-
-def envelope_input(
-    view: str, fir: Fir, microvolts: Floats, filtered: Floats, rate_hz: float
-) -> Floats:
-    if view != "cheetah":
-        return filtered if view == "causal" else microvolts
-    taps = fir_coefficients(fir, rate_hz)
-    padded = np.pad(microvolts, ((len(taps) // 2,) * 2, (0, 0)), "edge")
-    viewed: Floats = signal.oaconvolve(padded, taps[:, None], "valid", axes=0)
-    return viewed
 
 
 def detect_examples(
