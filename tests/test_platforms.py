@@ -273,3 +273,30 @@ def test_an_unknown_platform_is_refused(name, device, message):
 def test_bad_rules_are_refused(kind, fields, message):
     with pytest.raises(SpikematchError, match=message):
         kind(**fields)
+
+
+def test_a_stimulus_needs_no_spike_but_obeys_the_guard(make):
+    platform = make(LineRules(min_interval_us=10_000))
+    packets = marker_packets(300)
+    platform.feed(packets[:100])
+    platform.stimulate(Route(lines=(3,), pulses=2, period_us=1000))
+    events = platform.feed(packets[100:200])
+    assert events == [Pulse(at(100), "", 3, at(100) + after, 0) for after in (0, 1000)]
+    platform.stimulate(Route(lines=(3,)))
+    assert platform.feed(packets[200:]) == [Refusal(at(200), "", 3, "min_interval")]
+    assert platform.status().matches == 0
+
+
+def test_a_stimulus_is_never_queued(make):
+    platform = make(armed=False)
+    packets = marker_packets(600)
+    platform.feed(packets[:100])
+    platform.stimulate(Route())
+    platform.arm()
+    assert outcomes(platform.feed(packets[100:200])) == []
+    platform.stimulate(Route())
+    platform.disarm()
+    platform.arm()
+    assert outcomes(platform.feed(packets[200:300])) == []
+    platform.stimulate(Route())
+    assert outcomes(platform.feed(packets[500:])) == ["late"]

@@ -12,6 +12,8 @@ struct sm_engine {
     struct sm_lateness lateness;
     uint64_t lost, pauses, restarts; /* as last reported */
     uint32_t heartbeats_seen;
+    struct sm_route stimulus; /* no lines while none is asked for */
+    uint64_t stimulus_asked_ns;
     struct sm_blanking blanking;
     uint64_t pulses_blanked;
     uint32_t blank_us, hidden, ttl;
@@ -100,7 +102,7 @@ const struct sm_stream *sm_engine_stream(const struct sm_engine *engine)
 
 int sm_engine_has_room(struct sm_engine *engine)
 {
-    uint32_t of_matches = sm_plan_units(engine->program.plan) * (1 + SM_REFUSAL_CODES);
+    uint32_t of_matches = (sm_plan_units(engine->program.plan) + 1) * (1 + SM_REFUSAL_CODES);
     uint32_t of_trains_and_notices = SM_LINES * (SM_MAX_TRAIN + 2);
     uint32_t room = engine->events.capacity - sm_ring_used(&engine->events);
     return room >= of_matches + of_trains_and_notices;
@@ -127,7 +129,16 @@ void sm_engine_report(const struct sm_engine *engine, struct sm_status *status)
 
 void sm_engine_disarm(struct sm_engine *engine)
 {
+    engine->stimulus.lines = 0;
     sm_guard_disarm(&engine->guard);
+}
+
+static void ask_for_stimulus(struct sm_engine *engine, const struct sm_route *route)
+{
+    if (!engine->guard.status.armed)
+        return;
+    engine->stimulus = *route;
+    engine->stimulus_asked_ns = sm_guard_now(&engine->guard);
 }
 
 static void obey(struct sm_engine *engine, const struct sm_command *command)
@@ -140,6 +151,8 @@ static void obey(struct sm_engine *engine, const struct sm_command *command)
         sm_engine_disarm(engine);
     else if (command->kind == SM_COMMAND_BLANK)
         engine->blank_us = command->duration_us;
+    else if (command->kind == SM_COMMAND_STIMULATE)
+        ask_for_stimulus(engine, &command->route);
     if (command->status)
         sm_engine_report(engine, command->status);
 }
@@ -173,6 +186,18 @@ static void on_match(void *context, const struct sm_match *match)
                              .match = {match->age, match->score}};
     sm_guard_trigger(&engine->guard, &event, &engine->program.routes[match->unit],
                      engine->taken_ns, engine->lateness_ns);
+}
+
+/* One that has waited too long for a packet is late, like any other trigger. */
+static void give_stimulus(struct sm_engine *engine, uint64_t timestamp_us)
+{
+    struct sm_event cause = {.timestamp_us = timestamp_us, .kind = SM_EVENT_PULSE,
+                             .plan = engine->program.tag, .unit = SM_NO_UNIT};
+    uint64_t waited_ns = engine->taken_ns - engine->stimulus_asked_ns;
+    int stale = waited_ns > engine->guard.rules.max_lateness_us * UINT64_C(1000);
+    sm_guard_trigger(&engine->guard, &cause, &engine->stimulus, engine->taken_ns,
+                     stale ? waited_ns : engine->lateness_ns);
+    engine->stimulus.lines = 0;
 }
 
 static void note_breaks(struct sm_engine *engine, const struct sm_stream_counts *counts,
@@ -262,6 +287,8 @@ int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words
 
     if (receipt == SM_RECEIVED) {
         sm_detector_match(engine->detector, on_match, engine);
+        if (engine->stimulus.lines)
+            give_stimulus(engine, stream->timestamp_us);
         note_blanks(engine);
         note_input(engine, stream->timestamp_us);
         sm_detector_prepare(engine->detector);

@@ -12,7 +12,8 @@ enum sm_command_kind {
     SM_COMMAND_ARM,
     SM_COMMAND_DISARM,
     SM_COMMAND_REPORT,
-    SM_COMMAND_BLANK
+    SM_COMMAND_BLANK,
+    SM_COMMAND_STIMULATE
 };
 
 /* Its memory is the host's, and must last until a later load is done. */
@@ -34,6 +35,7 @@ struct sm_command {
     struct sm_program program; /* for a load */
     uint32_t duration_us;      /* for a blank */
     struct sm_status *status;  /* if given, filled in once the command has been carried out */
+    struct sm_route route;     /* for a stimulus, which the next packet triggers */
 };
 
 struct sm_engine;

@@ -42,6 +42,9 @@ enum sm_event_kind {
     SM_EVENT_INPUT = 12 /* amount: the amplifier's TTL word */
 };
 
+/* The unit of a pulse that the host asked for. */
+enum { SM_NO_UNIT = 0xFFFF };
+
 struct sm_event {
     uint64_t timestamp_us; /* of the deciding packet, or else of the newest */
     uint16_t kind;

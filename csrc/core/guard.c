@@ -207,6 +207,8 @@ static void account(struct sm_guard *guard, struct sm_trigger trigger, int error
 
 static void log_match(struct sm_guard *guard, const struct sm_event *match)
 {
+    if (match->kind != SM_EVENT_MATCH)
+        return;
     guard->status.matches++;
     sm_ring_push(guard->events, match);
 }

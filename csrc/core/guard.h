@@ -78,7 +78,8 @@ void sm_guard_heartbeat(struct sm_guard *guard);
 void sm_guard_restart(struct sm_guard *guard);
 void sm_guard_notice(struct sm_guard *guard, enum sm_event_kind kind, uint64_t amount);
 
-/* Pulse if the rules allow, and only then log the match and what became of it. */
+/* Pulse if the rules allow, and only then log the match and what became of it. An event of another
+ * kind triggers too, and is not logged itself. */
 void sm_guard_trigger(struct sm_guard *guard, const struct sm_event *match,
                       const struct sm_route *route, uint64_t taken_ns, uint64_t lateness_ns);
 

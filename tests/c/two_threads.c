@@ -45,7 +45,8 @@ static void *ask_for_load(struct sm_status *status)
     static const struct sm_route nowhere = {.pulses = 1};
     void *memory = aligned(sm_plan_memory(image, image_bytes));
     struct sm_program program = {sm_plan_create(memory, image, image_bytes), &nowhere, 0};
-    sm_engine_command(engine, &(struct sm_command){SM_COMMAND_LOAD, program, 0, status});
+    struct sm_command load = {.kind = SM_COMMAND_LOAD, .program = program, .status = status};
+    sm_engine_command(engine, &load);
     atomic_fetch_add_explicit(&loads, 1, memory_order_relaxed);
     return memory;
 }

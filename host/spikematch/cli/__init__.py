@@ -26,6 +26,9 @@ COMMANDS = {
     "status": "control",
     "arm": "control",
     "disarm": "control",
+    "collide": "collide",
+    "verdict": "verdict",
+    "export": "verdict",
     "simulate": "simulate",
 }
 

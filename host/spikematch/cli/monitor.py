@@ -22,8 +22,12 @@ COLOURS = {"FAULT": "red", "ARMED": "yellow"}
 class Monitor:
     """Changes of state, above a status line. Off a terminal, that is a plain line now and then."""
 
-    def __init__(self, summary: Callable[[], dict[str, Any]]) -> None:
-        self.summary = summary
+    def __init__(
+        self,
+        summary: Callable[[], dict[str, Any]],
+        describe: Callable[[dict[str, Any]], str] = status_line,
+    ) -> None:
+        self.summary, self.describe = summary, describe
         self.terminal = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self.due = 0.0 if self.terminal else time.monotonic() + PLAIN_PERIOD_S
 
@@ -39,11 +43,14 @@ class Monitor:
     def observe(self, events: list[Event]) -> None:
         for event in events:
             if isinstance(event, Notice) and (text := _announcement(event)):
-                self._write(f"{text}\n")
+                self.say(text)
         if time.monotonic() >= self.due:
             self.due = time.monotonic() + (TERMINAL_PERIOD_S if self.terminal else PLAIN_PERIOD_S)
-            line = status_line(self.summary())
+            line = self.describe(self.summary())
             self._write(_fitted(line) if self.terminal else f"{line}\n")
+
+    def say(self, text: str) -> None:
+        self._write(f"{text}\n")
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
         self._write(f"warning: {message}\n")

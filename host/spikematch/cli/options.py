@@ -41,7 +41,7 @@ def settings_option(command: Command, *, ignored: Collection[str] = ()) -> Comma
 
     def load(ctx: click.Context, _: click.Parameter, path: Path | None) -> None:
         if path is not None:
-            ctx.default_map = {**(ctx.default_map or {}), **_read_settings(ctx, path, ignored)}
+            load_settings(ctx, path, ignored)
 
     return click.option(
         "--settings",
@@ -52,6 +52,10 @@ def settings_option(command: Command, *, ignored: Collection[str] = ()) -> Comma
         callback=load,
         help="Take options from this file, under their long names. The command line wins.",
     )(command)
+
+
+def load_settings(ctx: click.Context, path: Path, ignored: Collection[str] = ()) -> None:
+    ctx.default_map = {**(ctx.default_map or {}), **_read_settings(ctx, path, ignored)}
 
 
 def options_by_key(command: click.Command) -> dict[str, click.Option]:

@@ -12,7 +12,7 @@ from spikematch import runs
 from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import options_by_key, settings_option
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.run_options import LIVE, SHARED, make_settings, with_options
+from spikematch.cli.run_options import ENGINE, LIVE, TRIGGERS, make_settings, with_options
 from spikematch.cli.summary import describe_granted, print_summary
 from spikematch.errors import SpikematchError
 from spikematch.quantities import format_address
@@ -21,7 +21,7 @@ from spikematch.runs.history import History
 
 @click.command()
 @settings_option
-@with_options(LIVE + SHARED)
+@with_options(LIVE + TRIGGERS + ENGINE)
 def run(templates: Path | None, out: Path | None, arm: bool, as_json: bool, **given: Any) -> None:
     """Match the live stream, and pulse a line for each spike.
 
@@ -57,7 +57,7 @@ def run(templates: Path | None, out: Path | None, arm: bool, as_json: bool, **gi
     help="Repeat this run, on a recording that was made elsewhere.",
 )
 @partial(settings_option, ignored=options_by_key(run))
-@with_options(SHARED)
+@with_options(TRIGGERS + ENGINE)
 def replay(
     recording: Path, like: Path | None, out: Path | None, as_json: bool, **given: Any
 ) -> None:

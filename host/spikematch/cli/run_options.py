@@ -1,4 +1,4 @@
-"""The options of `run` and `replay`, and the Settings that they make."""
+"""The options of `run`, `replay` and `collide`, and the Settings that they make."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import fields, replace
@@ -63,7 +63,7 @@ def limit_options(limit: Limit) -> list[Callable[[Any], Any]]:
 COUNT = Parsed("n", parse_count)
 choice = partial(click.Choice, case_sensitive=False)
 
-SHARED = [
+ENGINE = [
     option(
         "templates",
         type=click.Path(dir_okay=False, path_type=Path),
@@ -78,15 +78,6 @@ SHARED = [
     ),
     option("platform", metavar="NAME", help="What does the matching."),
     option("device", metavar="NAME", help="The platform's device, where it has one."),
-    option("unit", metavar="NAME", multiple=True, help="Only these trigger; the rest are logged."),
-    option(
-        "line",
-        **pair("UNIT=N[,N...]", str.strip, parse_lines),
-        help="The lines that a unit drives, in place of line 0.",
-    ),
-    option("delay", type=DURATION, help="From the match to its first pulse."),
-    option("train", type=COUNT, help="Pulses for each match."),
-    option("train-period", type=DURATION, help="From one rising edge of a train to the next."),
     *(each for limit in LIMITS for each in limit_options(limit)),
     option("max-lateness", type=DURATION, help="A trigger later than this is dropped."),
     option("stream-timeout", type=DURATION, help="A stream that stops this long is a fault."),
@@ -101,6 +92,18 @@ SHARED = [
     option("blank-input-time", type=DURATION, help="How long to go on after it falls."),
     click.option("--track/--no-track", help="Follow slow changes of the units and the noise."),
     option("json", "as_json", is_flag=True, help="Print the summary as one JSON object."),
+]
+
+TRIGGERS = [
+    option("unit", metavar="NAME", multiple=True, help="Only these trigger; the rest are logged."),
+    option(
+        "line",
+        **pair("UNIT=N[,N...]", str.strip, parse_lines),
+        help="The lines that a unit drives, in place of line 0.",
+    ),
+    option("delay", type=DURATION, help="From the match to its first pulse."),
+    option("train", type=COUNT, help="Pulses for each match."),
+    option("train-period", type=DURATION, help="From one rising edge of a train to the next."),
 ]
 
 LIVE = [
@@ -135,19 +138,23 @@ def make_settings(given: dict[str, Any]) -> Settings:
         platform=given["platform"].lower(),
         device=given["device"],
         rules=_rules(given),
-        triggers=Triggers(
-            units=given["unit"] or None,
-            lines=_each_once("--line", given["line"]),
-            delay_us=given["delay"],
-            pulses=given["train"],
-            period_us=given["train_period"],
-        ),
+        triggers=_triggers(given) if "line" in given else Triggers(),
         track=given["track"],
     )
     if "listen" not in given:
         return settings
     live = LiveOptions(**{each.name: given[each.name] for each in fields(LiveOptions)})
     return replace(settings, live=live, duration_us=given["duration"], record=given["record"])
+
+
+def _triggers(given: dict[str, Any]) -> Triggers:
+    return Triggers(
+        units=given["unit"] or None,
+        lines=_each_once("--line", given["line"]),
+        delay_us=given["delay"],
+        pulses=given["train"],
+        period_us=given["train_period"],
+    )
 
 
 def _rules(given: dict[str, Any]) -> GuardRules:

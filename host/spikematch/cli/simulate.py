@@ -23,6 +23,7 @@ from spikematch.recordings import Signal, open_signal
 from spikematch.recordings.binary import BinarySignal
 from spikematch.rig import Amplifier, Electrode, NetworkFaults, Recording, Scene, save_session
 from spikematch.rig.amplifier import schedule
+from spikematch.rig.closed_loop import DEMO_CELLS, ClosedLoop, SimulatedAnimal, demo_scene
 from spikematch.rig.scene import channels_for
 
 SAVED_US = 30_000_000
@@ -44,6 +45,11 @@ CHANCE = click.FloatRange(0, 1)
     type=click.Path(file_okay=False, path_type=Path),
     metavar="DIR",
     help="Send nothing, but write spike files, raw recordings and the truth to a new folder.",
+)
+@click.option(
+    "--brain",
+    type=ADDRESS,
+    help="Be the brain of 'collide --demo', and take the pulses of a udp: output at this address.",
 )
 @click.option("--electrodes", type=click.IntRange(1), default=1, help="How many electrodes.")
 @click.option("--wires", type=int, default=4, help="Wires on each electrode: 1, 2 or 4.")
@@ -70,7 +76,14 @@ def simulate(
         raise click.UsageError("--duration must be more than 0.")
     if not files:
         refuse([name for name in FACTS if name != "rate_hz"], "simulated neurons")
-    if files:
+    if options["brain"]:
+        refuse([*SCENE, *PLAYING[1:], "files"], "--brain")
+        scene = demo_scene(options["seed"])
+        if save:
+            result, text = write(Recording(scene, duration or SAVED_US, options["seed"]), save)
+        else:
+            result, text = answer_pulses(scene, duration, options)
+    elif files:
         facts = signal_facts({**options, "rate_hz": options["rate"] if given("rate") else None})
         raw = open_signal(files, facts)
         ruled_out = [name for name in SCENE if name != "rate" or not isinstance(raw, BinarySignal)]
@@ -141,6 +154,19 @@ def play(source: Any, what: str, options: dict[str, Any]) -> tuple[dict[str, Any
     packets, lateness_us = amplifier.packets_sent, round(amplifier.worst_lateness_us)
     text = f"Sent {packets} packets, at worst {lateness_us} µs late."
     return {"packets": packets, "worst_lateness_us": lateness_us}, text
+
+
+def answer_pulses(
+    scene: Scene, duration_us: int | None, options: dict[str, Any]
+) -> tuple[dict[str, Any], str]:
+    loop = ClosedLoop(SimulatedAnimal(scene, DEMO_CELLS, options["seed"]), options["brain"])
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, lambda *_: loop.stop.set())
+    to, ttl = format_address(options["to"]), format_address(loop.ttl_address)
+    click.echo(f"Sending a simulated brain to {to}. Use --ttl udp:{ttl}. Ctrl-C stops.", err=True)
+    loop.play(options["to"], duration_us)
+    result = {"packets": loop.packets_sent, "stimuli": loop.animal.stimuli}
+    return result, "Sent {packets} packets, and took {stimuli} stimuli.".format(**result)
 
 
 def write(recording: Recording, folder: Path) -> tuple[dict[str, Any], str]:

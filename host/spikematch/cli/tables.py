@@ -10,11 +10,17 @@ from rich.table import Table
 from rich.text import Text
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], words: int = 1) -> None:
+def print_table(
+    headings: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    words: int = 1,
+    last_is_text: bool = False,
+) -> None:
     """The first `words` columns are set left, and the rest, being numbers, right."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, heading in enumerate(headings):
-        table.add_column(heading, justify="left" if index < words else "right", overflow="fold")
+        is_text = index < words or (last_is_text and index == len(headings) - 1)
+        table.add_column(heading, justify="left" if is_text else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(Text, row))
     Console(width=shutil.get_terminal_size().columns if sys.stdout.isatty() else 200).print(table)

@@ -14,6 +14,7 @@ from spikematch.engine.plan import Plan
 from spikematch.engine.rules import BlankingRules, GuardRules, Route
 from spikematch.engine.structs import (
     Legend,
+    pack_route,
     pack_routes,
     pack_rules,
     unpack_event,
@@ -90,6 +91,9 @@ class Driver:
     def blank(self, duration_us: int) -> None:
         BlankingRules(duration_us)  # checks the duration
         self._command(lib.SM_COMMAND_BLANK, duration_us=duration_us)
+
+    def stimulate(self, route: Route) -> None:
+        self._command(lib.SM_COMMAND_STIMULATE, route=pack_route(route, self.rules))
 
     def arm(self) -> None:
         self._command(lib.SM_COMMAND_ARM)

@@ -16,6 +16,7 @@ class Pulse(NamedTuple):
     timestamp_us: int
     """Of the packet that triggered it."""
     unit: str
+    """Empty if the host asked for it."""
     line: int
     edge_us: int
     """When the line rose."""

@@ -30,6 +30,9 @@ class Legend(NamedTuple):
     rate_hz: float = 0
     channels: int = 0
 
+    def name(self, unit: int) -> str:
+        return "" if unit == lib.SM_NO_UNIT else self.unit_names[unit]
+
 
 def line_mask(lines: Iterable[int]) -> int:
     return sum(1 << int(line) for line in set(lines))
@@ -53,14 +56,16 @@ def pack_rules(rules: GuardRules) -> Any:
     return ffi.new("struct sm_guard_rules *", (lines, *timing))
 
 
+def pack_route(route: Route, rules: GuardRules) -> tuple[int, int, int, int]:
+    rules.check_route(route)
+    return line_mask(route.lines), route.delay_us, route.pulses, route.period_us
+
+
 def pack_routes(routes: Mapping[str, Route], names: Sequence[str], rules: GuardRules) -> Any:
     if strangers := sorted(routes.keys() - set(names)):
         raise SpikematchError(f"there is a route for {strangers[0]!r}, but no such unit")
-    for route in routes.values():
-        rules.check_route(route)
-    nowhere = Route(lines=())
-    chosen = (routes.get(name, nowhere) for name in names)
-    rows = [(line_mask(r.lines), r.delay_us, r.pulses, r.period_us) for r in chosen]
+    nowhere = pack_route(Route(lines=()), rules)
+    rows = [pack_route(routes[name], rules) if name in routes else nowhere for name in names]
     return ffi.new("struct sm_route[]", rows)
 
 
@@ -128,12 +133,10 @@ def unpack_event(event: Any, legend: Legend, rules: GuardRules) -> Iterator[Even
     elif event.kind == lib.SM_EVENT_PULSE:
         edge_us = time_us + event.pulse.after_ns // 1000
         for line in masked_lines(event.lines):
-            yield Pulse(
-                time_us, legend.unit_names[event.unit], line, edge_us, event.pulse.latency_ns
-            )
+            yield Pulse(time_us, legend.name(event.unit), line, edge_us, event.pulse.latency_ns)
     elif event.kind == lib.SM_EVENT_REFUSAL:
         for line in masked_lines(event.lines):
-            yield Refusal(time_us, legend.unit_names[event.unit], line, REFUSALS[event.code])
+            yield Refusal(time_us, legend.name(event.unit), line, REFUSALS[event.code])
     else:
         yield Notice(time_us, *_notice(event, legend, rules))
 

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from spikematch.engine.events import Event, Status
 from spikematch.engine.plan import Plan
-from spikematch.engine.rules import GuardRules, Route
+from spikematch.engine.rules import LINES, GuardRules, Route
+from spikematch.errors import SpikematchError
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,17 @@ class Platform(ABC):
 
     def __init__(self, rules: GuardRules) -> None:
         self.rules = rules
+        self.lines = LINES
+        """How many the output has."""
+
+    def check_lines(self, routes: Mapping[str, Route]) -> None:
+        for unit, route in routes.items():
+            if (highest := max(route.lines, default=0)) >= self.lines:
+                has = "line 0" if self.lines == 1 else f"lines 0 to {self.lines - 1}"
+                raise SpikematchError(
+                    f"{unit} is to drive line {highest}, but the output has only {has}; "
+                    "choose another line or output"
+                )
 
     @abstractmethod
     def load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
@@ -85,6 +97,10 @@ class Platform(ABC):
     @abstractmethod
     def blank(self, duration_us: int) -> None:
         """Blank from the next packet on, as one of our own pulses would."""
+
+    @abstractmethod
+    def stimulate(self, route: Route) -> None:
+        """Have the next packet trigger this route, through the guard, as a match would."""
 
     @abstractmethod
     def arm(self) -> None:

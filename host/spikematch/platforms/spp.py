@@ -14,7 +14,7 @@ from spikematch.engine.driver import Driver
 from spikematch.engine.events import Event, Status
 from spikematch.engine.linux import Loop, Tap
 from spikematch.engine.plan import Plan
-from spikematch.engine.rules import LINES, GuardRules, Route
+from spikematch.engine.rules import GuardRules, Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.platforms.base import Granted, LiveOptions, Platform
 from spikematch.platforms.outputs import open_output
@@ -32,7 +32,6 @@ class SoftwarePlatform(Platform):
         super().__init__(rules)
         self._driver = Driver(rules)
         self._routes: Mapping[str, Route] = {}
-        self._lines = LINES
         self._loop: Loop | None = None
         self._tap: Tap | None = None
         self._tapping = False
@@ -42,13 +41,13 @@ class SoftwarePlatform(Platform):
 
     def load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
         self._check_open()
-        _check_lines(routes, self._lines)
+        self.check_lines(routes)
         self._driver.load(plan, routes)
         self._routes = dict(routes)
 
     def set_routes(self, routes: Mapping[str, Route]) -> None:
         self._check_open()
-        _check_lines(routes, self._lines)
+        self.check_lines(routes)
         self._driver.set_routes(routes)
         self._routes = dict(routes)
 
@@ -89,6 +88,11 @@ class SoftwarePlatform(Platform):
         self._check_open()
         self._driver.blank(duration_us)
 
+    def stimulate(self, route: Route) -> None:
+        self._check_open()
+        self.check_lines({"the stimulus": route})
+        self._driver.stimulate(route)
+
     def arm(self) -> None:
         self._check_open()
         self._driver.arm()
@@ -125,8 +129,8 @@ class SoftwarePlatform(Platform):
 
     def _start(self, options: LiveOptions) -> Granted:
         output = open_output(options.ttl, self._resources)
-        _check_lines(self._routes, output.lines)
-        self._lines = output.lines
+        self.lines = output.lines
+        self.check_lines(self._routes)
         receiver = self._resources.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
         buffer_bytes = _enlarge_buffer(receiver)
         spin = _should_spin(options)
@@ -163,16 +167,6 @@ class SoftwarePlatform(Platform):
         )
         _warn_of_shortfalls(options, granted)
         return granted
-
-
-def _check_lines(routes: Mapping[str, Route], lines: int) -> None:
-    for unit, route in routes.items():
-        if (highest := max(route.lines, default=0)) >= lines:
-            has = "line 0" if lines == 1 else f"lines 0 to {lines - 1}"
-            raise SpikematchError(
-                f"{unit} is to drive line {highest}, but the output has only {has}; "
-                "choose another line or output"
-            )
 
 
 def _cpu_choice() -> str:

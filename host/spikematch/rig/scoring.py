@@ -1,6 +1,5 @@
 """Matches against the truth."""
 
-import csv
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,12 +7,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spikematch.errors import SpikematchError
-from spikematch.text import read_text
+from spikematch.tables import read_table
 
 # A match may precede the peak a little, or wait out Cheetah's filters and the whole waveform.
 WINDOW_US = -250, 2750
-TABLE_LIMIT_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,20 +68,4 @@ def score_unit(peaks_us: ArrayLike, matches_us: ArrayLike, window_us: tuple[int,
 
 def read_times(path: str | Path) -> dict[str, NDArray[np.int64]]:
     """Timestamps by unit, from a table such as truth.csv or a run's matches.csv."""
-    lines = [line for line in read_text(path, TABLE_LIMIT_BYTES).split("\n") if line.strip(",; \t")]
-    delimiter = max(",;\t", key="".join(lines[:1]).count)
-    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    times: dict[str, list[int]] = {}
-    try:
-        columns = [name.strip().lower() for name in next(rows, [])]
-        time, unit = columns.index("timestamp_us"), columns.index("unit")
-        for row in rows:
-            if not row[unit].strip():
-                raise ValueError("no unit")
-            times.setdefault(row[unit].strip(), []).append(int(row[time]))
-        return {name: np.array(values, np.int64) for name, values in times.items()}
-    except (IndexError, ValueError, OverflowError, csv.Error) as error:
-        raise SpikematchError(
-            f"{path}, row {max(rows.line_num, 1)}: "
-            "the table needs the columns timestamp_us, in whole numbers, and unit"
-        ) from error
+    return read_table(path, "unit")

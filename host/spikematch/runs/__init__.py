@@ -1,6 +1,6 @@
 """Live runs and replays, and the folder that each leaves."""
 
-from spikematch.engine.rules import BlankingRules, GuardRules, LineRules
+from spikematch.engine.rules import BlankingRules, GuardRules, LineRules, Route
 from spikematch.platforms.base import LiveOptions
 from spikematch.runs.capturing import capture
 from spikematch.runs.live import Run
@@ -12,6 +12,7 @@ __all__ = [
     "GuardRules",
     "LineRules",
     "LiveOptions",
+    "Route",
     "Run",
     "Settings",
     "Triggers",

@@ -1,15 +1,15 @@
-"""Read back from a run folder all that changed the matching, in order."""
+"""Read back from a run folder its events, and all that changed the matching."""
 
 import csv
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, get_type_hints
 
-from spikematch.engine.events import Notice
-from spikematch.errors import SpikematchError
+from spikematch.engine.events import Event, Match, Notice, Pulse
+from spikematch.errors import SpikematchError, warn
 from spikematch.runs import folder
 from spikematch.runs.settings import Settings, from_options
 from spikematch.text import load_yaml, read_text
@@ -17,6 +17,10 @@ from spikematch.tracking.update import Update, apply_line
 from spikematch.units import UnitSet, load_units
 
 LARGEST_FILE_BYTES = 16 << 20
+RESTART_US = 1_000_000
+"""A clock that goes back by more than this has restarted, as in csrc/core/stream.c."""
+
+Row = TypeVar("Row", Match, Pulse, Notice)
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ class History:
         restarts = uploads = updates = 0
         units, log = None, None
         with ExitStack() as stack:
-            for time_us, kind, detail in self._notices():
+            for time_us, kind, detail in self.table(Notice):
                 if kind == "restart":
                     restarts += 1
                 elif kind == "blank" and detail == "pulse":
@@ -92,17 +96,36 @@ class History:
                     update, units = apply_line(line, units, f"line {updates} of {file}")
                     yield Cue((restarts, time_us + 1), Swap(units, update))
 
-    def _notices(self) -> Iterator[Notice]:
-        file = self.path / folder.TABLES[Notice]
+    def unit_names(self) -> list[str]:
+        """Of every upload."""
+        files = [folder.UNITS, *(upload["file"] for upload in self.summary.get("uploads", ()))]
+        sets = (load_units(self.path / Path(file).name) for file in dict.fromkeys(files))
+        return list(dict.fromkeys(name for units in sets for name in units.names))
+
+    def events(self) -> list[Event]:
+        """Matches, pulses and notices, up to the first restart of the amplifier's clock."""
+        notices = list(self.table(Notice))
+        kinds = [notice.kind for notice in notices]
+        if "restart" not in kinds:
+            return [*self.table(Match), *self.table(Pulse), *notices]
+        warn(f"the amplifier's clock restarted during {self.path}; what came after is left out")
+        matches, pulses = _first_clock(self.table(Match)), _first_clock(self.table(Pulse))
+        last_us = matches[-1].timestamp_us if matches else 0
+        pulses = [pulse for pulse in pulses if pulse.timestamp_us <= last_us]
+        return [*matches, *pulses, *notices[: kinds.index("restart")]]
+
+    def table(self, kind: type[Row]) -> Iterator[Row]:
+        file = self.path / folder.TABLES[kind]
+        types = get_type_hints(kind)
         with file.open(encoding="utf-8-sig", errors="replace", newline="") as lines:
             rows = csv.DictReader(lines)
             try:
                 for row in rows:
-                    yield Notice(int(row["timestamp_us"]), row["kind"], row["detail"])
+                    yield kind._make(convert(row[name]) for name, convert in types.items())
             except (KeyError, ValueError, TypeError, csv.Error):
                 raise SpikematchError(
                     f"{file}, row {rows.line_num}, is not as the run left it; "
-                    "replay the raw file with --settings instead"
+                    "restore it, or replay the raw file with --settings"
                 ) from None
 
     def _read_summary(self) -> dict[str, Any]:
@@ -114,3 +137,12 @@ class History:
         if summary.get("version") != folder.VERSION:
             raise SpikematchError(f"{file} is not of version {folder.VERSION}; upgrade spikematch")
         return summary
+
+
+def _first_clock(rows: Iterable[Row]) -> list[Row]:
+    kept: list[Row] = []
+    for row in rows:
+        if kept and row.timestamp_us < kept[-1].timestamp_us - RESTART_US:
+            break
+        kept.append(row)
+    return kept

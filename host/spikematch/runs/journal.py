@@ -3,6 +3,7 @@
 import shutil
 import time
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
@@ -13,6 +14,7 @@ import yaml
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Event, Match, Notice, Pulse, Refusal, Status
 from spikematch.engine.plan import Plan
+from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.home import active_units_path
 from spikematch.platforms.base import Platform
@@ -46,6 +48,8 @@ class Journal:
             "ended": None,
             "log_error": None,
         }
+        self.routes: Mapping[str, Route] | None = None
+        """In place of those of the settings."""
         self.uploads: list[dict[str, Any]] = []
         self._updates = 0
         self._sizes: dict[str, float] = {}
@@ -67,7 +71,7 @@ class Journal:
             shutil.copyfile(path, kept)
         routes = self.settings.triggers.routes(units.names)
         driven = {line for route in routes.values() for line in route.lines}
-        for line in sorted(self.settings.rules.lines.keys() - driven):
+        for line in sorted(self.settings.rules.lines.keys() - driven) if routes else ():
             warn(f"line {line} has limits of its own, but no unit drives it")
         plan = compile_plan(units)
         platform.load(plan, routes)
@@ -106,7 +110,8 @@ class Journal:
 
     def _swap(self, platform: Platform, plan: Plan) -> tuple[list[Event], int]:
         """The events up to now, and the place of the one that says when the plan took over."""
-        platform.load(plan, self.settings.triggers.routes(plan.unit_names))
+        usual = self.settings.triggers.routes(plan.unit_names)
+        platform.load(plan, usual if self.routes is None else self.routes)
         events = platform.poll()
         for place, event in reversed(list(enumerate(events))):
             if isinstance(event, Notice) and event.kind == "plan":
@@ -182,6 +187,10 @@ def check_stream(plan: Plan, stream: str, channels: int, rate_hz: float | None) 
             f"the units were learned at {plan.rate_hz:.0f} Hz, and {stream} runs at "
             f"{rate_hz:.0f} Hz; learn them at that rate"
         )
+
+
+def open_units(units: Units) -> UnitSet:
+    return units if isinstance(units, UnitSet) else load_units(units or _active_units())
 
 
 def _active_units() -> Path:

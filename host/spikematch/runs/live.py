@@ -1,15 +1,16 @@
 """A live run: a platform, its folder and the control socket, tended from one thread."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from spikematch.control.server import Handler, Request, Server
-from spikematch.engine.events import Event, Notice
+from spikematch.engine.events import Event, Notice, Status
 from spikematch.engine.plan import Plan
+from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.platforms import open_platform
 from spikematch.runs.folder import RAW
@@ -159,6 +160,22 @@ class Run:
         """Returns once every line is low."""
         self._platform.disarm()
 
+    def set_routes(self, routes: Mapping[str, Route]) -> None:
+        """Choose what triggers from now on. Uploads are then refused: a name must keep its cell."""
+        self._platform.set_routes(routes)
+        self._journal.routes = dict(routes)
+
+    def stimulate(self, route: Route) -> None:
+        """Pulse at the next packet, if the guard allows."""
+        self._platform.stimulate(route)
+
+    def check_lines(self, route: Route) -> None:
+        """Raise if the output lacks one of its lines."""
+        self._platform.check_lines({"the experiment": route})
+
+    def status(self) -> Status:
+        return self._platform.status()
+
     def summary(self) -> dict[str, Any]:
         """What `summary.json` would hold now. It still works after the run."""
         return self._journal.summary(self._platform.status())
@@ -234,6 +251,8 @@ class Run:
             raise SpikematchError(f"the running engine keeps its old units: {error}") from None
 
     def _swap(self, plan: Plan, units_file: bytes) -> list[str]:
+        if self._journal.routes is not None:
+            raise SpikematchError("an experiment is using them; end it first")
         status = self._platform.status()
         check_stream(plan, "the stream", status.channels, status.rate_hz)
         routes = self.settings.triggers.routes(plan.unit_names)

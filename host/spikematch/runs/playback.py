@@ -17,14 +17,11 @@ from spikematch.neuralynx.packets import Packets
 from spikematch.platforms import Platform, open_platform
 from spikematch.runs import folder
 from spikematch.runs.following import start_tracker
-from spikematch.runs.history import Cue, History
+from spikematch.runs.history import RESTART_US, Cue, History
 from spikematch.runs.journal import Journal, Units, check_stream
 from spikematch.runs.settings import Settings
 from spikematch.runs.taps import Subscriber
 from spikematch.tracking.update import Update
-
-RESTART_US = 1_000_000
-"""A clock that goes back by more than this has restarted, as in csrc/core/stream.c."""
 
 Observer = Callable[[list[Event]], None]
 Progress = Callable[[int], None]

@@ -1,0 +1,193 @@
+"""`collide`: screen units for axons that reach the stimulated sites."""
+
+import json
+import signal
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spikematch.cli.collide_demo import DEMO_OPTIONS, demo_brain, demo_units, wrong_verdicts
+from spikematch.cli.monitor import Monitor
+from spikematch.cli.options import DURATION, Command, load_settings, settings_option
+from spikematch.cli.run import on_ending_signal
+from spikematch.cli.run_options import COUNT, ENGINE, LIVE, make_settings, with_options
+from spikematch.cli.verdict import CRITERIA, make_criteria, print_verdicts
+from spikematch.collision import LiveScreen, Protocol, judge, read_runs, write_report
+from spikematch.collision.folder import SCREEN
+from spikematch.collision.report import REPORT, write_tables
+from spikematch.collision.verdict import RANKED, verdicts_to_json
+from spikematch.errors import SpikematchError, warn
+from spikematch.quantities import format_address
+
+USUAL = Protocol().to_options()
+
+
+def option(key: str, kind: Any, explanation: str) -> Callable[[Command], Command]:
+    return click.option(
+        f"--{key}", type=kind, default=str(USUAL[key]), show_default=True, help=explanation
+    )
+
+
+def take_earlier_settings(ctx: click.Context, _: click.Parameter, path: Path | None) -> Path | None:
+    if path and not (path / SCREEN).is_file():
+        raise SpikematchError(f"{path} has no {SCREEN}; give the folder of a screen")
+    if path:
+        load_settings(ctx, path / SCREEN)
+    return path
+
+
+def take_demo_settings(ctx: click.Context, _: click.Parameter, demo: bool) -> bool:
+    if demo:
+        ctx.default_map = {**DEMO_OPTIONS, **(ctx.default_map or {})}
+    return demo
+
+
+@click.command()
+@settings_option
+@click.option(
+    "--demo",
+    is_flag=True,
+    is_eager=True,
+    callback=take_demo_settings,
+    help="Screen a simulated brain, over loopback.",
+)
+@click.option(
+    "--resume",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    is_eager=True,
+    callback=take_earlier_settings,
+    help="Go on with this screen, with its units and settings.",
+)
+@click.option("--unit", metavar="NAME", multiple=True, help="Screen only these.")
+@with_options(CRITERIA)
+@option("baseline", DURATION, "Listen this long before the first stimulus.")
+@option("patience", DURATION, "Listen up to this long for a unit's shortest intervals.")
+@option("control-trials", COUNT, "Before a unit is left as not responding.")
+@option("most-trials", COUNT, "Stimuli that one unit may trigger at one site.")
+@option("sweep-trials", COUNT, "To narrow each collision boundary.")
+@option("most-stimuli", COUNT, "In the whole screen.")
+@click.option("--paired/--no-paired", help="End with pairs and trains, where an axon was found.")
+@click.option(
+    "--strength", default="", metavar="TEXT", help="The stimulator's setting, for the record."
+)
+@click.option("--seed", type=click.IntRange(0), help="Of the order of trials, and of the demo.")
+@with_options(LIVE + ENGINE)
+def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **given: Any) -> None:
+    """Find the units whose axons reach the stimulated sites.
+
+    It stimulates only while armed. Ctrl-C keeps every trial, and --resume goes on.
+    """
+    protocol = _protocol(given)
+    if resume and (given["out"] or demo):
+        raise click.UsageError("--resume goes with neither --out nor --demo.")
+    with ExitStack() as stack:
+        units = given["templates"]
+        if demo:
+            click.echo("learning the units of a simulated brain", err=True)
+            units, start_brain = (
+                demo_units(seed or 1),
+                stack.enter_context(demo_brain(given, seed or 1)),
+            )
+        settings, out = make_settings(given), resume or given["out"]
+        live = LiveScreen(
+            units,
+            protocol,
+            settings,
+            out,
+            arm=given["arm"],
+            resume=bool(resume),
+            control=not demo,
+            seed=seed,
+        )
+        on_ending_signal(lambda *_: live.run.stop())
+        signal.signal(signal.SIGTSTP, signal.SIG_IGN)
+        with live:
+            if demo:
+                start_brain(live.run.granted.listen)
+            _conduct(live, given["arm"], demo)
+    on_ending_signal(signal.default_int_handler)
+    _conclude(live, as_json, demo)
+
+
+def _protocol(given: dict[str, Any]) -> Protocol:
+    return Protocol(
+        given["site"] or Protocol().sites,
+        given.pop("unit"),
+        make_criteria(given),
+        given["baseline"],
+        given["patience"],
+        **{
+            key: given[key]
+            for key in ("control_trials", "most_trials", "sweep_trials", "most_stimuli")
+        },
+        paired=given["paired"],
+        stimulator_delay_us=given["stimulator_delay"] or 0,
+        strength=given["strength"].strip(),
+    )
+
+
+def _conduct(live: LiveScreen, armed: bool, demo: bool) -> None:
+    listen = format_address(live.run.granted.listen)
+    click.echo(f"listening on {listen}, logging to {live.folder}", err=True)
+    if not armed:
+        click.echo("disarmed: no stimulus is given until 'spikematch arm'", err=True)
+    announced: set[tuple[str, str]] = set()
+    heard_s, heard_us = time.monotonic(), 0
+    with Monitor(live.run.summary, partial(_progress, live)) as monitor:
+        while not live.over:
+            monitor.observe(live.step())
+            for verdict in live.screen.verdicts:
+                pair = verdict.unit, verdict.site
+                if verdict.finding.test and pair not in announced | live.screen.unfinished:
+                    announced.add(pair)
+                    monitor.say(f"{verdict.unit} from {verdict.site}: {verdict.verdict}")
+            if live.screen.now_us != heard_us:
+                heard_s, heard_us = time.monotonic(), live.screen.now_us
+            elif demo and time.monotonic() > heard_s + 30:
+                raise SpikematchError("the simulated brain has stopped; run the demo again")
+            if demo and not live.run.status().armed:
+                live.run.arm()  # a stall of this machine is no reason to end a demo
+
+
+def _progress(live: LiveScreen, summary: dict[str, Any]) -> str:
+    screen = live.screen
+    state = "FAULT" if summary["fault"] else "ARMED" if summary["armed"] else "disarmed"
+    finished = Counter(
+        v.verdict for v in screen.verdicts if (v.unit, v.site) not in screen.unfinished
+    )
+    tally = [f"{finished[kind]} {kind}" for kind in RANKED if finished[kind]]
+    tally += [f"{len(screen.unfinished)} to go"] * bool(screen.unfinished)
+    parts = f"{state} {screen.stimuli} stimuli", ", ".join(tally) or "no verdicts", screen.activity
+    return " | ".join(parts)
+
+
+def _conclude(live: LiveScreen, as_json: bool, demo: bool) -> None:
+    """From the folder, so that `verdict` gives the same later."""
+    criteria, ended = live.protocol.criteria, live.screen.ended or "it was stopped"
+    evidence = read_runs(live.folder)
+    verdicts = judge(evidence, criteria)
+    write_tables(verdicts, criteria, live.folder)
+    facts = {"folder": str(live.folder), "ended": ended, "stimuli": live.screen.stimuli}
+    if as_json:
+        click.echo(json.dumps(verdicts_to_json(verdicts, criteria) | facts | {"simulated": demo}))
+    else:
+        print_verdicts(verdicts)
+    note = "The brain and the amplifier were simulated." if demo else live.protocol.strength
+    try:
+        write_report(evidence, verdicts, criteria, live.folder / REPORT, note)
+        click.echo(f"{live.screen.stimuli} stimuli; the report is {live.folder / REPORT}", err=True)
+    except SpikematchError as error:
+        warn(f"there is no report: {error}; then run 'spikematch verdict --report'")
+    if ended != "finished":
+        click.echo(f"unfinished, since {ended}; go on with --resume {live.folder}", err=True)
+    elif demo and (wrong := wrong_verdicts(verdicts)):
+        raise SpikematchError(f"the verdict is not the simulated truth for {', '.join(wrong)}")
+    elif demo:
+        click.echo(f"{note} Every verdict is the simulated truth.", err=True)

@@ -1,0 +1,89 @@
+"""What `collide --demo` sets up: units, and a simulated brain in a process of its own."""
+
+import multiprocessing
+import os
+import signal
+import tempfile
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spikematch.collision import Verdict
+from spikematch.units import UnitSet
+
+SITES = "V4", "SC"
+TRAINING_US = 20_000_000
+DEMO_OPTIONS = {
+    "site": [f"{name}={line}:{line}" for line, name in enumerate(SITES)],
+    "longest_latency": "30ms",
+    "baseline": "5s",
+    "min_interval_us": "120ms",
+    "stream_timeout": "5s",
+    "listen": "127.0.0.1:0",
+    "wait": "block",
+    "scheduler": "default",  # a real-time thread would interrupt the brain at every packet
+    "arm": True,
+}
+
+
+def demo_units(seed: int) -> UnitSet:
+    from spikematch.learning import learn_units
+    from spikematch.rig import Recording, save_spikes
+    from spikematch.rig.closed_loop import demo_scene
+
+    with tempfile.TemporaryDirectory() as scratch:
+        return learn_units(
+            save_spikes(Recording(demo_scene(seed), TRAINING_US, seed), Path(scratch))
+        )
+
+
+@contextmanager
+def demo_brain(given: dict[str, Any], seed: int) -> Iterator[Callable[[tuple[str, int]], None]]:
+    """Points `given` at the brain, and yields the function that starts its stream."""
+    if given["ttl"] or given["templates"] or given["listen"][0] != "127.0.0.1":
+        raise click.UsageError("--demo has its own units, stream and output, all on loopback.")
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_be_the_brain, args=(theirs, seed), daemon=True)
+    process.start()
+    theirs.close()
+    try:
+        given["ttl"] = f"udp:127.0.0.1:{ours.recv()}"
+        yield ours.send
+    finally:
+        process.kill()
+        process.join()
+
+
+def _be_the_brain(parent: Connection, seed: int) -> None:
+    from spikematch.rig.closed_loop import DEMO_CELLS, ClosedLoop, SimulatedAnimal, demo_scene
+
+    def end_with_parent() -> None:
+        parent.poll(None)
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    loop = ClosedLoop(SimulatedAnimal(demo_scene(seed), DEMO_CELLS, seed + 1), ("127.0.0.1", 0))
+    parent.send(loop.ttl_address[1])
+    to = parent.recv()
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    loop.play(to)
+
+
+def wrong_verdicts(verdicts: Iterable[Verdict]) -> list[str]:
+    from spikematch.rig.closed_loop import DEMO_CELLS
+
+    wrong = []
+    for verdict in verdicts:
+        cell, truth = DEMO_CELLS[verdict.unit], "no response"
+        for kind, path in ("antidromic", cell.axon), ("synaptic", cell.synapse):
+            if path and SITES[path.line] == verdict.site:
+                truth = kind
+        if verdict.verdict != truth:
+            wrong.append(f"{verdict.unit} from {verdict.site}")
+    return wrong

@@ -1,0 +1,22 @@
+"""The collision test: screen units live, or judge them afterwards."""
+
+from spikematch.collision.criteria import Criteria
+from spikematch.collision.evidence import Evidence
+from spikematch.collision.live import LiveScreen
+from spikematch.collision.protocol import Protocol, StimulationSite
+from spikematch.collision.report import write_report
+from spikematch.collision.sources import read_files, read_runs
+from spikematch.collision.verdict import Verdict, judge
+
+__all__ = [
+    "Criteria",
+    "Evidence",
+    "LiveScreen",
+    "Protocol",
+    "StimulationSite",
+    "Verdict",
+    "judge",
+    "read_files",
+    "read_runs",
+    "write_report",
+]

@@ -1,0 +1,112 @@
+"""What happened in an experiment, wherever it was recorded. Times are on the amplifier's clock."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from spikematch.units.unit import Floats
+
+Times = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+NEVER = 2**62
+NO_TIMES: Times = np.zeros(0, np.int64)
+TRAIN_US = 25_000
+"""Stimuli closer than this are a pair or a train."""
+LONGEST_SILENCE_US = 10_000_000
+
+
+class Spans:
+    """Stretches of time, which may overlap."""
+
+    def __init__(self, spans: ArrayLike = ()) -> None:
+        pairs = np.array(spans, np.int64).reshape(-1, 2)
+        self.pairs = pairs[np.argsort(pairs[:, 0])]
+        self._ends = np.maximum.accumulate(np.append(-NEVER, self.pairs[:, 1]))
+
+    def touch(self, starts_us: Times, ends_us: Times) -> Flags:
+        touched: Flags = self._ends[np.searchsorted(self.pairs[:, 0], ends_us, "right")] > starts_us
+        return touched
+
+
+class Waveforms(NamedTuple):
+    peaks_us: Times
+    values: Floats
+    """[spike, sample, wire], in any unit."""
+
+
+class Trace(NamedTuple):
+    """One wire around a trial, for the eye."""
+
+    times_us: Times
+    microvolts: Floats
+
+
+Tracer = Callable[[Mapping[str, Sequence[int]]], dict[tuple[str, int], Trace]]
+"""Finds each unit's traces around the given times."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Every array of times is sorted."""
+
+    spikes: Mapping[str, Times]
+    """The peaks, by unit."""
+    stimuli: Mapping[str, Times]
+    """The onsets, by site."""
+    gaps: Spans = field(default_factory=Spans)
+    blanks: Spans = field(default_factory=Spans)
+    evoked: Mapping[str, Times] = field(default_factory=dict)
+    """Further peaks after stimuli, which only a tolerant search found."""
+    waveforms: Mapping[str, Waveforms] = field(default_factory=dict)
+    shams: Mapping[str, Times] = field(default_factory=dict)
+    """Spikes that were kept as sweeps, and followed by no stimulus."""
+    tracer: Tracer | None = None
+
+    @cached_property
+    def all_stimuli(self) -> Times:
+        return np.sort(np.concatenate([NO_TIMES, *self.stimuli.values()]))
+
+    @cached_property
+    def observed_us(self) -> int:
+        """The length of the recording, without its long breaks."""
+        busiest = max(self.spikes.values(), key=len, default=NO_TIMES)
+        steps_us = np.diff(np.sort(np.append(busiest, self.all_stimuli)))
+        return max(int(np.minimum(steps_us, LONGEST_SILENCE_US).sum()), 1)
+
+    def all_spikes(self, unit: str) -> Times:
+        if unit not in self.evoked:
+            return self.spikes[unit]
+        return np.sort(np.append(self.spikes[unit], self.evoked[unit]))
+
+    def singles(self, site: str) -> Times:
+        """The stimuli that are not part of a pair or a train."""
+        times_us = self.stimuli[site]
+        near = count_between(self.all_stimuli, times_us - TRAIN_US, times_us + TRAIN_US)
+        singles: Times = times_us[near == 1]
+        return singles
+
+
+def count_between(times_us: Times, starts_us: Times, ends_us: Times) -> Times:
+    return np.searchsorted(times_us, ends_us, "right") - np.searchsorted(times_us, starts_us)
+
+
+def last_before(times_us: Times, moments_us: Times) -> Times:
+    return np.append(-NEVER, times_us)[np.searchsorted(times_us, moments_us)]
+
+
+def first_after(times_us: Times, moments_us: Times) -> Times:
+    return np.append(times_us, NEVER)[np.searchsorted(times_us, moments_us, "right")]
+
+
+def lags_between(times_us: Times, starts_us: Times, ends_us: Times) -> tuple[Times, Times]:
+    """For each time inside a window: which window, and how long after its start."""
+    firsts = np.searchsorted(times_us, starts_us, "right")
+    counts = (np.searchsorted(times_us, ends_us, "right") - firsts).clip(0)
+    windows = np.repeat(np.arange(len(counts)), counts)
+    places = np.arange(len(windows)) + (firsts - np.cumsum(counts) + counts)[windows]
+    return windows, times_us[places] - starts_us[windows]

@@ -1,0 +1,118 @@
+"""All that the trials show of one unit and one site."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spikematch.collision.criteria import Criteria
+from spikematch.collision.evidence import Evidence, Flags, first_after, last_before
+from spikematch.collision.likeness import likeness
+from spikematch.collision.pairs import Following, measure_following
+from spikematch.collision.recovery import Recovery
+from spikematch.collision.response import Raster, Response
+from spikematch.collision.statistics import collision_nats, mean_nats, survival_nats
+from spikematch.collision.trials import COLLISION, LATE, Count, Sorter, Trials
+
+QUIET_US = 15_000
+"""Latency is sought only after this silence, or the rest of a burst could pass for a response."""
+JUST_LATE_US = 2500
+JUMP_US = 2000
+"""The test is also made with this much slack, in case its few first trials missed a branch."""
+
+
+@dataclass(frozen=True)
+class Test:
+    """The collision test, for a unit that responds."""
+
+    response: Response
+    trials: Trials
+    pause_us: int
+    pause_is_settled: bool
+    depressed: bool
+    """Whether, with no stimulus, it seldom fires at the moments that collision trials test."""
+    chance: float
+    """Of a spontaneous spike in a collision trial's window: the sham rate."""
+    collision_nats: float
+    survival_nats: float
+    sure: Count
+    """The collision trials that are well inside any boundary."""
+    just_late: Count
+    """The late trials that are closest to it."""
+    likeness: float | None
+    following: Following
+
+
+@dataclass(frozen=True)
+class Finding:
+    unit: str
+    site: str
+    stimuli: int
+    quiet_trials: int
+    test: Test | None
+
+
+def examine(evidence: Evidence, unit: str, site: str, criteria: Criteria) -> Finding:
+    spikes_us, at_us = evidence.all_spikes(unit), evidence.singles(site)
+    ends_us = np.minimum(
+        at_us + criteria.longest_latency_us, first_after(evidence.all_stimuli, at_us)
+    )
+    silences_us = at_us - last_before(spikes_us, at_us + 1)
+    quiet = (silences_us > QUIET_US) & ~evidence.gaps.touch(at_us - QUIET_US, ends_us)
+    rate_hz = max(len(spikes_us) - len(at_us), 0) * 1e6 / evidence.observed_us
+    spans_us = at_us[quiet], ends_us[quiet]
+    raster = Raster.of(spikes_us, spans_us, silences_us[quiet], rate_hz, criteria)
+    response = raster.response()
+    test = _test(evidence, unit, site, response, raster, quiet) if response else None
+    return Finding(unit, site, len(evidence.stimuli[site]), len(raster), test)
+
+
+def _test(
+    evidence: Evidence, unit: str, site: str, response: Response, raster: Raster, quiet: Flags
+) -> Test:
+    criteria = raster.criteria
+    start_us, end_us = response.window_us(wide=True)
+    recovery = Recovery(evidence, unit, end_us + 5000)
+    pause_us = recovery.pause_us(2 * response.latency_us)
+    sorter = Sorter(evidence, evidence.all_spikes(unit), evidence.singles(site), pause_us, criteria)
+    sortings = [sorter.sort(response, edge_us) for edge_us in criteria.edges_us]
+    trials = max(
+        sortings, key=lambda each: collision_nats(each.count(each.free), each.of(COLLISION))
+    )
+    delays_us = trials.delays_us[trials.kinds == COLLISION]
+    chance = recovery.chance(delays_us + start_us, end_us - start_us)
+    sure = sortings[0].of(COLLISION)
+    just_late_us = max(response.peaks_us) + criteria.last_edge_us + JUST_LATE_US
+    evoked_us = (trials.stimuli_us + trials.latencies_us)[trials.free & trials.responded]
+    return Test(
+        response,
+        trials,
+        pause_us,
+        recovery.is_settled(pause_us),
+        recovery.is_depressed(delays_us + round(response.latency_us), pause_us),
+        chance,
+        _held_out_nats(sorter, raster, quiet),
+        survival_nats(sure, chance),
+        sure,
+        trials.count((trials.kinds == LATE) & (trials.delays_us < just_late_us)),
+        likeness(evidence, unit, evoked_us, end_us + 5000),
+        measure_following(evidence, unit, site, response, criteria),
+    )
+
+
+def _held_out_nats(sorter: Sorter, raster: Raster, quiet: Flags) -> float:
+    """The window is chosen on the first few trials, and the test is made on all the others."""
+    if (earliest := raster.earliest_response()) is None:
+        return 0.0
+    response, spent = earliest
+    fresh = ~quiet | (np.cumsum(quiet) > spent)
+    sortings = [
+        sorter.sort(response, edge_us, slack_us)
+        for edge_us in sorter.criteria.edges_us
+        for slack_us in (0, JUMP_US)
+    ]
+    return mean_nats(
+        [
+            collision_nats(t.count(t.free & fresh), t.count((t.kinds == COLLISION) & fresh))
+            for t in sortings
+        ]
+    )

@@ -1,0 +1,51 @@
+"""A screen's folder is a run folder with more files. `docs/collision.md` describes them."""
+
+from pathlib import Path
+
+import yaml
+
+from spikematch.collision.evidence import Times
+from spikematch.collision.protocol import Protocol
+from spikematch.errors import SpikematchError
+from spikematch.runs import folder
+from spikematch.runs.settings import Settings, to_options
+from spikematch.tables import read_table
+from spikematch.text import SETTINGS_VERSION, load_yaml, write_atomically
+
+SCREEN, PLANNED, SWEEPS, PART = "screen.yaml", "planned.csv", "sweeps.nrd", "part-{}"
+PLANNED_COLUMNS = "timestamp_us", "kind", "site", "unit", "delay_us", "strength"
+TRIGGER_KEYS = "unit", "line", "delay", "train", "train-period"
+"""The options of `run` that a screen sets for itself."""
+
+
+def part_folders(path: Path) -> list[Path]:
+    """The first run, and one more for each time that it was resumed."""
+    parts = [path]
+    while (later := path / PART.format(len(parts) + 1)).is_dir():
+        parts.append(later)
+    return parts
+
+
+def write_screen(path: Path, protocol: Protocol, settings: Settings) -> None:
+    options = {"version": SETTINGS_VERSION, "templates": folder.UNITS, **protocol.to_options()}
+    options |= {k: v for k, v in to_options(settings, live=True).items() if k not in TRIGGER_KEYS}
+    text = yaml.safe_dump(options, sort_keys=False, allow_unicode=True)
+    write_atomically(path / SCREEN, f"# For collide --resume, or --settings.\n{text}")
+
+
+def read_protocol(path: Path) -> Protocol | None:
+    """None for a run that was not a screen."""
+    if not (file := path / SCREEN).is_file():
+        return None
+    options = load_yaml(file, 1 << 20, as_text=True)
+    try:
+        if options["version"] != str(SETTINGS_VERSION):
+            raise SpikematchError(f"{file} has version {options['version']}; upgrade spikematch")
+        return Protocol.from_options(options)
+    except (LookupError, TypeError, AttributeError, ValueError):
+        raise SpikematchError(f"{file} is not as the screen left it; restore it") from None
+
+
+def read_shams(part: Path) -> dict[str, Times]:
+    file = part / PLANNED
+    return read_table(file, "unit", where=("kind", "sham")) if file.is_file() else {}

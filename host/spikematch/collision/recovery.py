@@ -1,0 +1,71 @@
+"""How soon after one spike the unit shows another, with no stimulus.
+
+Every spontaneous spike is a sham trial. Refractoriness, after-hyperpolarisation and the detector's
+dead time all leave a hole in the intervals, and a miss inside that hole proves nothing.
+"""
+
+import numpy as np
+from scipy.special import pdtr
+
+from spikematch.collision.evidence import Evidence, Times, first_after, last_before
+
+BIN_US = 50
+DEPRESSED = 0.4
+"""The unit has not recovered while it fires at under this share of its mean rate."""
+DEEP_TROUGH = 4
+"""Missing intervals, beyond that share. Chance gives as many about once in 7,000 tries."""
+
+
+class Recovery:
+    def __init__(self, evidence: Evidence, unit: str, evoked_us: int) -> None:
+        """Spikes up to `evoked_us` after any stimulus are not taken as spontaneous."""
+        spikes_us, stimuli_us = evidence.spikes[unit], evidence.all_stimuli
+        horizon_us = 2 * evoked_us + 40_000
+        own_us = spikes_us[spikes_us - last_before(stimuli_us, spikes_us) > evoked_us]
+        disturbed_us = np.minimum(np.diff(stimuli_us), evoked_us).sum()
+        self.rate_hz = len(own_us) * 1e6 / max(evidence.observed_us - int(disturbed_us), 1)
+        to_spike_us = first_after(spikes_us, own_us) - own_us
+        limits_us = np.minimum(first_after(stimuli_us, own_us) - own_us, horizon_us)
+        intervals_us = to_spike_us[to_spike_us <= limits_us]
+        watched_us = np.minimum(to_spike_us, limits_us)
+        bins = horizon_us // BIN_US + 1
+        watching = len(own_us) - np.cumsum(np.bincount(watched_us // BIN_US, minlength=bins))
+        self._seen = np.cumsum(np.bincount(intervals_us // BIN_US, minlength=bins))
+        self._expected = np.cumsum(watching * self.rate_hz * BIN_US / 1e6)
+
+    def pause_us(self, within_us: float) -> int:
+        """The end of the hole, or of a later trough that begins `within_us`, as after a burst."""
+        surplus = self._seen - DEPRESSED * self._expected
+        # One interval may be a neighbour's spike, so the unit is back with the second.
+        back = int(np.searchsorted(self._seen, self._seen[surplus.argmin()] + 2))
+        reach = min(int(within_us) // BIN_US, len(surplus) - 1)
+        depths = surplus[: reach + 1].max() - surplus[reach:]
+        if surplus[:reach].max(initial=0) - surplus[reach] > DEEP_TROUGH:
+            back = max(back, reach + int(depths.argmax()))
+        return (back + 1) * BIN_US
+
+    def is_settled(self, pause_us: int) -> bool:
+        """Whether the hole is so plain that listening longer would not shorten it."""
+        return bool(self._expected[min(pause_us // BIN_US, len(self._expected) - 1)] > 60)
+
+    def is_depressed(self, intervals_us: Times, pause_us: int) -> bool:
+        """Whether it fires clearly less than usual around these very intervals."""
+        if not len(intervals_us):
+            return False
+        span_us = max(intervals_us.min() - 500, pause_us), intervals_us.max() + 500
+        first, last = np.clip(np.array(span_us) // BIN_US, 0, len(self._seen) - 1)
+        seen, expected = (sums[last] - sums[first] for sums in (self._seen, self._expected))
+        return bool(seen < expected / 2 and pdtr(seen, expected) < 0.01)
+
+    def chance(self, starts_us: Times, width_us: int) -> float:
+        """Of a spontaneous spike in windows that open so long after the last one."""
+        starts = starts_us // BIN_US
+        first, last = (
+            np.clip(edges, 0, len(self._seen) - 1)
+            for edges in (starts, starts + width_us // BIN_US)
+        )
+        # A few imagined spikes at the mean rate steady the estimate.
+        seen, expected = (
+            np.sum(sums[last] - sums[first]) + 3 for sums in (self._seen, self._expected)
+        )
+        return float(-np.expm1(-self.rate_hz * width_us / 1e6 * seen / expected))

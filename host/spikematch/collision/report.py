@@ -1,0 +1,147 @@
+"""The results of a screen, as files."""
+
+import base64
+import csv
+import html
+import io
+import json
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from spikematch.collision.criteria import Criteria
+from spikematch.collision.evidence import Evidence
+from spikematch.collision.figures import draw_unit, swept_trials
+from spikematch.collision.trials import COLLISION, CONTROL, KINDS, LATE
+from spikematch.collision.verdict import RANKED, Verdict, verdicts_to_json
+from spikematch.errors import import_extra
+from spikematch.tables import as_cell
+from spikematch.text import write_atomically
+
+VERDICTS, TRIALS, REPORT = "verdicts.json", "trials.csv", "report.html"
+MOST_DRAWN = 200
+HEADINGS = (
+    *("unit", "site", "verdict", "latency ms", "jitter ms", "boundary ms"),
+    *("control", "collision", "late", "p", "reason"),
+)
+STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { text-align: left; padding: .25em .6em; border-bottom: 1px solid #ddd }
+tr.antidromic { background: #e6f4ec; font-weight: 600 }
+img { width: 100% }
+section { break-inside: avoid; margin-top: 2em }
+small { color: #555 }
+"""
+
+
+def table_row(verdict: Verdict) -> list[str]:
+    test = verdict.finding.test
+    times_us = verdict.latency_us, verdict.jitter_us, verdict.boundary_us
+    return [
+        *(verdict.unit, verdict.site, verdict.verdict),
+        *("-" if us is None else f"{us / 1000:.2f}" for us in times_us),
+        *(str(test.trials.of(kind)) if test else "-" for kind in (CONTROL, COLLISION, LATE)),
+        "-" if verdict.p_collision is None else f"{verdict.p_collision:.1g}",
+        verdict.reason,
+    ]
+
+
+def ranked(verdicts: Sequence[Verdict]) -> list[Verdict]:
+    return sorted(verdicts, key=lambda verdict: RANKED.index(verdict.verdict))
+
+
+def write_tables(verdicts: Sequence[Verdict], criteria: Criteria, folder: Path) -> None:
+    text = io.StringIO()
+    rows = csv.writer(text, lineterminator="\n")
+    rows.writerow(["timestamp_us", "unit", "site", "kind", "delay_us", "latency_us"])
+    rows.writerows(row for verdict in verdicts for row in _trial_rows(verdict))
+    write_atomically(folder / TRIALS, text.getvalue())
+    write_atomically(folder / VERDICTS, json.dumps(verdicts_to_json(verdicts, criteria), indent=1))
+
+
+def _trial_rows(verdict: Verdict) -> Iterator[list[object]]:
+    if test := verdict.finding.test:
+        trials, names = test.trials, (as_cell(verdict.unit), as_cell(verdict.site))
+        for index, kind in enumerate(trials.kinds):
+            delay_us = "" if kind == CONTROL else trials.delays_us[index]
+            latency_us = trials.latencies_us[index] if trials.responded[index] else ""
+            yield [trials.stimuli_us[index], *names, KINDS[kind], delay_us, latency_us]
+
+
+def write_report(
+    evidence: Evidence,
+    verdicts: Sequence[Verdict],
+    criteria: Criteria,
+    path: str | Path,
+    note: str = "",
+) -> None:
+    """One HTML file that needs nothing else, and each figure as SVG in a folder beside it."""
+    import_extra("matplotlib", "plot")
+    path, verdicts = Path(path), ranked(verdicts)
+    pictures = path.with_name(f"{path.stem}-figures")
+    pictures.mkdir(parents=True, exist_ok=True)
+    drawn, wanted = verdicts[:MOST_DRAWN], dict[str, list[int]]()
+    for verdict in drawn:
+        for times_us in swept_trials(evidence, verdict).values():
+            wanted.setdefault(verdict.unit, []).extend(times_us.tolist())
+    traces = evidence.tracer(wanted) if evidence.tracer else {}
+    sections, names = [], set[str]()
+    for index, verdict in enumerate(drawn):
+        picture = io.BytesIO()
+        draw_unit(evidence, verdict, criteria, traces).savefig(picture, format="svg")
+        name = re.sub(r"[^\w.-]+|^\W", "_", f"{verdict.unit}-{verdict.site}")[:80]
+        name += f"-{index}" * (name.lower() in names)
+        names.add(name.lower())
+        (pictures / f"{name}.svg").write_bytes(picture.getvalue())
+        sections.append(_section(index, verdict, picture.getvalue()))
+    write_atomically(path, _page(evidence, verdicts, criteria, note, sections))
+
+
+def _page(
+    evidence: Evidence,
+    verdicts: Sequence[Verdict],
+    criteria: Criteria,
+    note: str,
+    sections: list[str],
+) -> str:
+    counts = (f"{sum(v.verdict == kind for v in verdicts)} {kind}" for kind in RANKED)
+    rows = []
+    for index, verdict in enumerate(verdicts):
+        unit, *cells = map(html.escape, table_row(verdict))
+        link = f'<a href="#f{index}">{unit}</a>' if index < len(sections) else unit
+        cells = [f"<td>{cell}</td>" for cell in (link, *cells)]
+        rows.append(f'<tr class="{verdict.verdict}">{"".join(cells)}</tr>')
+    return "\n".join(
+        [
+            '<!doctype html><html lang="en"><meta charset="utf-8"><title>Collision screen</title>',
+            f"<style>{STYLE}</style><h1>Collision screen</h1><p>{html.escape(note)}</p>",
+            f"<p>{len(evidence.spikes)} units and {len(evidence.all_stimuli)} stimuli, judged by "
+            f"the {criteria.preset} preset: {', '.join(counts)}.</p>",
+            f"<table><tr>{''.join(f'<th>{heading}</th>' for heading in HEADINGS)}</tr>",
+            *rows,
+            "</table><p><small>Counts are responses / trials. Latency runs from the onset of the "
+            "stimulus to the peak of the spike. p is for the collision; it is corrected for every "
+            "unit and site that responded, and is valid whenever the screen stopped. No verdict "
+            "shows that a neuron does not project.</small></p>",
+            *sections,
+            f"<p>The first {MOST_DRAWN} are drawn.</p>" * (len(verdicts) > len(sections)),
+        ]
+    )
+
+
+def _section(index: int, verdict: Verdict, picture: bytes) -> str:
+    facts = [verdict.reason]
+    if test := verdict.finding.test:
+        facts.append(f"with no stimulus, {test.chance:.1%} of such windows hold a spike")
+        if len(peaks_us := test.response.peaks_us) > 1:
+            facts.append(f"the latency jumps to {peaks_us[1] / 1000:.2f} ms")
+        if test.likeness is not None:
+            facts.append(f"evoked and spontaneous shapes correlate {test.likeness:.2f}")
+        if test.following.refractory_us:
+            facts.append(f"it answers pairs {test.following.refractory_us / 1000:.1f} ms apart")
+        if test.following.fast.trials:
+            facts.append(f"it follows {test.following.fast} fast pulses")
+    caption = html.escape(f"{verdict.unit}: {'; '.join(facts)}.")
+    source = f"data:image/svg+xml;base64,{base64.b64encode(picture).decode()}"
+    return f'<section id="f{index}"><img alt="{caption}" src="{source}"><p>{caption}</p></section>'

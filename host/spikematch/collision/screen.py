@@ -1,0 +1,213 @@
+"""Conduct a screen: one trial at a time, on the amplifier's clock. The guard has the last word."""
+
+import statistics
+import time
+import typing
+from collections import deque
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from spikematch.collision.finding import Finding, examine
+from spikematch.collision.logbook import Logbook
+from spikematch.collision.planner import PAIR_GAPS_US, TRAIN_PULSES, Planner, Trial
+from spikematch.collision.protocol import Protocol
+from spikematch.collision.sweeps import MARGIN_US
+from spikematch.collision.verdict import Verdict, conclude
+from spikematch.engine.events import Event, Match, Pulse, Refusal
+from spikematch.engine.rules import GuardRules, Route
+from spikematch.errors import SpikematchError
+from spikematch.quantities import format_duration
+
+SPIKE_TIMEOUT_US, LISTEN_US, RETRY_US = 5_000_000, 5_000_000, 30_000
+FIRST_LAG_US = 200
+THINKING_S = 0.05
+"""The most work between two heartbeats."""
+UNREAD_PULSES = 3
+
+
+class Stimulator(typing.Protocol):
+    def set_routes(self, routes: Mapping[str, Route]) -> None: ...
+
+    def stimulate(self, route: Route) -> None: ...
+
+
+class Screen:
+    def __init__(
+        self,
+        stimulator: Stimulator,
+        protocol: Protocol,
+        rules: GuardRules,
+        logbook: Logbook,
+        seed: int | None = None,
+        on_trial: Callable[[int, Trial], None] = lambda *_: None,
+    ) -> None:
+        """`on_trial` is told of each that took place, with the time of its pulse or spike."""
+        check_rules(protocol, rules)
+        self.protocol, self.logbook = protocol, logbook
+        self.verdicts: list[Verdict] = []
+        self.unfinished: set[tuple[str, str]] = set()
+        self.now_us = 0
+        self.activity = "waiting for the stream"
+        self.ended: str | None = None
+        self._stimulator, self._rules, self._on_trial = stimulator, rules, on_trial
+        self._rng = np.random.default_rng(seed)
+        self._planner = Planner(protocol, logbook, self._rng)
+        self._findings: dict[tuple[str, str], Finding] = {}
+        self._stale: list[tuple[str, str]] | None = None
+        self._trial: Trial | None = None
+        self._began_us = self._ready_us = self._due_us = self._rounds = 0
+        self._last_unit = ""
+        self._lags_us = deque([FIRST_LAG_US], 9)
+        self._aimed: tuple[str, int] | None = None
+        self._unread = 0
+
+    @property
+    def stimuli(self) -> int:
+        return sum(self.logbook.pulses.values())
+
+    def take(self, events: list[Event], now_us: int) -> None:
+        """They must include every event up to `now_us`."""
+        now_us = now_us or max((event.timestamp_us for event in events), default=0)
+        if now_us and not self.now_us:
+            self.logbook.begin(min([now_us, *(e.timestamp_us or now_us for e in events)]))
+            self._began_us = now_us - self.logbook.evidence().observed_us
+            self._ready_us = self._due_us = max(self._began_us + self.protocol.baseline_us, now_us)
+            self.activity = "listening"
+        self.now_us = now_us
+        self.logbook.add(events)
+        for event in events:
+            self._observe(event)
+
+    def act(self, armed: bool) -> None:
+        """Start a trial if one is due."""
+        if not (now_us := self.now_us):
+            return
+        if self._trial and (not armed or now_us > self._ready_us + SPIKE_TIMEOUT_US):
+            self._planner.timeouts[self._trial.unit] += armed
+            self._close_trial(now_us)
+        if not armed:
+            self.activity = "disarmed"
+        idle = armed and not self._trial and not self.ended and now_us >= self._due_us
+        if idle and self._think(now_us) and now_us >= self._ready_us:
+            self._start_trial(now_us)
+
+    def _observe(self, event: Event) -> None:
+        trial = self._trial
+        if isinstance(event, Match) and trial and event.unit == trial.unit:
+            self._planner.timeouts[trial.unit] = 0
+            if trial.kind == "sham" and event.peak_us > self._ready_us:
+                self.logbook.shams[trial.unit].append(event.peak_us + self.logbook.shift_us)
+                self._on_trial(event.peak_us, trial)
+                self._close_trial(event.peak_us + self.protocol.criteria.longest_latency_us)
+            elif self._aimed is None:
+                self._aimed = trial.site.name, event.peak_us + self._route_delay_us(trial)
+        elif isinstance(event, Pulse):
+            self._unread += 1
+            if trial:
+                self._planner.given[trial] += 1
+                self._on_trial(event.edge_us, trial)
+            # A little at random, so that stimuli do not lock to the mains or to a rhythm.
+            rest_us = self._rules.of_line(event.line).min_interval_us * self._rng.uniform(1.01, 1.1)
+            self._close_trial(event.edge_us + round(rest_us))
+            self._due_us = event.edge_us + self.protocol.criteria.longest_latency_us + 2 * MARGIN_US
+        elif isinstance(event, Refusal) and event.reason == "budget":
+            self._close_trial(0)
+            self.ended = "the guard's pulse budget is spent"
+        elif isinstance(event, Refusal) and trial and not event.reason.startswith("line_"):
+            self._aimed = None
+            self._close_trial(event.timestamp_us + RETRY_US)
+
+    def _close_trial(self, ready_us: int) -> None:
+        if self._trial and self._trial.unit:
+            self._stimulator.set_routes({})
+        self._trial, self._stale = None, None
+        self._ready_us = max(self._ready_us, ready_us)
+
+    def _think(self, now_us: int) -> bool:
+        """Bring the verdicts up to date, a little at a time. Returns whether they are."""
+        if self._stale is None:
+            self._check_readback()
+            self._rounds += 1
+            self._stale = [
+                pair for index, pair in enumerate(self._pairs()) if self._is_due(index, pair)
+            ]
+        if self._stale:
+            criteria, until_s = self.protocol.criteria, time.monotonic() + THINKING_S
+            evidence = self.logbook.evidence(
+                now_us + self.logbook.shift_us - criteria.longest_latency_us
+            )
+            while self._stale and time.monotonic() < until_s:
+                pair = self._stale.pop()
+                self._findings[pair] = examine(evidence, *pair, criteria)
+        return not self._stale
+
+    def _pairs(self) -> list[tuple[str, str]]:
+        return [(unit, site.name) for unit in self.logbook.units for site in self.protocol.sites]
+
+    def _is_due(self, index: int, pair: tuple[str, str]) -> bool:
+        """In a large screen, units take turns. None is left for good before a look at them all."""
+        if pair not in self._findings or pair[0] == self._last_unit or not self.unfinished:
+            return True
+        turns = 1 + len(self.unfinished) // 4 if pair in self.unfinished else 25
+        return (index + self._rounds) % turns == 0
+
+    def _check_readback(self) -> None:
+        """Learn how much later than asked a stimulus comes, and notice if it is never seen."""
+        aimed, self._aimed = self._aimed, None
+        if aimed and (stimuli_us := self.logbook.stimuli[aimed[0]]):
+            lag_us = stimuli_us[-1] - self.logbook.shift_us - aimed[1]
+            if 0 <= lag_us < 20_000:
+                self._lags_us.append(lag_us)
+        newest_us = max((own[-1] for own in self.logbook.stimuli.values() if own), default=0)
+        window_us = self.protocol.criteria.longest_latency_us + 3 * MARGIN_US
+        if newest_us - self.logbook.shift_us > self._due_us - window_us:
+            self._unread = 0
+        elif self._unread >= UNREAD_PULSES:
+            raise SpikematchError(
+                f"the last {self._unread} pulses did not show on the amplifier's input; "
+                "check the wiring, and the INPUT of --site"
+            )
+
+    def _start_trial(self, now_us: int) -> None:
+        self.verdicts = conclude(self._findings.values(), self.protocol.criteria)
+        wishes = {
+            (verdict.unit, verdict.site): self._planner.wishes(verdict, now_us - self._began_us)
+            for verdict in self.verdicts
+        }
+        looked_at_all = not self.unfinished
+        self.unfinished = {pair for pair, own in wishes.items() if own}
+        trial = self._planner.choose([w for own in wishes.values() for w in own], self.verdicts)
+        if trial is None:
+            self.ended, self._stale = "finished" if looked_at_all else None, None
+        elif self.stimuli + trial.pulses > self.protocol.most_stimuli:
+            self.ended = f"the limit of {self.protocol.most_stimuli} stimuli is reached"
+        elif trial.kind == "listen":
+            self.activity, self.unfinished = "listening", set()
+            self._close_trial(now_us + LISTEN_US)
+            self._due_us = self._ready_us
+        else:
+            self._trial, self._ready_us, self._last_unit = trial, now_us, trial.unit
+            self.activity = f"{trial.kind} {trial.unit}".strip()
+            lines = (trial.site.line or 0,)
+            if not trial.unit:
+                self._stimulator.stimulate(Route(lines, 0, trial.pulses, trial.delay_us))
+            elif trial.pulses:
+                self._stimulator.set_routes({trial.unit: Route(lines, self._route_delay_us(trial))})
+
+    def _route_delay_us(self, trial: Trial) -> int:
+        return max(trial.delay_us - round(statistics.median(self._lags_us)), 0)
+
+
+def check_rules(protocol: Protocol, rules: GuardRules) -> None:
+    """The guard itself must keep an evoked spike from triggering, even if this program stalls."""
+    longest_us = protocol.criteria.longest_latency_us
+    for site in protocol.sites:
+        line = site.line or 0
+        if rules.of_line(line).min_interval_us < longest_us:
+            raise SpikematchError(
+                f"an evoked spike could trigger the next stimulus of {site.name}; give a "
+                f"--min-interval of at least the --longest-latency, {format_duration(longest_us)}"
+            )
+        if protocol.paired:
+            rules.check_route(Route((line,), 0, TRAIN_PULSES, min(PAIR_GAPS_US)))

@@ -1,0 +1,206 @@
+"""Evidence from what was saved: run folders, Cheetah's files, or plain tables."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from spikematch.collision.criteria import Criteria
+from spikematch.collision.evidence import NO_TIMES, Evidence, Times, Trace, Waveforms
+from spikematch.collision.folder import SWEEPS, part_folders, read_protocol, read_shams
+from spikematch.collision.logbook import Logbook
+from spikematch.collision.protocol import StimulationSite, check_sites
+from spikematch.collision.sweeps import Sweep, SweepCutter, SweepReader
+from spikematch.engine.events import Pulse
+from spikematch.errors import SpikematchError, warn
+from spikematch.neuralynx import RawFile, kind_of, read_events, read_spikes
+from spikematch.neuralynx.session import files_of_kind, leaving_out
+from spikematch.runs import folder
+from spikematch.runs.history import History
+from spikematch.tables import read_table
+
+MOST_PAIRS = 50_000
+
+
+@dataclass(frozen=True)
+class Part:
+    """A run whose signal was kept, and where it lies in the logbook's time."""
+
+    raw: Path
+    reader: SweepReader
+    span_us: tuple[int, int]
+    shift_us: int
+
+    def sweeps(self, moments: Mapping[int, bool], criteria: Criteria) -> Iterator[Sweep]:
+        first_us, last_us = self.span_us
+        own = [(at - self.shift_us, on) for at, on in moments.items() if first_us <= at <= last_us]
+        cutter = SweepCutter(criteria.longest_latency_us)
+        cutter.want(own)
+        for packets in RawFile(self.raw).blocks() if own else ():
+            cutter(packets)
+            yield from cutter.take()
+        yield from cutter.take(last=True)
+
+
+def read_runs(
+    path: str | Path,
+    criteria: Criteria | None = None,
+    sites: Sequence[StimulationSite] = (),
+    stimulator_delay_us: int | None = None,
+) -> Evidence:
+    """A screen's folder, or any run's. Without `sites`, they are the screen's, or one a line."""
+    protocol = read_protocol(Path(path))
+    criteria = criteria or (protocol.criteria if protocol else Criteria())
+    logbook, parts = read_logbook(Path(path), criteria, sites, stimulator_delay_us)
+    return logbook.evidence(tracer=partial(_traces, parts, criteria) if parts else None)
+
+
+def read_logbook(
+    path: Path,
+    criteria: Criteria,
+    sites: Sequence[StimulationSite] = (),
+    stimulator_delay_us: int | None = None,
+) -> tuple[Logbook, list[Part]]:
+    histories, protocol = list(map(History, part_folders(path))), read_protocol(path)
+    sites = sites or (protocol.sites if protocol else _sites_of_lines(histories[0]))
+    check_sites(sites)
+    if stimulator_delay_us is None:
+        stimulator_delay_us = protocol.stimulator_delay_us if protocol else 0
+    names = protocol.units if protocol and protocol.units else histories[0].unit_names()
+    logbook, parts = Logbook(names, sites, stimulator_delay_us), []
+    for history in histories:
+        events = history.events()
+        times_us = [event.timestamp_us for event in events if event.timestamp_us]
+        if not times_us:
+            continue
+        if history.summary.get("events_lost"):
+            warn(f"{history.path} lacks some events, so a miss may be a row that was lost")
+        logbook.begin(min(times_us))
+        first_us = logbook.now_us
+        logbook.add(events)
+        logbook.end(max(history.summary.get("timestamp_us") or 0, *times_us))
+        for unit, peaks_us in read_shams(history.path).items():
+            logbook.shams[unit] += (peaks_us + logbook.shift_us).tolist()
+        raws = [history.path / name for name in (SWEEPS, folder.RAW)]
+        if raw := next((each for each in raws if each.is_file() and each.stat().st_size), None):
+            reader = SweepReader(history.last_units())
+            parts.append(Part(raw, reader, (first_us, logbook.now_us), logbook.shift_us))
+            for sweep in parts[-1].sweeps(logbook.moments(), criteria):
+                logbook.add_sightings(reader.sightings(sweep))
+    return logbook, parts
+
+
+def _sites_of_lines(history: History) -> list[StimulationSite]:
+    lines = sorted({pulse.line for pulse in history.table(Pulse)}) or [0]
+    return [StimulationSite(f"line {line}", line) for line in lines]
+
+
+def _traces(
+    parts: Sequence[Part], criteria: Criteria, wanted: Mapping[str, Sequence[int]]
+) -> dict[tuple[str, int], Trace]:
+    units_at = defaultdict(list)
+    for unit, times_us in wanted.items():
+        for time_us in times_us:
+            units_at[time_us].append(unit)
+    return {
+        (unit, sweep.at_us + part.shift_us): part.reader.trace(sweep, unit)
+        for part in parts
+        for sweep in part.sweeps(dict.fromkeys(units_at, True), criteria)
+        for unit in units_at[sweep.at_us + part.shift_us]
+        if unit in part.reader.units
+    }
+
+
+def read_files(
+    spikes: Sequence[str | Path],
+    stimuli: str | Path,
+    sites: Sequence[StimulationSite] = (),
+    stimulator_delay_us: int = 0,
+    port: str | None = None,
+) -> Evidence:
+    """Spikes from tables or Cheetah's spike files; stimuli from a table or an event file."""
+    peaks_us: dict[str, Times] = {}
+    waveforms: dict[str, Waveforms] = {}
+    for path in map(Path, spikes):
+        if kind_of(path) == "spikes":
+            waveforms |= (own := _read_cells(path))
+            found = {unit: each.peaks_us for unit, each in own.items()}
+        else:
+            found = read_table(path, "unit", better="peak_us")
+        if twice := sorted(found.keys() & peaks_us.keys()):
+            raise SpikematchError(f"{path} has {twice[0]} too; give each unit in one file only")
+        peaks_us |= {unit: np.unique(times_us) for unit, times_us in found.items()}
+    if kind_of(Path(stimuli)) == "events":
+        onsets_us = _read_edges(Path(stimuli), sites, port)
+    elif sites or port:
+        raise SpikematchError("a table names its own sites; leave out --site and --port")
+    else:
+        onsets_us = read_table(stimuli, "site", StimulationSite().name, better="edge_us")
+    if not peaks_us:
+        raise SpikematchError("there are no sorted spikes; give files that have some")
+    if not any(map(len, onsets_us.values())):
+        raise SpikematchError(f"{stimuli} holds no stimulus; give a file that has some")
+    if len(peaks_us) * len(onsets_us) > MOST_PAIRS:
+        raise SpikematchError(
+            f"{len(peaks_us)} units at {len(onsets_us)} sites are over the limit of "
+            f"{MOST_PAIRS:,} pairs; check the columns unit and site"
+        )
+    onsets_us = {site: np.unique(own) + stimulator_delay_us for site, own in onsets_us.items()}
+    _check_overlap(peaks_us, onsets_us)
+    return Evidence(peaks_us, onsets_us, waveforms=waveforms)
+
+
+def session_files(path: Path) -> tuple[list[Path], Path]:
+    """The sorted spike files and the event file of a Cheetah session."""
+    spike_files, event_files = files_of_kind(path, "spikes"), files_of_kind(path, "events")
+    if not spike_files or len(event_files) != 1:
+        raise SpikematchError(
+            f"{path} is neither a run nor a session with spike files and one event file; "
+            "name the files with --spikes and --stimuli"
+        )
+    readable = []
+    for file in spike_files:
+        with leaving_out(file):
+            readable += [file] if len(read_spikes(file).cells) else []
+    return readable, event_files[0]
+
+
+def _read_cells(path: Path) -> dict[str, Waveforms]:
+    file = read_spikes(path)
+    if not file.cells.any():
+        warn(f"{path} is not sorted, and is left out; sort it, or replay the raw file")
+    peaks_us = file.timestamps_us - file.timestamp_lag_us
+    return {
+        f"{file.plain_entity}.{cell}": Waveforms(
+            peaks_us[own], file.samples[own].astype(np.float32)
+        )
+        for cell in np.unique(file.cells[file.cells > 0])
+        for own in [file.cells == cell]
+    }
+
+
+def _read_edges(path: Path, sites: Sequence[StimulationSite], port: str | None) -> dict[str, Times]:
+    events = read_events(path)
+    check_sites(sites)
+    if sites:
+        bits = {site.name: site.line if site.input is None else site.input for site in sites}
+        return {name: events.edges(bit or 0, port) for name, bit in bits.items()}
+    edges = {f"input {bit}": events.edges(bit, port) for bit in range(16)}
+    used = {name: times_us for name, times_us in edges.items() if len(times_us)}
+    if len(used) > 1:
+        raise SpikematchError(
+            f"{path} has pulses on {', '.join(used)}; name the stimulus with --site NAME=BIT"
+        )
+    return used
+
+
+def _check_overlap(peaks_us: Mapping[str, Times], onsets_us: Mapping[str, Times]) -> None:
+    spikes_us, stimuli_us = (np.concatenate([NO_TIMES, *d.values()]) for d in (peaks_us, onsets_us))
+    if stimuli_us.max() < spikes_us.min() - 10**6 or stimuli_us.min() > spikes_us.max() + 10**6:
+        raise SpikematchError(
+            "the stimuli and the spikes cover different times; "
+            "give both in microseconds, on one clock"
+        )

@@ -1,0 +1,169 @@
+"""From findings to verdicts."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spikematch.collision.criteria import Criteria
+from spikematch.collision.evidence import Evidence
+from spikematch.collision.finding import Finding, Test, examine
+from spikematch.collision.statistics import failing_start, p_value
+from spikematch.collision.trials import COLLISION, KINDS, LATE, REFRACTORY, VOID
+
+VERSION = 1
+ANTIDROMIC, SYNAPTIC, INCONCLUSIVE, NO_RESPONSE = RANKED = (
+    "antidromic",
+    "synaptic",
+    "inconclusive",
+    "no response",
+)
+FEWEST_FOR_SILENCE, FEWEST_COLLISIONS, FEWEST_LATE, FEWEST_FOR_JITTER = 10, 5, 2, 8
+LEAST_CONTROL_RATE, MOST_SURVIVING, LEAST_LIKENESS = 0.6, 0.25, 0.9
+RETURNED = 0.7
+SYNAPTIC_JITTERS = 2.5
+ARTEFACT_JITTER_US = 25
+
+
+@dataclass(frozen=True)
+class Verdict:
+    unit: str
+    site: str
+    verdict: str
+    reason: str
+    latency_us: int | None = None
+    """From the onset of the stimulus to the peak of the spike."""
+    jitter_us: int | None = None
+    boundary_us: int | None = None
+    p_response: float | None = None
+    p_collision: float | None = None
+    finding: Finding = field(repr=False, compare=False, kw_only=True)
+
+    def to_json(self) -> dict[str, Any]:
+        test = self.finding.test
+        entry = {key: value for key, value in vars(self).items() if key not in ("unit", "finding")}
+        entry["stimuli"] = self.finding.stimuli
+        if test:
+            counts = {name: test.trials.of(kind) for kind, name in enumerate(KINDS)}
+            antidromic = self.verdict == ANTIDROMIC
+            counts["following"] = test.following.fast
+            entry |= {
+                "latencies_us": [round(peak_us) for peak_us in test.response.peaks_us],
+                "boundary_between_us": test.trials.boundary_us() if antidromic else None,
+                "pause_us": test.pause_us,
+                "refractory_us": test.following.refractory_us,
+                "sham_rate": round(test.chance, 4),
+                "likeness": test.likeness and round(test.likeness, 3),
+                "trials": {name: count._asdict() for name, count in counts.items()},
+            }
+        return entry
+
+
+def judge(evidence: Evidence, criteria: Criteria | None = None) -> list[Verdict]:
+    """A verdict for each unit and site."""
+    criteria = criteria or Criteria()
+    pairs = [(unit, site) for unit in evidence.spikes for site in evidence.stimuli]
+    return conclude([examine(evidence, *pair, criteria) for pair in pairs], criteria)
+
+
+def conclude(findings: Collection[Finding], criteria: Criteria) -> list[Verdict]:
+    """Only responding units are tested for collision, and on other trials, so only they count."""
+    tests = sum(finding.test is not None for finding in findings)
+    return [_verdict(finding, criteria, len(findings), tests) for finding in findings]
+
+
+def verdicts_to_json(verdicts: Iterable[Verdict], criteria: Criteria) -> dict[str, Any]:
+    """Each unit has its strongest verdict, and every site's under `sites`."""
+    by_unit: dict[str, list[Verdict]] = {}
+    for verdict in verdicts:
+        by_unit.setdefault(verdict.unit, []).append(verdict)
+    units = {
+        unit: min(own, key=lambda each: RANKED.index(each.verdict)).to_json()
+        | {"sites": {each.site: each.to_json() for each in own}}
+        for unit, own in by_unit.items()
+    }
+    return {"version": VERSION, "criteria": vars(criteria), "units": units}
+
+
+def survives(test: Test, criteria: Criteria) -> bool:
+    return test.sure.trials >= FEWEST_COLLISIONS and p_value(test.survival_nats) <= criteria.alpha
+
+
+def _verdict(finding: Finding, criteria: Criteria, pairs: int, tests: int) -> Verdict:
+    names, test, quiet = (finding.unit, finding.site), finding.test, finding.quiet_trials
+    if test is None and quiet < FEWEST_FOR_SILENCE:
+        reason = (
+            f"only {quiet} whole trials had no spike just before; it takes {FEWEST_FOR_SILENCE}"
+        )
+        return Verdict(*names, INCONCLUSIVE, reason, finding=finding)
+    if test is None:
+        return Verdict(*names, NO_RESPONSE, f"none found in {quiet} trials", finding=finding)
+    p_collision = p_value(test.collision_nats, tests)
+    verdict, reason = _weigh(test, criteria, p_collision)
+    between_us = test.trials.boundary_us() if verdict == ANTIDROMIC else None
+    return Verdict(
+        *names,
+        verdict,
+        reason,
+        round(test.response.latency_us),
+        round(test.response.jitter_us),
+        sum(between_us) // 2 if between_us and np.ptp(between_us) < 3000 else None,
+        min(test.response.p * pairs, 1),
+        p_collision,
+        finding=finding,
+    )
+
+
+def _weigh(test: Test, criteria: Criteria, p_collision: float) -> tuple[str, str]:
+    trials, jitter_us = test.trials, test.response.jitter_us
+    free, limit_us = trials.count(trials.free), criteria.jitter_limit_us(test.response.latency_us)
+    if survives(test, criteria):
+        if jitter_us < ARTEFACT_JITTER_US:
+            return INCONCLUSIVE, "it never varies and never collides, like an artefact or field"
+        return SYNAPTIC, f"it responds in {test.sure} collision trials"
+    doubt = _collision_doubt(test, criteria, p_collision)
+    if doubt and jitter_us > SYNAPTIC_JITTERS * limit_us and free.responses >= FEWEST_FOR_JITTER:
+        return SYNAPTIC, f"its latency varies by {_ms(jitter_us)}"
+    if doubt:
+        return INCONCLUSIVE, doubt
+    if jitter_us > limit_us:
+        return INCONCLUSIVE, f"its jitter is over {_ms(limit_us)}; try a stronger stimulus"
+    if free.rate < LEAST_CONTROL_RATE:
+        return INCONCLUSIVE, f"only {free} free trials respond; try a stronger stimulus"
+    if test.likeness is not None and test.likeness < LEAST_LIKENESS:
+        return INCONCLUSIVE, f"the evoked shape correlates only {test.likeness:.2f} with its own"
+    return ANTIDROMIC, f"it responds in {free} free and {trials.of(COLLISION)} collision trials"
+
+
+def _collision_doubt(test: Test, criteria: Criteria, p_collision: float) -> str | None:
+    """Why the misses are not shown to be collisions."""
+    trials = test.trials
+    free, collision, late = trials.count(trials.free), trials.of(COLLISION), trials.of(LATE)
+    if collision.trials < FEWEST_COLLISIONS:
+        longest_us = 2 * test.response.latency_us + criteria.edges_us[0]
+        if trials.of(REFRACTORY).trials > collision.trials or test.pause_us >= longest_us:
+            return f"its own pause of up to {_ms(test.pause_us)} after a spike could explain a miss"
+        if (void := trials.of(VOID).trials) > len(trials.kinds) / 2:
+            return f"{void} trials are void, from lost packets or blanking"
+        return f"it has {collision.trials} collision trials; it takes {FEWEST_COLLISIONS}"
+    if collision.rate - test.chance > MOST_SURVIVING * (free.rate - test.chance):
+        return f"{collision} collision trials respond, against {free} free; is it one neuron?"
+    if test.depressed:
+        return "it seldom fires that soon after a spike anyway, which could explain the misses"
+    late_trials = np.flatnonzero(trials.kinds == LATE)
+    late_trials = late_trials[np.argsort(trials.delays_us[late_trials])]
+    if failing := failing_start(trials.responded[late_trials], max(free.rate, LEAST_CONTROL_RATE)):
+        delay_us = trials.delays_us[late_trials[failing - 1]]
+        return f"it still fails {_ms(delay_us)} after a spike, too late for a collision"
+    if test.just_late.trials >= FEWEST_LATE and test.just_late.rate < RETURNED * free.rate:
+        return f"it has no sharp boundary: only {test.just_late} trials just after it respond"
+    if late.responses < FEWEST_LATE or late.rate < free.rate / 2:
+        return f"the response is not shown to return: {late} late trials respond"
+    if p_collision > criteria.alpha:
+        return f"{collision} collision trials against {free} free could be chance"
+    return None
+
+
+def _ms(us: float) -> str:
+    return f"{us / 1000:.3g} ms"

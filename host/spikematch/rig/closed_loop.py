@@ -1,0 +1,140 @@
+"""The simulated brain behind a simulated amplifier: pulses in and packets out, both over UDP."""
+
+import socket
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikematch.engine.player import resolve
+from spikematch.engine.structs import masked_lines
+from spikematch.errors import SpikematchError
+from spikematch.neuralynx import build_packets
+from spikematch.neuralynx.packets import Packets
+from spikematch.quantities import format_address
+from spikematch.rig.background import Background
+from spikematch.rig.brain import Axon, Cell, LiveCell, Synapse
+from spikematch.rig.pulses import DATAGRAM
+from spikematch.rig.recording import START_US, Spike, add_spike, digitise
+from spikematch.rig.scene import Scene
+from spikematch.rig.shapes import BEFORE_PEAK_US
+
+STEP, BLOCK, AHEAD = 8, 512, 256
+"""Samples: between two looks for a pulse; made at once; and kept for what has begun already."""
+ARTEFACT_UV, PHASE_US, DECAY_US, READBACK_US = 3000, 100, 400, 500
+
+DEMO_CELLS = {
+    "TT1.1": Cell(9, axon=Axon(2400)),
+    "TT1.2": Cell(8, synapse=Synapse(8000, 1200)),
+    "TT1.3": Cell(7),
+    "TT2.1": Cell(8, bursts=0.2, axon=Axon(11_900, 1500, supernormal=0.04)),
+    "TT2.2": Cell(10, synapse=Synapse(4500, 120, 0.97)),
+    "TT2.3": Cell(6, axon=Axon(5900, line=1)),
+}
+
+
+def demo_scene(seed: int = 1) -> Scene:
+    return Scene.random(seed, electrodes=2, neurons=3)
+
+
+class SimulatedAnimal:
+    """Line N stimulates site N, and is read back on bit N of the digital input."""
+
+    def __init__(self, scene: Scene, cells: Mapping[str, Cell], seed: int = 1) -> None:
+        """Neurons that are not in `cells` fire on their own."""
+        self.scene, self.stimuli = scene, 0
+        self._rng = np.random.default_rng(seed)
+        self._background = Background(scene, np.random.SeedSequence(seed))
+        self._cells = [
+            (
+                e,
+                n,
+                LiveCell(
+                    cells.get(e.unit_name(n), Cell(n.firing_hz)), int(self._rng.integers(2**60))
+                ),
+            )
+            for e in scene.electrodes
+            for n in e.neurons
+        ]
+        self._gains = self._rng.uniform(0.6, 1, scene.channels)
+        self._first, self._place = 0, 0
+        self._microvolts = self._background.next(BLOCK + AHEAD)
+        self._ttl = np.zeros(BLOCK + AHEAD, np.uint32)
+        self._times_us = self._times()
+
+    @property
+    def now_us(self) -> float:
+        return float(self._times_us[self._place])
+
+    def stimulate(self, line: int) -> None:
+        """At the next sample."""
+        self.stimuli += 1
+        for *_, cell in self._cells:
+            cell.stimulate(self.now_us, line)
+        rows = slice(self._place, self._place + AHEAD)
+        lags_us = self._times_us[rows] - self.now_us
+        tail = 0.3 * np.exp((2 * PHASE_US - lags_us) / DECAY_US)
+        form = np.select([lags_us < PHASE_US, lags_us < 2 * PHASE_US], [-1, 1], tail)
+        self._microvolts[rows] += np.outer(ARTEFACT_UV * form, self._gains)
+        self._ttl[rows] |= (lags_us < READBACK_US).astype(np.uint32) << line
+
+    def step(self) -> Packets:
+        rows = slice(self._place, self._place + STEP)
+        until_us = self._times_us[rows.stop] + BEFORE_PEAK_US
+        for electrode, neuron, cell in self._cells:
+            for time_us, gain in cell.advance(until_us) if cell.next_us <= until_us else ():
+                size = gain * self._rng.normal(1, neuron.amplitude_spread)
+                add_spike(self._microvolts, self._times_us, Spike(time_us, size, electrode, neuron))
+        times_us = START_US + self._times_us[rows].astype(np.int64)
+        packets = build_packets(times_us, digitise(self._microvolts[rows]), self._ttl[rows])
+        self._place += STEP
+        if self._place == BLOCK:
+            self._first, self._place = self._first + BLOCK, 0
+            self._microvolts = np.vstack([self._microvolts[BLOCK:], self._background.next(BLOCK)])
+            self._ttl = np.append(self._ttl[BLOCK:], np.zeros(BLOCK, np.uint32))
+            self._times_us = self._times()
+        return packets
+
+    def _times(self) -> NDArray[np.float64]:
+        return (self._first + np.arange(BLOCK + AHEAD)) * 1e6 / self.scene.rate_hz
+
+
+class ClosedLoop:
+    """Give it a process of its own, since it must act every quarter of a millisecond."""
+
+    def __init__(self, animal: SimulatedAnimal, ttl: tuple[str, int], speed: float = 1) -> None:
+        self.animal, self.packets_sent, self._speed = animal, 0, speed
+        self.stop = threading.Event()
+        self._pulses = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            self._pulses.bind(ttl)
+        except OSError as error:
+            self._pulses.close()
+            raise SpikematchError(
+                f"cannot take pulses on {format_address(ttl)}: {error.strerror}; choose another"
+            ) from None
+        self._pulses.setblocking(False)
+        self.ttl_address: tuple[str, int] = self._pulses.getsockname()
+
+    def play(self, to: tuple[str, int], duration_us: int | None = None) -> None:
+        resolve(to)
+        animal, start_s = self.animal, time.monotonic()
+        with self._pulses, socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
+            to = socket.gethostbyname(to[0]), to[1]
+            while not self.stop.is_set() and animal.now_us < (duration_us or float("inf")):
+                if (early_s := start_s + animal.now_us / 1e6 / self._speed - time.monotonic()) > 0:
+                    time.sleep(early_s)
+                for line in self._risen_lines():
+                    animal.stimulate(line)
+                for packet in animal.step():
+                    sender.sendto(packet, to)
+                self.packets_sent += STEP
+
+    def _risen_lines(self) -> Iterator[int]:
+        with suppress(BlockingIOError):
+            while True:
+                if len(data := self._pulses.recv(256)) >= DATAGRAM.size:
+                    yield from masked_lines(DATAGRAM.unpack_from(data)[1])

@@ -1,0 +1,128 @@
+"""`collide` over UDP, against the simulated brain with its signal."""
+
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pynapple
+import pytest
+from nwbinspector import Importance, inspect_nwbfile
+
+from spikematch.collision import read_runs
+from spikematch.collision.sweeps import Sweep, SweepReader
+from spikematch.engine import compile_plan
+from spikematch.engine.scan import scan
+from spikematch.neuralynx import packet_counts
+from spikematch.rig.brain import Axon, Cell
+from spikematch.rig.closed_loop import SimulatedAnimal, demo_scene
+from spikematch.units import load_units
+
+TRUTH = {
+    "TT1.1": ("antidromic", "V4", 2500),
+    "TT1.2": ("synaptic", "V4", 8000),
+    "TT2.1": ("antidromic", "V4", 12_000),
+    "TT2.2": ("synaptic", "V4", 4500),
+    "TT2.3": ("antidromic", "SC", 6000),
+}
+
+
+def spikematch(*arguments):
+    command = [sys.executable, "-m", "spikematch", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=280)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    """The limit on lateness is wide, because a test machine may stall."""
+    folder = tmp_path_factory.mktemp("demo") / "screen"
+    printed = spikematch("collide", "--demo", "--json", "--out", folder, "--max-lateness", "1s")
+    return folder, json.loads(printed)
+
+
+def test_the_demo_gives_the_truth(demo):
+    _, result = demo
+    assert result["ended"] == "finished"
+    assert result["units"]["TT1.3"]["verdict"] == "no response"
+    for name, (verdict, site, latency_us) in TRUTH.items():
+        unit = result["units"][name]
+        assert (unit["verdict"], unit["site"]) == (verdict, site)
+        assert unit["latency_us"] == pytest.approx(
+            latency_us, rel=0.03 if verdict[0] == "a" else 0.2
+        )
+
+
+def test_verdict_repeats_it_from_the_folder(demo):
+    folder, result = demo
+    assert json.loads(spikematch("verdict", folder, "--json"))["units"] == result["units"]
+    assert (folder / "report.html").read_text().count("<img") == 12
+    with (folder / "planned.csv").open() as planned:
+        kinds = {row["kind"] for row in csv.DictReader(planned)}
+    assert kinds >= {"control", "collision", "late", "sham"}
+
+
+def test_the_export_passes_the_inspector_and_loads_in_pynapple(demo, tmp_path):
+    folder, result = demo
+    path = tmp_path / "screen.nwb"
+    spikematch("export", folder, "-o", path)
+    assert not list(inspect_nwbfile(path, importance_threshold=Importance.BEST_PRACTICE_VIOLATION))
+    loaded, evidence = pynapple.load_file(str(path)), read_runs(folder)
+    units, stimuli = loaded["units"], loaded["stimuli"]
+    assert list(units["verdict"]) == [unit["verdict"] for unit in result["units"].values()]
+    assert len(stimuli) == len(evidence.all_stimuli)
+    lags_s = units[0].times() - stimuli.start[0]
+    assert np.allclose(
+        lags_s * 1e6, evidence.all_spikes("TT1.1") - evidence.all_stimuli[0], atol=0.5
+    )
+
+
+def test_a_screen_resumes_with_its_trials_on_a_restarted_clock(demo, cli, tmp_path):
+    brain = [sys.executable, "-m", "spikematch", "simulate", "--brain", "127.0.0.1:26191"]
+    brain += ["--to", "127.0.0.1:26190", "--duration", "100s"]
+    first = ["--templates", demo[0] / "units.yaml", "--unit", "TT1.1", "--site", "V4=0:0"]
+    first += ["--listen", "127.0.0.1:26190", "--ttl", "udp:127.0.0.1:26191", "--baseline", "2s"]
+    first += ["--min-interval", "100ms", "--max-lateness", "1s", "--stream-timeout", "10s"]
+    first += [
+        "--scheduler",
+        "default",
+        "--wait",
+        "block",
+        "--strength",
+        "=80 uA",
+        "--out",
+        "screen",
+    ]
+    results = []
+    for options in [*first, "--most-stimuli", "6"], ["--resume", "screen", "--most-stimuli", "99"]:
+        with subprocess.Popen(brain, stderr=subprocess.DEVNULL) as process:
+            try:
+                results.append(json.loads(cli("collide", *options, "--arm", "--json").stdout))
+            finally:
+                process.kill()
+    before, after = (result["units"]["TT1.1"] for result in results)
+    assert (before["verdict"], before["stimuli"]) == ("inconclusive", 6)
+    assert after["verdict"] == "antidromic"
+    pulses = (tmp_path / "screen" / "part-2" / "pulses.csv").read_text().count("\n") - 1
+    assert after["stimuli"] == 6 + pulses
+    assert ",'=80 uA\n" in (tmp_path / "screen" / "planned.csv").read_text()
+    refused = cli("collide", "--resume", "screen", "--strength", "90 uA", ok=False)
+    assert "keeps its strength" in refused.stderr
+
+
+def test_an_evoked_spike_too_large_to_trigger_is_still_seen(demo, monkeypatch):
+    monkeypatch.setattr("spikematch.rig.brain.EVOKED_GAIN", 2.15)
+    units = load_units(demo[0] / "units.yaml")
+    animal = SimulatedAnimal(demo_scene(), {"TT1.3": Cell(0, axon=Axon(20_000))})
+    plan, reader, strict, tolerant = compile_plan(units), SweepReader(units), 0, 0
+    for _ in range(20):
+        before = [animal.step() for _ in range(100)]
+        animal.stimulate(0)
+        packets = np.concatenate(before + [animal.step() for _ in range(100)])
+        matched = scan(plan, packet_counts(packets))["unit"]
+        strict += units.names.index("TT1.3") in matched
+        tolerant += "TT1.3" in [each.unit for each in reader.sightings(Sweep(0, True, packets))]
+    assert strict <= 10
+    assert tolerant >= 16

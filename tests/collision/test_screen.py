@@ -1,0 +1,88 @@
+"""The planner and the verdicts against the simulated brain, in spike times only."""
+
+from random import Random
+
+import pytest
+
+from spikematch import SpikematchError
+from spikematch.collision import Protocol, StimulationSite
+from spikematch.collision.logbook import Logbook
+from spikematch.collision.screen import Screen
+from spikematch.rig.bench import SpikeBench
+from spikematch.rig.brain import Axon, Cell
+from spikematch.rig.pitfalls import ISOLATED, KINDS, OTHERS, Subject
+from spikematch.rig.study import screen_subjects, stimuli_at_random
+from spikematch.runs import GuardRules, LineRules
+
+PLAIN = Subject(Cell(5, axon=Axon(3900, refractory_us=1400)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_pitfall_in_one_screen(seed):
+    rng = Random(seed)
+    subjects = {kind: draw(rng) for kind, draw in KINDS.items()}
+    verdicts, _ = screen_subjects(subjects, seed, Protocol(), losses_hz=seed % 2)
+    called = {verdict.unit for verdict in verdicts if verdict.verdict == "antidromic"}
+    assert called >= ISOLATED.keys()
+    assert not called & OTHERS.keys()
+
+
+def test_triggering_takes_far_fewer_stimuli_than_chance():
+    triggered = sum(
+        screen_subjects({"A": PLAIN}, s, Protocol())[1].pulses.total() for s in range(3)
+    )
+    assert 5 * triggered < sum(stimuli_at_random(PLAIN, seed) for seed in range(3))
+
+
+def test_the_sweep_finds_the_boundary_and_pairs_the_refractory_period():
+    subject = Subject(Cell(5, 2500, axon=PLAIN.cell.axon), recall=1, evoked_recall=1)
+    (verdict,), _ = screen_subjects({"A": subject}, 1, Protocol(paired=True, sweep_trials=8))
+    assert verdict.boundary_us == pytest.approx(3900 + 1400 - 100, abs=200)
+    following = verdict.finding.test.following
+    assert (following.refractory_us, following.fast.rate) == (3000, 1)
+
+
+def test_each_site_has_its_line_and_its_verdict():
+    sites = StimulationSite("V4", 0), StimulationSite("SC", 3)
+    subjects = {"A": PLAIN, "B": Subject(Cell(9, axon=Axon(7000, line=3)))}
+    verdicts, _ = screen_subjects(subjects, 1, Protocol(sites))
+    assert [v.verdict for v in verdicts] == [
+        "antidromic",
+        "no response",
+        "no response",
+        "antidromic",
+    ]
+
+
+def test_a_silent_unit_ends_inconclusive():
+    (verdict,), logbook = screen_subjects({"A": Subject(Cell(0, axon=Axon(3900)))}, 1, Protocol())
+    assert verdict.verdict == "inconclusive"
+    assert logbook.pulses.total() < 10
+
+
+def test_the_limit_on_stimuli_holds():
+    assert screen_subjects({"A": PLAIN}, 1, Protocol(most_stimuli=7))[1].pulses.total() == 7
+
+
+def steps(protocol, armed):
+    bench = SpikeBench({"A": PLAIN}, 1)
+    screen = Screen(bench, protocol, GuardRules(), Logbook(["A"], protocol.sites))
+    for _ in range(400):
+        screen.take(bench.step(), bench.now_us)
+        screen.act(armed)
+    return screen
+
+
+def test_nothing_is_asked_for_while_disarmed():
+    assert steps(Protocol(), armed=False).stimuli == 0
+
+
+def test_an_input_that_never_shows_the_pulse_stops_the_screen():
+    with pytest.raises(SpikematchError, match="last 3 pulses did not show"):
+        steps(Protocol((StimulationSite("V4", 0, input=2),)), armed=True)
+
+
+def test_the_guard_must_outlast_the_response():
+    rules = GuardRules(LineRules(min_interval_us=50_000))
+    with pytest.raises(SpikematchError, match="evoked spike could trigger"):
+        Screen(SpikeBench({}, 1), Protocol(), rules, Logbook([], Protocol().sites))

@@ -1,0 +1,188 @@
+"""Verdicts on hand-made experiments, which share no code with the simulated brain."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from spikematch import SpikematchError
+from spikematch.collision import Criteria, Evidence, judge, read_files
+from spikematch.collision.evidence import Spans, Waveforms
+from spikematch.collision.trials import VOID
+from spikematch.neuralynx import write_spikes
+from spikematch.neuralynx.events import RECORD
+from spikematch.neuralynx.header import format_header
+from spikematch.rig.cheetah import FILTERS
+
+START_US = 5_000_000_000
+USUAL = {None: 20, 400: 20, 8000: 8}
+
+
+def experiment(delays=USUAL, latency=4000, jitter=30, fails_until=5000, pause=2000, responds=1):
+    """Stimuli each 2 s, so many at each delay after a spike; None is a control."""
+    rng = np.random.default_rng(0)
+    plan = [delay for delay, count in delays.items() for _ in range(count)]
+    rng.shuffle(plan)
+    stimuli = START_US + 2_000_000 * np.arange(1, len(plan) + 1)
+    spikes = START_US + np.cumsum(pause + rng.exponential(70_000, 30 * len(plan))).astype(int)
+    spikes = [t for t in spikes if np.abs(stimuli - t).min() > 80_000]
+    for stimulus, delay in zip(stimuli, plan, strict=True):
+        spikes += [] if delay is None else [stimulus - delay]
+        if (delay is None or delay > fails_until) and rng.random() < responds:
+            spikes.append(stimulus + round(rng.normal(latency, jitter)))
+    return Evidence({"A": np.sort(spikes)}, {"site": stimuli})
+
+
+def verdict_of(evidence, **criteria):
+    return judge(evidence, Criteria(**criteria))[0]
+
+
+def test_an_axon_is_found_with_its_latency_and_boundary():
+    found = verdict_of(experiment(USUAL | {4700: 2, 5300: 2}))
+    assert found.verdict == "antidromic"
+    assert found.latency_us == pytest.approx(4000, abs=20)
+    assert found.jitter_us == pytest.approx(30, abs=12)
+    assert found.boundary_us == 5000
+    assert found.p_collision < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("changes", "verdict", "reason"),
+    [
+        ({"responds": 0}, "no response", "none found"),
+        ({"fails_until": 0, "jitter": 100}, "synaptic", "20/20 collision"),
+        ({"delays": {None: 30}, "latency": 9000, "jitter": 1500}, "synaptic", "latency varies"),
+        ({"fails_until": 0, "jitter": 0}, "inconclusive", "artefact"),
+        ({"delays": {None: 200, 8000: 20}}, "inconclusive", "0 collision trials"),
+        ({"delays": {None: 20, 400: 20}}, "inconclusive", "not shown to return"),
+        ({"delays": {None: 2, 400: 20}}, "inconclusive", "only 2 whole trials"),
+        ({"pause": 6000}, "inconclusive", "own pause"),
+        ({"delays": USUAL | {20_000: 20}, "fails_until": 12_000}, "inconclusive", "still fails"),
+        ({"jitter": 330}, "inconclusive", "jitter"),
+        ({"delays": {None: 99, 400: 60, 20_000: 40}, "responds": 0.45}, "inconclusive", "stronger"),
+    ],
+)
+def test_anything_less_is_not_antidromic(changes, verdict, reason):
+    found = verdict_of(experiment(**changes))
+    assert found.verdict == verdict
+    assert reason in found.reason
+
+
+def test_the_optogenetic_preset_allows_more_jitter():
+    evidence = experiment(
+        {None: 20, 400: 20, 14_000: 8}, latency=9000, jitter=330, fails_until=6000
+    )
+    assert verdict_of(evidence, preset="optogenetic").verdict == "antidromic"
+    assert verdict_of(evidence).verdict == "inconclusive"
+
+
+@pytest.mark.parametrize("kind", ["gaps", "blanks"])
+def test_a_hidden_response_is_void_and_no_collision(kind):
+    evidence = experiment()
+    stimuli, spikes = evidence.stimuli["site"], evidence.spikes["A"]
+    triggered = stimuli[np.isin(stimuli - 400, spikes)]
+    found = verdict_of(replace(evidence, **{kind: Spans([(t, t + 4500) for t in triggered])}))
+    assert found.verdict == "inconclusive"
+    assert found.finding.test.trials.of(VOID).trials == 20
+
+
+def test_p_values_pay_for_every_unit_that_responds():
+    one = experiment()
+    many = replace(one, spikes={str(index): one.spikes["A"] for index in range(50)})
+    assert verdict_of(many).p_collision == pytest.approx(50 * verdict_of(one).p_collision)
+
+
+@pytest.mark.parametrize(("shift", "verdict"), [(0, "antidromic"), (3, "inconclusive")])
+def test_the_evoked_spike_may_be_larger_but_not_of_another_shape(shift, verdict):
+    evidence = experiment()
+    spikes = evidence.spikes["A"]
+    evoked = np.abs(spikes[:, None] - evidence.stimuli["site"] - 4000).min(axis=1) < 500
+    places = np.arange(32) - 8 - shift * evoked[:, None]
+    shapes = -80 * np.exp(-((places / 2) ** 2)) * (1 + 0.4 * evoked[:, None])
+    values = shapes[..., None] + np.random.default_rng(1).normal(0, 10, (len(spikes), 32, 1))
+    evidence = replace(evidence, waveforms={"A": Waveforms(spikes, values)})
+    assert verdict_of(evidence).verdict == verdict
+
+
+def write_tables(folder, evidence, unit="A", number=str, comma=",", **saving):
+    spikes = [f"{number(t)}{comma}{unit}" for t in evidence.spikes["A"][::-1]]
+    (folder / "spikes.csv").write_text("\n".join([f"timestamp_us{comma}unit", *spikes]), **saving)
+    stimuli = ["timestamp_us", *map(number, evidence.stimuli["site"]), ""]
+    (folder / "stimuli.csv").write_text("\n".join(stimuli), **saving)
+    return [folder / "spikes.csv"], folder / "stimuli.csv"
+
+
+def test_the_command_reads_tables_and_keeps_names_as_text(cli, tmp_path):
+    name = "=<script>$x^$/../1"
+    write_tables(tmp_path, experiment(), name)
+    tables = "--spikes", "spikes.csv", "--stimuli", "stimuli.csv"
+    result = json.loads(cli("verdict", *tables, "--json", "--report", "r.html").stdout)
+    assert result["units"][name]["verdict"] == "antidromic"
+    assert result["units"][name]["latency_us"] == pytest.approx(4000, abs=20)
+    page = (tmp_path / "r.html").read_text()
+    assert "&lt;script&gt;" in page
+    assert "<script" not in page
+    assert "http" not in page
+    assert len(list((tmp_path / "r-figures").glob("*.svg"))) == 1
+
+
+@pytest.mark.parametrize(
+    "saving",
+    [
+        {"encoding": "utf-16", "comma": "\t", "newline": "\r\n"},
+        {"encoding": "utf-8-sig", "comma": ";", "number": lambda t: f"{t},00"},
+        {"number": lambda t: f'"{t:,}"'},
+        {"comma": ";", "number": lambda t: f"{t:,}".replace(",", ".")},
+        {"number": lambda t: f"{t}.0"},
+        {"number": lambda t: f"{t:.18e}"},
+    ],
+)
+def test_tables_as_spreadsheets_save_them(tmp_path, saving):
+    evidence = experiment()
+    read = read_files(*write_tables(tmp_path, evidence, **saving))
+    assert np.array_equal(read.spikes["A"], evidence.spikes["A"])
+    assert np.array_equal(read.stimuli["site"], evidence.stimuli["site"])
+
+
+@pytest.mark.parametrize(
+    ("stimuli", "cause"),
+    [
+        ("timestamp_us\n", "no stimulus"),
+        ("time\n1\n", "no column timestamp_us"),
+        ("timestamp_us\n5.00200E+09\n", "lost digits"),
+        ("timestamp_us\n5002\nsoon\n", "row 3"),
+        ("timestamp_us\n5002\n", "different times"),
+    ],
+)
+def test_bad_tables_name_their_fault(tmp_path, stimuli, cause):
+    spikes, path = write_tables(tmp_path, experiment())
+    path.write_text(stimuli)
+    with pytest.raises(SpikematchError, match=cause):
+        read_files(spikes, path)
+
+
+def test_a_cheetah_session_is_judged_without_its_filter_delay(cli, tmp_path):
+    evidence, session = experiment(), tmp_path / "session"
+    session.mkdir()
+    spikes, stimuli = evidence.spikes["A"], evidence.stimuli["site"]
+    shape = 9000 * np.exp(-(((np.arange(32) - 7) / 2) ** 2))
+    samples = np.tile(shape[:, None], (len(spikes), 1, 1)).astype(np.int16)
+    facts = {"channels": (0,), "rate_hz": 32000, "microvolts_per_count": 0.01, "inverted": True}
+    cells = np.ones(len(spikes), int)
+    write_spikes(
+        session / "SE1.nse",
+        spikes + 1468,
+        cells,
+        samples,
+        **facts,
+        filters=FILTERS,
+        timestamp_lag_us=1468,
+    )
+    events = np.zeros(2 * len(stimuli), RECORD)
+    events["time"], events["ttl"][::2] = np.repeat(stimuli, 2) + np.tile([0, 200], len(stimuli)), 4
+    events["text"] = b"TTL Input on AcqSystem1_0 board 0 port 1 value (0x0004)."
+    (session / "Events.nev").write_bytes(format_header({"FileType": "Event"}) + events.tobytes())
+    unit = json.loads(cli("verdict", session, "--json").stdout)["units"]["SE1.1"]
+    assert (unit["verdict"], unit["site"], unit["likeness"]) == ("antidromic", "input 2", 1)
+    assert unit["latency_us"] == pytest.approx(4000, abs=20)
