@@ -116,15 +116,16 @@ def test_a_screen_resumes_with_its_trials_on_a_restarted_clock(demo, cli, tmp_pa
 
 
 def test_an_evoked_spike_too_large_to_trigger_reliably_is_still_seen(monkeypatch):
-    monkeypatch.setattr("spikematch.rig.brain.EVOKED_GAIN", 2.15)
+    monkeypatch.setattr("spikematch.rig.brain.EVOKED_GAIN", 1.7)
     units = demo_units(seed=1)
-    animal = SimulatedAnimal(demo_scene(), {"TT1.3": Cell(0, axon=Axon(20_000))})
+    animal = SimulatedAnimal(demo_scene(), {"TT1.1": Cell(0, axon=Axon(6000))})
     plan, reader, strict, tolerant = compile_plan(units), SweepReader(units), 0, 0
     for _ in range(20):
         before = [animal.step() for _ in range(100)]
         animal.stimulate(0)
         packets = np.concatenate(before + [animal.step() for _ in range(100)])
         matched = scan(plan, packet_counts(packets))["unit"]
-        strict += units.names.index("TT1.3") in matched
-        tolerant += "TT1.3" in [each.unit for each in reader.sightings(Sweep(0, True, packets))]
-    assert strict < 18 <= tolerant
+        strict += units.names.index("TT1.1") in matched
+        tolerant += "TT1.1" in [each.unit for each in reader.sightings(Sweep(0, True, packets))]
+    assert strict <= 10
+    assert tolerant >= 16
