@@ -22,6 +22,8 @@ HEADERS = [
     "linux/output.h",
     "linux/realtime.h",
     "linux/tap.h",
+    "core/lateness.h",
+    "linux/forwarder.h",
     "linux/loop.h",
 ]
 

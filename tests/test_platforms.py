@@ -37,9 +37,11 @@ def notices(events):
     return [notice.kind for notice in only(Notice, events)]
 
 
-@pytest.fixture(params=[("spp", None)], ids=lambda param: param[0])
-def make(request):
+@pytest.fixture(params=[("spp", None), ("hpp", "sim")], ids=lambda param: param[0])
+def make(request, tool):
     name, device = request.param
+    if device:
+        tool("verilator")
     with ExitStack() as stack:
 
         def make(line=FREE, route=None, channels=(0,), armed=True, **rules):
@@ -96,10 +98,9 @@ def test_limits_hold_to_the_microsecond_and_hide_no_match(make, line, expected):
 
 def test_lines_have_rules_of_their_own(make):
     platform = make(route=Route(lines=(0, 1)), lines={1: LineRules(budget=0)})
-    assert platform.feed(marked(100))[1:] == [
-        Pulse(at(100), "M.0", 0, at(100), 0),
-        Refusal(at(100), "M.0", 1, "budget"),
-    ]
+    events = platform.feed(marked(100))
+    assert only(Pulse, events) == [Pulse(at(100), "M.0", 0, at(100), 0)]
+    assert only(Refusal, events) == [Refusal(at(100), "M.0", 1, "budget")]
 
 
 def test_a_delayed_train_keeps_its_times_and_its_line(make):
@@ -245,7 +246,7 @@ def test_a_platform_replays_or_runs_live_but_not_both(make):
 
 @pytest.mark.parametrize(
     ("name", "device", "message"),
-    [("hpp", None, "not available"), ("gpu", None, "no platform"), ("spp", "sim", "no device")],
+    [("hpp", None, "needs a Zynq"), ("gpu", None, "no platform"), ("spp", "sim", "no device")],
 )
 def test_an_unknown_platform_is_refused(name, device, message):
     with pytest.raises(SpikematchError, match=message):

@@ -18,6 +18,8 @@ struct sm_lateness {
     uint8_t started, found_empty;
 };
 
+/* C only */
+
 uint64_t sm_lateness_measure(struct sm_lateness *lateness, uint64_t timestamp_us, uint64_t now_ns);
 
 /* No packet was waiting. That vouches only for a block that already holds the one before. */

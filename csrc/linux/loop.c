@@ -47,8 +47,9 @@ static void get_ready(struct sm_loop *loop)
     grant->pin_error = options->cpu < 0 ? 0 : sm_pin(options->cpu);
     grant->lock_error = sm_lock_memory();
     sm_prefault();
-    sm_engine_attach(loop->engine, options->kernels,
-                     (struct sm_port){&loop->options.output, read_clock, sm_output_write, 1});
+    if (loop->engine)
+        sm_engine_attach(loop->engine, options->kernels,
+                         (struct sm_port){&loop->options.output, read_clock, sm_output_write, 1});
 
     grant->scheduler_error = sm_set_scheduler(options->policy, options->priority);
     struct sched_param parameters = {0};
@@ -73,6 +74,7 @@ static void match_until_stopped(struct sm_loop *loop)
     /* One word over, so that a datagram that is cut to fit is still too long. */
     _Alignas(64) uint32_t words[SM_MAX_PACKET_WORDS + 1];
     struct sm_engine *engine = loop->engine;
+    struct sm_forwarder *forwarder = loop->options.forwarder;
     int socket = loop->options.socket;
     uint64_t spin_ns = loop->options.spin ? SPIN_NS : 0, spin_until_ns = 0;
 
@@ -84,17 +86,22 @@ static void match_until_stopped(struct sm_loop *loop)
         uint64_t now_ns = read_clock(NULL);
         if (bytes >= 0) {
             uint64_t sender = (uint64_t)ntohl(from.sin_addr.s_addr) << 16 | ntohs(from.sin_port);
-            if (sm_engine_receive(engine, sender, words, (size_t)bytes, now_ns)) {
+            if (engine ? sm_engine_receive(engine, sender, words, (size_t)bytes, now_ns)
+                       : sm_forwarder_send(forwarder, sender, words, (size_t)bytes, now_ns)) {
                 spin_until_ns = now_ns + spin_ns;
                 struct sm_tap *tap = atomic_load_explicit(&loop->tap, memory_order_acquire);
                 if (tap)
                     sm_tap_put(tap, words);
             }
-            sm_engine_serve(engine, now_ns);
+            if (engine)
+                sm_engine_serve(engine, now_ns);
             continue;
         }
-        sm_engine_idle(engine);
-        uint64_t due_ns = sm_engine_serve(engine, now_ns);
+        if (engine)
+            sm_engine_idle(engine);
+        else
+            sm_forwarder_idle(forwarder, now_ns);
+        uint64_t due_ns = engine ? sm_engine_serve(engine, now_ns) : SM_NEVER;
         int spinning = now_ns < spin_until_ns;
         sm_throttle_avoid(&loop->throttle, now_ns, spinning);
         if (!spinning)
@@ -108,7 +115,8 @@ static void *run(void *context)
     get_ready(loop);
     sem_post(&loop->ready);
     match_until_stopped(loop);
-    sm_engine_disarm(loop->engine);
+    if (loop->engine)
+        sm_engine_disarm(loop->engine);
     return NULL;
 }
 

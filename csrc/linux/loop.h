@@ -1,6 +1,7 @@
-/* The real-time thread: from a UDP socket, through an engine, to an output. */
+/* The real-time thread: from a UDP socket, through an engine, to an output; or on to a fabric. */
 #pragma once
 #include "core/engine.h"
+#include "linux/forwarder.h"
 #include "linux/output.h"
 #include "linux/tap.h"
 
@@ -11,6 +12,7 @@ struct sm_loop_options {
     int policy, priority;
     int cpu; /* or -1 */
     int spin;
+    struct sm_forwarder *forwarder; /* takes the packets where there is no engine */
 };
 
 struct sm_loop_grant {

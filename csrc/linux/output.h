@@ -21,7 +21,6 @@ struct sm_output {
 /* Take up to SM_LINES lines of a chip as outputs, all low. Returns a descriptor, or -errno. */
 int sm_gpio_request(int chip, const uint32_t *offsets, uint32_t count);
 
-/* C only */
-
+struct sm_edge;
 /* An sm_port's write, with an sm_output as its context. */
 int sm_output_write(void *context, const struct sm_edge *edge);

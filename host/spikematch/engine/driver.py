@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikematch.engine.events import Event, Status
+from spikematch.engine.image import HEADER
 from spikematch.engine.native import Block, ffi, lib
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import BlankingRules, GuardRules, Route
 from spikematch.engine.structs import (
-    Legend,
+    Legends,
     pack_route,
     pack_routes,
     pack_rules,
@@ -40,6 +41,19 @@ def kernels_name(kernels: Any) -> str:
     return str(ffi.string(lib.sm_kernels_name(kernels)).decode())
 
 
+def check_plan(plan: Plan) -> int:
+    """Returns the memory that it needs."""
+    size: int = lib.sm_plan_memory(plan.image, len(plan.image))
+    if not size:
+        raise SpikematchError("the engine cannot run this plan; compile it again from its units")
+    if (
+        np.frombuffer(plan.image, HEADER, 1)["units"] != len(plan.unit_names)
+        or not plan.rate_hz > 0
+    ):
+        raise SpikematchError("this plan's names and rate do not match its image; compile it again")
+    return size
+
+
 class Driver:
     """It plays the real-time side too, except while `threaded`."""
 
@@ -54,38 +68,17 @@ class Driver:
         self._batch = ffi.new("struct sm_event[]", EVENT_BATCH)
         self._status = ffi.new("struct sm_status *")
         self._replay: Any = None
-        self._legends = [Legend()]  # by tag
+        self._legends = Legends()
         self._plan: tuple[Any, int, Block] | None = None
         self._lent: list[object] = []  # all memory that the engine may still be using
 
-    @property
-    def loaded(self) -> bool:
-        return self._plan is not None
-
-    @property
-    def replaying(self) -> bool:
-        return self._replay is not None
-
     def load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
-        size = lib.sm_plan_memory(plan.image, len(plan.image))
-        if not size:
-            raise SpikematchError(
-                "the engine cannot run this plan; compile it again from its units"
-            )
-        memory = Block(size)
+        memory = Block(check_plan(plan))
         pointer = lib.sm_plan_create(memory.pointer, plan.image, len(plan.image))
-        if lib.sm_plan_units(pointer) != len(plan.unit_names) or not plan.rate_hz > 0:
-            raise SpikematchError(
-                "this plan's names and rate do not match its image; compile it again"
-            )
-        legend = Legend(plan.unit_names, plan.rate_hz, plan.channels)
-        if legend not in self._legends:
-            self._legends.append(legend)
-        self._install((pointer, self._legends.index(legend), memory), routes)
+        self._install((pointer, self._legends.tag_of(plan), memory), routes)
 
     def set_routes(self, routes: Mapping[str, Route]) -> None:
-        if self._plan is None:
-            raise SpikematchError("there are no units to route; load a plan first")
+        assert self._plan
         self._install(self._plan, routes)
 
     def blank(self, duration_us: int) -> None:
@@ -131,10 +124,6 @@ class Driver:
         return events
 
     def feed(self, packets: NDArray[np.uint32]) -> list[Event]:
-        if packets.ndim != 2 or packets.dtype.kind not in "iu" or packets.dtype.itemsize != 4:
-            raise SpikematchError(
-                f"packets are rows of 32-bit words, not {packets.dtype} of shape {packets.shape}"
-            )
         if self._replay is None:
             self._replay = ffi.new("struct sm_replay *")
             lib.sm_replay_start(self._replay, self.engine, find_kernels(None))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spikematch.engine.driver import Driver, find_kernels, kernels_name
+from spikematch.engine.forwarder import Forwarder
 from spikematch.engine.native import Block, ffi, lib
 from spikematch.neuralynx.packets import PACKET_EXTRAS, PACKET_OVERHEAD_WORDS, WORD_SIZE, Packets
 
@@ -21,6 +22,19 @@ class Output:
     """`none`, `gpio`, `udp`, `byte`, `levels`, `rts` or `dtr`."""
     fd: int
     lines: int
+
+    @property
+    def fields(self) -> tuple[int, int, int]:
+        return getattr(lib, f"SM_OUTPUT_{self.kind.upper()}"), self.fd, self.lines
+
+
+class OutputHandle:
+    """The addresses by which other native code can write to an output."""
+
+    def __init__(self, output: Output) -> None:
+        self._struct = ffi.new("struct sm_output *", output.fields)
+        self.context = int(ffi.cast("uintptr_t", self._struct))
+        self.write = int(ffi.cast("uintptr_t", ffi.addressof(lib, "sm_output_write")))
 
 
 def request_gpio_lines(chip: int, offsets: Sequence[int]) -> int:
@@ -61,7 +75,7 @@ class Loop:
 
     def __init__(
         self,
-        driver: Driver,
+        driver: Driver | Forwarder,
         socket: int,
         output: Output,
         *,
@@ -72,12 +86,11 @@ class Loop:
         spin: bool,
     ) -> None:
         chosen = find_kernels(kernels)
-        kind = getattr(lib, f"SM_OUTPUT_{output.kind.upper()}")
         options = ffi.new(
             "struct sm_loop_options *",
             {
                 "socket": socket,
-                "output": (kind, output.fd, output.lines),
+                "output": output.fields,
                 "kernels": chosen,
                 "policy": policy,
                 "priority": priority,
@@ -88,7 +101,13 @@ class Loop:
         self.kernels = kernels_name(chosen)
         self.grant = ffi.new("struct sm_loop_grant *")
         self._driver = driver
-        self._arguments = driver.engine, options, self.grant
+        if isinstance(driver, Forwarder):
+            options.forwarder = driver.pointer
+        self._arguments = (
+            driver.engine if isinstance(driver, Driver) else ffi.NULL,
+            options,
+            self.grant,
+        )
         self._loop = ffi.NULL
         self._taps: list[Tap] = []
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from spikematch.engine.events import Event, Match, Notice, Pulse, Refusal, Status
 from spikematch.engine.native import ffi, lib
+from spikematch.engine.plan import Plan
 from spikematch.engine.rules import LINES, GuardRules, Route
 from spikematch.errors import SpikematchError
 from spikematch.quantities import format_duration
@@ -32,6 +33,19 @@ class Legend(NamedTuple):
 
     def name(self, unit: int) -> str:
         return "" if unit == lib.SM_NO_UNIT else self.unit_names[unit]
+
+
+class Legends(list[Legend]):
+    """By tag."""
+
+    def __init__(self) -> None:
+        super().__init__([Legend()])
+
+    def tag_of(self, plan: Plan) -> int:
+        legend = Legend(plan.unit_names, plan.rate_hz, plan.channels)
+        if legend not in self:
+            self.append(legend)
+        return self.index(legend)
 
 
 def line_mask(lines: Iterable[int]) -> int:

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,7 +79,7 @@ def read_events(path: str | Path) -> EventFile:
             f"{MAX_EVENT_FILE_BYTES // 2**20} MiB; export a part of the session"
         )
     count, cut_bytes = divmod(size - header.size_bytes, RECORD.itemsize)
-    records = np.fromfile(path, RECORD, count, offset=header.size_bytes)
+    records: NDArray[Any] = np.fromfile(path, RECORD, count, offset=header.size_bytes)
     sound = np.flatnonzero(records["time"] < LATEST_US)
     if len(sound) < 0.9 * count:
         raise SpikematchError(

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.header import HEADER_BYTES, Header, read_header
@@ -70,10 +71,12 @@ def candidate_types(path: Path, header: Header) -> list[RecordType]:
 
 def plausibility(data: bytes, record: RecordType) -> float:
     """From 0 to 1. Read at the wrong size, samples land in the time and the cell number."""
-    records = np.frombuffer(data, record, min(len(data) // record.itemsize, PROBED_RECORDS))
+    records: NDArray[Any] = np.frombuffer(
+        data, record, min(len(data) // record.itemsize, PROBED_RECORDS)
+    )
     if not len(records):
         return 0.01  # nothing speaks for or against it
-    times = records["time"]
+    times: NDArray[Any] = records["time"]
     sane = (times < LATEST_US) & (records["cell"] < 2**16)
     if sane.mean() < 0.9:
         return 0

@@ -9,11 +9,13 @@ __all__ = ["Granted", "LiveOptions", "Platform", "open_platform"]
 
 
 def open_platform(name: str, rules: GuardRules, device: str | None = None) -> Platform:
-    """`spp` matches on this machine's processor, and `hpp` is the name for a Zynq."""
+    """`spp` matches on this machine's processor, and `hpp` on a Zynq or its simulation."""
     if name == "hpp":
-        raise SpikematchError("the hpp platform is not available in this version; use spp")
+        from spikematch.platforms.hpp import HardwarePlatform
+
+        return HardwarePlatform(rules, device)
     if name != "spp":
-        raise SpikematchError(f"there is no platform {name!r}; use spp")
+        raise SpikematchError(f"there is no platform {name!r}; use spp or hpp")
     if device is not None:
         raise SpikematchError(f"spp runs on this machine and takes no device; leave out {device!r}")
     return SoftwarePlatform(rules)

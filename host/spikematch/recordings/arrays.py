@@ -15,7 +15,8 @@ def read_array(path: Path) -> NDArray[Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            array: NDArray[Any] = np.lib.format.open_memmap(path, "r")
+            open_memmap: Any = np.lib.format.open_memmap  # untyped before NumPy 2
+            array: NDArray[Any] = open_memmap(path, "r")
     except OSError:
         raise
     except Exception:  # NumPy parses the header as Python, and lets that parser's errors out

@@ -79,7 +79,7 @@ class SimulatedAnimal:
         tail = 0.3 * np.exp((2 * PHASE_US - lags_us) / DECAY_US)
         form = np.select([lags_us < PHASE_US, lags_us < 2 * PHASE_US], [-1, 1], tail)
         self._microvolts[rows] += np.outer(ARTEFACT_UV * form, self._gains)
-        self._ttl[rows] |= (lags_us < READBACK_US).astype(np.uint32) << line
+        self._ttl[rows][lags_us < READBACK_US] |= np.uint32(1 << line)
 
     def step(self) -> Packets:
         rows = slice(self._place, self._place + STEP)

@@ -24,9 +24,10 @@ def draw_shape(rng: np.random.Generator, amplitudes_uv: Floats, width_us: float)
         x = (times_us[:, None] - lags_us) / widths_us
 
         def bump(centre: float, rise: float, fall: float) -> Floats:
-            return np.exp(-0.5 * ((x - centre) / np.where(x < centre, rise, fall)) ** 2)
+            return np.asarray(np.exp(-0.5 * ((x - centre) / np.where(x < centre, rise, fall)) ** 2))
 
-        return hump * bump(-1, 0.4, 0.3) - bump(0, 0.34, 0.55) + rebound * bump(1.9, 0.7, 1.6)
+        before, after = hump * bump(-1, 0.4, 0.3), rebound * bump(1.9, 0.7, 1.6)
+        return np.asarray(before - bump(0, 0.34, 0.55) + after)
 
     near_us = np.arange(-200.0, 200.0)
     near = outline(near_us)

@@ -1,0 +1,89 @@
+// Arming, the fault latch, the watchdogs and the lines. No pin moves but through here.
+
+`default_nettype none
+`include "registers.vh"
+
+module sm_interlock #(
+    parameter LINES = 32
+) (
+    input wire clk,
+    input wire reset,
+    input wire tick,
+    input wire replay,
+    input wire [39:0] now_us,
+    input wire [31:0] stream_timeout_us,
+    input wire [31:0] host_timeout_us,
+
+    input wire arm,
+    input wire disarm,
+    input wire heartbeat,
+    input wire packet,
+    input wire narrow,
+    input wire wrong_rate,
+    input wire restart,
+
+    input wire [LINES-1:0] configure,
+    input wire [`LINE_BITS-1:0] rules,
+    input wire [LINES-1:0] load,
+    input wire [23:0] delay_us,
+    input wire [8:0] pulses,
+    input wire [23:0] period_us,
+
+    output reg armed,
+    output reg [2:0] fault,
+    output wire faults,  // the first since arming
+    output reg streaming,
+    output wire [LINES-1:0] high,
+    output wire [LINES-1:0] pending,
+    output wire [LINES-1:0] too_soon,
+    output wire [LINES-1:0] resting,
+    output wire [LINES-1:0] rises,
+    output wire [LINES-1:0] dropped
+);
+    reg [39:0] packet_us, silence_us;
+    reg [31:0] host_us;
+    reg host_watched, stream_stopped, just_heard;
+
+    wire host_silent = host_watched && host_us == 0;
+    wire [2:0] cause = stream_stopped ? `SM_FAULT_STREAM_STOPPED :
+                       host_silent ? `SM_FAULT_HOST_SILENT :
+                       packet && narrow ? `SM_FAULT_TOO_FEW_CHANNELS :
+                       packet && wrong_rate ? `SM_FAULT_WRONG_RATE : `SM_FAULT_NONE;
+    wire stops = disarm || cause != `SM_FAULT_NONE;
+    assign faults = cause != `SM_FAULT_NONE && fault == `SM_FAULT_NONE;
+
+    always @(posedge clk) begin
+        // A replay's time may jump, so the stream is watched by the clock and not by its ticks.
+        just_heard <= packet;
+        silence_us <= now_us - packet_us;
+        stream_stopped <= streaming && !stream_stopped && !packet && !just_heard &&
+                          silence_us >= stream_timeout_us;
+        if (stream_stopped) streaming <= 0;
+        if (packet) {streaming, packet_us} <= {1'b1, now_us};
+
+        if (tick && host_watched) host_us <= host_us - 1;
+        if (host_silent) host_watched <= 0;
+        if (heartbeat || arm) {host_watched, host_us} <= {!replay, host_timeout_us};
+
+        if (stops) armed <= 0;
+        else if (arm) {armed, fault} <= {1'b1, 3'd0};
+        if (faults) fault <= cause;
+        if (reset) {armed, fault, streaming, host_watched, stream_stopped} <= 0;
+    end
+
+    genvar n;
+    generate
+        for (n = 0; n < LINES; n = n + 1) begin : lines
+            sm_line line (
+                .clk, .reset, .tick, .on_tick(replay), .allowed(armed && !stops),
+                .cancel(packet && restart), .configure(configure[n]),
+                .new_width_us(rules[`LINE_WIDTH]), .new_interval_us(rules[`LINE_INTERVAL]),
+                .load(load[n]), .delay_us, .pulses, .period_us, .high(high[n]), .pending(pending[n]),
+                .too_soon(too_soon[n]), .resting(resting[n]), .rises(rises[n]), .dropped(dropped[n]));
+        end
+    endgenerate
+
+`ifdef FORMAL
+    `include "interlock_properties.vh"
+`endif
+endmodule

@@ -1,0 +1,115 @@
+// Log each edge and each dropped trigger, and keep the accounts that the judge goes by.
+
+`default_nettype none
+`include "registers.vh"
+
+module sm_ledger #(
+    parameter RATE_CAP = 64
+) (
+    input wire clk,
+    input wire reset,
+    input wire [39:0] now_us,
+    input wire restart,
+    input wire [31:0] configure,
+    input wire [`LINE_BITS-1:0] new_rules,
+
+    input wire [4:0] judged,
+    output wire [`LINE_BITS-1:0] judged_rules,
+    output wire [31:0] given,
+    output wire [63:0] free_us,
+    input wire [8:0] oldest,
+    output wire [39:0] oldest_leaves_us,
+
+    input wire passes,  // the judged line will be loaded, for this cause
+    input wire [63:0] timestamp,
+    input wire [7:0] tag,
+    input wire [10:0] unit,
+    input wire [31:0] origin_us,  // when its packet was due
+    input wire [15:0] cycles,  // from its packet to the edge, or 0 for a delayed one
+
+    input wire [31:0] rises,
+    input wire [31:0] dropped,
+    output reg [31:0] unlogged_rises,
+    output reg [31:0] unlogged_drops,
+
+    output wire event_valid,
+    output reg [`EVENT_BITS-1:0] event_data,
+    input wire event_ready
+);
+    localparam PICK = 0, READ = 1, ADD = 2, WRITE = 3, CAP_BITS = $clog2(RATE_CAP);
+
+    reg [`LINE_BITS-1:0] rules[0:31];
+    reg [64+8+11+32+16-1:0] causes[0:31];
+    reg [31:0] counts[0:31];
+    reg [63:0] frees_us[0:31];
+    reg [31:0] counted, timed, in_train;  // for each line: whether its entry holds
+
+    reg [1:0] state;
+    reg [4:0] line;
+    reg rose;
+    reg [63:0] cause_us, new_free_us;
+    reg [7:0] cause_tag;
+    reg [10:0] cause_unit;
+    reg [31:0] after_us, count, interval_us;
+    reg [15:0] cause_cycles;
+    reg [39:0] leaves_us;
+
+    wire [4:0] waiting, configured;
+    sm_lowest first_waiting (.bits(unlogged_rises | unlogged_drops), .place(waiting));
+    sm_lowest first_configured (.bits(configure), .place(configured));
+
+    wire [`LINE_BITS-1:0] line_rules = rules[line];
+    wire [64+8+11+32+16-1:0] cause = causes[line];
+    wire written = state == WRITE && event_ready, accounts = written && rose;
+    wire [31:0] logged = written ? 32'd1 << line : 0;
+
+    assign judged_rules = rules[judged];
+    assign given = counted[judged] ? counts[judged] : 0;
+    assign free_us = timed[judged] ? frees_us[judged] : 0;
+    assign event_valid = state == WRITE;
+
+    sm_ram #(40, 32 * RATE_CAP) windows (
+        .clk, .write(accounts), .write_address({line, count[CAP_BITS-1:0]}), .write_data(leaves_us),
+        .read(1'b1), .read_address({judged, oldest[CAP_BITS-1:0]}), .read_data(oldest_leaves_us));
+
+    always @* begin
+        event_data[`EVENT_TIMESTAMP] = cause_us;
+        event_data[`EVENT_KIND] = rose ? `SM_EVENT_PULSE : `SM_EVENT_REFUSAL;
+        event_data[`EVENT_CODE] = rose ? 0 : `SM_REFUSAL_CANCELLED;
+        event_data[`EVENT_LINE] = line;
+        event_data[`EVENT_TAG] = cause_tag;
+        event_data[`EVENT_UNIT] = cause_unit;
+        event_data[`EVENT_FIRST] = rose ? after_us : 0;
+        event_data[`EVENT_SECOND] = rose && !in_train[line] ? cause_cycles : 0;
+    end
+
+    always @(posedge clk) begin
+        if (configure != 0) rules[configured] <= new_rules;
+        if (passes) causes[judged] <= {timestamp, tag, unit, origin_us, cycles};
+        if (accounts) counts[line] <= count + 1;
+        if (accounts) frees_us[line] <= new_free_us;
+    end
+
+    always @(posedge clk) begin
+        unlogged_rises <= unlogged_rises & ~(rose ? logged : 0) | rises;
+        unlogged_drops <= unlogged_drops & ~(rose ? 0 : logged) | dropped;
+        case (state)
+            PICK: if ((unlogged_rises | unlogged_drops) != 0) {line, state} <= {waiting, 2'(READ)};
+            READ: begin
+                rose <= unlogged_rises[line];
+                {cause_us, cause_tag, cause_unit, cause_cycles} <= {cause[130:48], cause[15:0]};
+                after_us <= now_us[31:0] - cause[47:16];
+                count <= counted[line] ? counts[line] : 0;
+                interval_us <= line_rules[`LINE_INTERVAL];
+                leaves_us <= now_us + line_rules[`LINE_WINDOW];
+                state <= ADD;
+            end
+            ADD: {new_free_us, state} <= {cause_us + after_us + interval_us, 2'(WRITE)};
+            default: if (event_ready) state <= PICK;
+        endcase
+        if (accounts) {counted, timed} <= {counted | logged, timed | logged};
+        in_train <= (in_train | (rose ? logged : 0)) & ~(passes ? 32'd1 << judged : 0);
+        if (restart) timed <= 0;
+        if (reset) {state, rose, counted, timed, unlogged_rises, unlogged_drops} <= 0;
+    end
+endmodule

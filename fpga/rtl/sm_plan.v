@@ -1,0 +1,128 @@
+// The double-buffered plan and routes. A swap waits for the gap between two packets.
+
+`default_nettype none
+`include "registers.vh"
+
+module sm_plan #(
+    parameter CHANNELS = 512,
+    parameter SITES = 128,
+    parameter ROWS = 512,
+    parameter UNITS = 1024,
+    parameter EARLY_UNITS = 128,
+    parameter ROUTES = 64
+) (
+    input wire clk,
+    input wire reset,
+    input wire core_idle,
+    output wire busy,  // with a command; no packet may begin
+    output reg loaded,
+    output reg swapped,
+
+    input wire [`COMMAND_BITS-1:0] command,
+    input wire [31:0] write_data,
+    input wire set_cursor,
+    input wire push_stage,
+    input wire pop_stage,
+    output wire [31:0] stage_word,
+    output wire [31:0] store_line,  // a bit for each line
+    output wire [`LINE_BITS-1:0] stored_line,
+
+    output reg [`HEADER_BITS-1:0] header,
+    output reg [`ROUTE_BITS-1:0] stimulus,
+    input wire read_limits,
+    input wire [$clog2(CHANNELS)-1:0] limits_index,
+    output wire [`LIMITS_BITS-1:0] limits,
+    input wire [$clog2(SITES)-1:0] site_index,
+    output wire [`SITE_BITS-1:0] site,
+    input wire read_whitener,
+    input wire [$clog2(ROWS)-1:0] whitener_index,
+    output wire [`WHITENER_BITS-1:0] whitener,
+    input wire read_row,
+    input wire [$clog2(ROWS)-1:0] row_index,
+    output wire [`ROW_BITS-1:0] row,
+    input wire [$clog2(EARLY_UNITS)-1:0] rule_index,
+    output wire [`RULE_BITS-1:0] rule,
+    input wire [$clog2(EARLY_UNITS)+2:0] ceiling_index,
+    output wire [`CEILING_BITS-1:0] ceiling,
+    input wire [$clog2(UNITS)-1:0] unit_index,
+    output wire [`UNIT_BITS-1:0] unit,
+    input wire [$clog2(ROUTES)-1:0] route_index,
+    output wire [`ROUTE_BITS-1:0] route
+);
+    reg bank, route_bank, wants_plan, wants_routes, wants_fetch;
+    reg [2:0] fetch_steps;
+    reg [`CURSOR_BITS-1:0] cursor;
+    reg [`ROW_BITS-1:0] stage;
+    reg [`HEADER_BITS-1:0] next_header;
+    wire store = command[`COMMAND_STORE], fetching = |fetch_steps;
+    wire [3:0] table_id = cursor[`CURSOR_TABLE];
+
+    wire [`LIMITS_BITS-1:0] fetched_limits;
+    wire [`SITE_BITS-1:0] fetched_site;
+    wire [`WHITENER_BITS-1:0] fetched_whitener;
+    wire [`ROW_BITS-1:0] fetched_row;
+    wire [`RULE_BITS-1:0] fetched_rule;
+    wire [`CEILING_BITS-1:0] fetched_ceiling;
+    wire [`UNIT_BITS-1:0] fetched_unit;
+    wire [`ROUTE_BITS-1:0] fetched_route;
+
+    sm_table #(`TABLE_LIMITS, `LIMITS_BITS, CHANNELS, 1) limits_table (
+        .clk, .bank, .read(read_limits), .index(limits_index), .entry(limits),
+        .cursor, .store, .fetching, .stage(stage[`LIMITS_BITS-1:0]), .fetched(fetched_limits));
+    sm_table #(`TABLE_SITE, `SITE_BITS, SITES, 0) site_table (
+        .clk, .bank, .read(1'b1), .index(site_index), .entry(site),
+        .cursor, .store, .fetching, .stage(stage[`SITE_BITS-1:0]), .fetched(fetched_site));
+    sm_table #(`TABLE_WHITENER, `WHITENER_BITS, ROWS, 1) whitener_table (
+        .clk, .bank, .read(read_whitener), .index(whitener_index), .entry(whitener),
+        .cursor, .store, .fetching, .stage(stage[`WHITENER_BITS-1:0]), .fetched(fetched_whitener));
+    sm_table #(`TABLE_ROW, `ROW_BITS, ROWS, 1) row_table (
+        .clk, .bank, .read(read_row), .index(row_index), .entry(row),
+        .cursor, .store, .fetching, .stage, .fetched(fetched_row));
+    sm_table #(`TABLE_RULE, `RULE_BITS, EARLY_UNITS, 0) rule_table (
+        .clk, .bank, .read(1'b1), .index(rule_index), .entry(rule),
+        .cursor, .store, .fetching, .stage(stage[`RULE_BITS-1:0]), .fetched(fetched_rule));
+    sm_table #(`TABLE_CEILING, `CEILING_BITS, 8 * EARLY_UNITS, 1) ceiling_table (
+        .clk, .bank, .read(1'b1), .index(ceiling_index), .entry(ceiling),
+        .cursor, .store, .fetching, .stage(stage[`CEILING_BITS-1:0]), .fetched(fetched_ceiling));
+    sm_table #(`TABLE_UNIT, `UNIT_BITS, UNITS, 1) unit_table (
+        .clk, .bank(route_bank), .read(1'b1), .index(unit_index), .entry(unit),
+        .cursor, .store, .fetching, .stage(stage[`UNIT_BITS-1:0]), .fetched(fetched_unit));
+    sm_table #(`TABLE_ROUTE, `ROUTE_BITS, ROUTES, 0) route_table (
+        .clk, .bank(route_bank), .read(1'b1), .index(route_index), .entry(route),
+        .cursor, .store, .fetching, .stage(stage[`ROUTE_BITS-1:0]), .fetched(fetched_route));
+
+    assign busy = wants_plan || wants_routes || wants_fetch || fetching || swapped;
+    assign stage_word = stage[31:0];
+    assign store_line = store && table_id == `TABLE_LINE ? 32'd1 << cursor[`CURSOR_INDEX] : 0;
+    assign stored_line = stage[`LINE_BITS-1:0];
+
+    always @(posedge clk) begin
+        if (push_stage) stage <= {stage, write_data};
+        else if (pop_stage) stage <= stage >> 32;
+        else if (fetch_steps[2])
+            stage <= fetched_limits | fetched_site | fetched_whitener | fetched_row | fetched_rule |
+                     fetched_ceiling | fetched_unit | fetched_route |
+                     (table_id == `TABLE_HEADER ? next_header : 0) |
+                     (table_id == `TABLE_STIMULUS ? stimulus : 0);
+        if (store && table_id == `TABLE_HEADER) next_header <= stage;
+        if (store && table_id == `TABLE_STIMULUS) stimulus <= stage;
+        if (set_cursor) cursor <= write_data;
+        else if (store || fetch_steps[2]) cursor <= cursor + 1;
+
+        fetch_steps <= {fetch_steps, core_idle && wants_fetch};
+        swapped <= core_idle && wants_plan;
+        if (core_idle) begin
+            {wants_plan, wants_routes, wants_fetch} <= 0;
+            bank <= bank ^ wants_plan;
+            route_bank <= route_bank ^ wants_routes;
+            if (wants_plan) {header, loaded} <= {next_header, 1'b1};
+        end
+        if (command[`COMMAND_SWAP_PLAN]) wants_plan <= 1;
+        if (command[`COMMAND_SWAP_ROUTES]) wants_routes <= 1;
+        if (command[`COMMAND_FETCH]) wants_fetch <= 1;
+        if (reset) begin
+            {bank, route_bank, wants_plan, wants_routes, wants_fetch, fetch_steps} <= 0;
+            {header, loaded, swapped, cursor} <= 0;
+        end
+    end
+endmodule

@@ -1,0 +1,58 @@
+// After the decisions, look up what each early site must subtract from its next sample.
+
+`default_nettype none
+`include "registers.vh"
+
+module sm_tails #(
+    parameter ROWS = 512
+) (
+    input wire clk,
+    input wire reset,
+    input wire write,
+    input wire [8:0] write_index,
+    input wire [`STATE_BITS-1:0] state,
+
+    input wire start,
+    input wire [7:0] early_sites,
+    output wire busy,
+    output wire read_row,
+    output wire [$clog2(ROWS)-1:0] row_index,
+    input wire [`ROW_BITS-1:0] row,
+
+    input wire [8:0] index,
+    output wire [47:0] tail
+);
+    localparam SLOTS = ROWS / 16, BITS = $clog2(SLOTS);
+
+    reg [17:0] wanted[0:SLOTS-1];
+    reg [47:0] tails[0:SLOTS-1];
+    reg [7:0] left;
+    reg [BITS-1:0] slot_1;
+    reg valid_1, live_1;
+    reg [4:0] tap_1;
+    wire [BITS-1:0] slot = left - 1;
+    wire [17:0] entry = wanted[slot];
+    wire [4:0] age = state[`STATE_TAIL_AGE];
+
+    reg [47:0] lane_1;
+    integer tap;
+    always @* begin
+        lane_1 = 0;
+        if (valid_1 && live_1)
+            for (tap = 1; tap < `SM_TAPS; tap = tap + 1) if (tap == tap_1) lane_1 = row[48*tap+:48];
+    end
+
+    assign read_row = left != 0;
+    assign row_index = entry[11:0];
+    assign busy = read_row || valid_1;
+    assign tail = tails[index[BITS-1:0]];
+
+    always @(posedge clk) begin
+        if (write)
+            wanted[write_index[BITS-1:0]] <=
+                {state[`STATE_HAS_TAIL] && age != `SM_TAPS - 1, age + 5'd1, state[`STATE_TAIL_ROW]};
+        left <= reset ? 0 : start ? early_sites : left - read_row;
+        {valid_1, slot_1, live_1, tap_1} <= {read_row && !reset, slot, entry[17:12]};
+        if (valid_1) tails[slot_1] <= lane_1;
+    end
+endmodule

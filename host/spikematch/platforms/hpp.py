@@ -1,0 +1,177 @@
+"""The hardware platform: the matcher and the guard in a Zynq's fabric, driven through PYNQ."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikematch.engine.events import Event, Status
+from spikematch.engine.forwarder import FRAME_WORDS, Forwarder
+from spikematch.engine.linux import Output, OutputHandle
+from spikematch.engine.plan import Plan
+from spikematch.engine.rules import LINES, BlankingRules, GuardRules, Route
+from spikematch.engine.structs import Legends, pack_route, pack_routes, unpack_event, unpack_status
+from spikematch.errors import SpikematchError, import_extra, warn
+from spikematch.hpp import registers as r
+from spikematch.hpp.layout import Layout, Tables, route_entry, route_tables
+from spikematch.platforms.base import Granted, LiveOptions
+from spikematch.platforms.outputs import open_output
+from spikematch.platforms.receiving import ReceivingPlatform
+
+SIMULATOR, PINS, USUAL_OVERLAY = "sim", "pins", "spikematch.bit"
+TAGS = 1 << r.HEADER.fields["tag"].bits
+
+
+class HardwarePlatform(ReceivingPlatform):
+    def __init__(self, rules: GuardRules, device: str | None) -> None:
+        super().__init__(rules)
+        self.simulated = device == SIMULATOR
+        self.fabric = _open_fabric(device)
+        self._resources.callback(self.fabric.close)
+        self._core = self.fabric.core
+        self._core.configure(rules)
+        self._resources.callback(self._core.command, "disarm")
+        self._forwarder = Forwarder(rules.stream_timeout_us)
+        self._legends, self._tag = Legends(), 0
+        self._unread: list[Event] = []
+
+    def _load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
+        layout, tag = Layout(plan, self._core.capacity), self._legends.tag_of(plan)
+        if tag >= TAGS:
+            raise SpikematchError(
+                f"the fabric tells {TAGS - 1} sets of units apart; start a new run"
+            )
+        tables = layout.tables | {r.HEADER: [layout.header(tag)]} | self._route_tables(routes, tag)
+        self._core.write_tables(tables)
+        self._command("swap_plan", "swap_routes")
+        self._tag = tag
+
+    def _set_routes(self, routes: Mapping[str, Route]) -> None:
+        self._core.write_tables(self._route_tables(routes, self._tag))
+        self._command("swap_routes")
+
+    def _route_tables(self, routes: Mapping[str, Route], tag: int) -> Tables:
+        packed = pack_routes(routes, self._legends[tag].unit_names, self.rules)
+        fields = [(each.lines, each.delay_us, each.pulses, each.period_us) for each in packed]
+        return route_tables(fields, self._core.capacity)
+
+    def _start(self, options: LiveOptions) -> Granted:
+        on_pins = (options.ttl or "").strip().lower() == PINS
+        if options.kernels or (options.ttl and not on_pins and not self.simulated):
+            raise SpikematchError("the fabric has no kernels and only its own pins; use --ttl pins")
+        if self.simulated:
+            output = open_output(None if on_pins else options.ttl, self._resources)
+            self.lines = output.lines
+            self.check_lines(self._routes)
+            self.fabric.device.connect(OutputHandle(output))
+            self._resources.callback(self.fabric.device.connect, None)
+            # A simulation is never idle, so at a real-time priority it would starve its own host.
+            options = replace(options, scheduler="default", wait="block")
+        self._resources.callback(self._core.command, "disarm")
+        mac = self.fabric.dma is None
+        control = r.CONTROL.pack(mac=mac, pins=options.ttl is not None)
+        self._core.set({r.At.UDP_PORT: options.listen[1], r.At.CONTROL: control})
+        self._core.watched = True
+        self._core.heartbeat()
+        kernels = "simulated fabric" if self.simulated else "fabric"
+        if mac:
+            return Granted(options.listen, "default", 0, None, "block", kernels, False, 0)
+        self.fabric.connect(self._forwarder)
+        granted = self._receive(self._forwarder, Output("none", -1, LINES), options)
+        return replace(granted, kernels=kernels)
+
+    def _feed(self, packets: NDArray[np.uint32]) -> list[Event]:
+        self._core.set({r.At.CONTROL: r.CONTROL.pack(replay=1)})
+        # An overlong packet is cut, and stays too long.
+        rest, events = np.ascontiguousarray(packets[:, :FRAME_WORDS]), self.poll()
+        while len(rest):
+            rest = rest[self.fabric.send(self._forwarder, rest) :]
+            while not self.fabric.done:
+                events += self._take_events()
+            events += self._take_events()
+        return events
+
+    def poll(self) -> list[Event]:
+        if self._core.watched and self._release.alive:
+            self._core.heartbeat()
+        events, self._unread = self._unread + self._take_events(), []
+        return events
+
+    def tap(self, wanted: bool) -> None:
+        if wanted and self.fabric.dma is None:
+            raise SpikematchError(
+                "frames from a MAC never reach the processor; use an overlay with a DMA"
+            )
+        super().tap(wanted)
+
+    def blank(self, duration_us: int) -> None:
+        self._check_open()
+        self._core.blank(BlankingRules(duration_us).after_pulse_us)
+
+    def _stimulate(self, route: Route) -> None:
+        self._core.write_tables({r.STIMULUS: [route_entry(pack_route(route, self.rules))]})
+        self._command("stimulate")
+
+    def arm(self) -> None:
+        self._check_open()
+        self._command("arm")
+
+    def disarm(self) -> None:
+        if self._release.alive:
+            self._command("disarm")
+
+    def status(self) -> Status:
+        status, forwarder = self._core.status(), self._forwarder.pointer
+        if self.fabric.dma is not None:
+            status.sender, status.foreign = forwarder.sender, forwarder.foreign
+        return unpack_status(status, self._legends, self.rules)
+
+    def close(self) -> None:
+        self.disarm()
+        self._release()
+        if self._forwarder.pointer.stalled:
+            warn("the DMA stopped taking packets; load the overlay again")
+
+    def _command(self, *names: str) -> None:
+        """In a replay nothing else makes room for the events that a command gives."""
+        self._unread += self._take_events()
+        self._core.command(*names)
+
+    def _take_events(self) -> list[Event]:
+        return [
+            unpacked
+            for event in self._core.events()
+            for unpacked in unpack_event(event, self._legends[event.plan], self.rules)
+        ]
+
+
+def _open_fabric(device: str | None) -> Any:
+    remedy = f"run it on a PYNQ board, or give --device {SIMULATOR} to simulate one"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pynq|pydantic|pkg_resources")
+        try:
+            import_extra("pynq", "pynq")
+        except SpikematchError as error:
+            raise SpikematchError(
+                f"{error}; then {remedy}" if device != SIMULATOR else str(error)
+            ) from None
+        from spikematch.hpp.overlay import Fabric, find_board
+
+        if device == SIMULATOR:
+            from spikematch.hpp.simulator import SimulatedBoard
+
+            simulated = SimulatedBoard()
+            return Fabric(simulated.bitstream, simulated)
+        if (board := find_board()) is None:
+            raise SpikematchError(f"hpp needs a Zynq, and PYNQ finds none here; {remedy}")
+        bitstream = Path(device or USUAL_OVERLAY)
+        for file in bitstream, bitstream.with_suffix(".hwh"):
+            if not file.is_file():
+                raise SpikematchError(
+                    f"there is no {file}; build the overlay, and give it as --device"
+                )
+        return Fabric(bitstream.absolute(), board)
