@@ -163,7 +163,8 @@ module sm_core #(
     wire [10:0] unit;
     wire [9:0] age;
     wire [2:0] fault;
-    wire [7:0] tag = header[`HEADER_TAG], fault_tag;
+    wire [7:0] tag = header[`HEADER_TAG];
+    wire [7:0] fault_tag;
     wire [`EVENT_BITS-1:0] guard_data, notice_data;
 
     sm_clock clock (.step_us(time_us), .left_us(jump_us), .*);

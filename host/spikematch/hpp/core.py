@@ -68,8 +68,8 @@ class Core:
             for index, entry in enumerate(self._fetch(record, len(entries))):
                 if entry != entries[index]:
                     raise SpikematchError(
-                        f"entry {index} of the fabric's {record.name} table reads back wrong, so the "
-                        "old units stay in force; check that the overlay meets timing"
+                        f"entry {index} of the fabric's {record.name} table reads back wrong; the "
+                        "old units stay in force. Check that the overlay meets timing"
                     )
 
     def command(self, *names: str) -> None:

@@ -1,7 +1,7 @@
 """The shape of a spike file's records. Headers go stale, so the records have the last word."""
 
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
