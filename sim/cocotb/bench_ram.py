@@ -1,0 +1,24 @@
+import random
+
+from clocked import bench, cycle, expect, start
+
+
+@bench
+async def a_word_comes_a_cycle_later_and_holds(dut):
+    rng, depth, held = random.Random(1), int(dut.DEPTH.value), None
+    words = [rng.getrandbits(32) for _ in range(depth)]
+    await start(dut, "write read")
+    for address, word in enumerate(words):
+        await cycle(dut, write=1, write_address=address, write_data=word)
+    for _ in range(300):
+        (source, target), word = rng.sample(range(depth), 2), rng.getrandbits(32)
+        read, write = rng.getrandbits(1), rng.getrandbits(1)
+        await cycle(
+            dut, read=read, read_address=source, write=write, write_address=target, write_data=word
+        )
+        if held is not None:
+            expect(dut, read_data=held)
+        if read:
+            held = words[source]
+        if write:
+            words[target] = word
