@@ -87,22 +87,23 @@ module sm_gather #(
 
     wire first_wire_3, early_7, last_7, stirred_7, hidden_7, recovering_7;
     wire [4:0] shift_4;
-    wire [1:0] output_5, output_7, wire_7;
+    wire [1:0] output_4, output_7, wire_7;
     wire signed [10:0] white_6;
     reg signed [10:0] white_7;
+    reg [11:0] tail_5;
     wire [19:0] square_7;
     wire signed [16:0] rise_7;
     wire signed [23:0] value_7;
     sm_delay #(1, 3) to_3 (.clk, .enable, .now(wire_0 == 0), .later(first_wire_3));
-    sm_delay #(5, 4) to_4 (.clk, .enable, .now(shift_0), .later(shift_4));
-    sm_delay #(9 + 2, 5) to_5 (.clk, .enable, .now({link_0, output_0}), .later({tail_index, output_5}));
+    sm_delay #(5 + 9 + 2, 4) to_4 (
+        .clk, .enable, .now({shift_0, link_0, output_0}), .later({shift_4, tail_index, output_4}));
     sm_delay #(2 + 2 + 5 + 17 + 24, 7) to_7 (
         .clk, .enable,
         .now({wire_0, output_0, early_0, last_0, stirred_0, wire_hidden, wire_recovering, rise_0, value_0}),
         .later({wire_7, output_7, early_7, last_7, stirred_7, hidden_7, recovering_7, rise_7, value_7}));
     sm_whitener whitener (
         .clk, .enable, .history_0(history), .weights_0(weights), .first_wire_3, .shift_4,
-        .tail_5(forget ? 12'd0 : tail[12*output_5+:12]), .white_6, .square_7);
+        .tail_5, .white_6, .square_7);
 
     reg [95:0] values;
     reg [22:0] energy;
@@ -113,6 +114,7 @@ module sm_gather #(
     integer slot;
 
     always @(posedge clk) begin
+        tail_5 <= forget ? 0 : tail[12*output_4+:12];
         white_7 <= white_6;
         job_valid <= valid[7] && last_7 && !reset;
         if (valid[7]) begin

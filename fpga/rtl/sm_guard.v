@@ -48,7 +48,7 @@ module sm_guard #(
     output wire [`EVENT_BITS-1:0] event_data,
     input wire event_ready
 );
-    localparam CYCLES_UNCOUNTED = 5;  // from the last word to `packet`, and from `passes` to the pin
+    localparam CYCLES_UNCOUNTED = 4;  // from the last word to `packet`, and from `passes` to the pin
 
     reg [23:0] waited_us;
     reg [15:0] cycles;

@@ -32,7 +32,7 @@ module sm_lanes #(
     localparam signed [31:0] WORST = 32'h80000000;
 
     reg [9:0] valid;
-    reg [22:0] energy_1;
+    reg signed [23:0] less_energy_1;
     reg [1:0] kind_1, kind_2;
     reg signed [31:0] carried;
     wire [32*TAPS-1:0] stored_0, states_4;
@@ -47,7 +47,8 @@ module sm_lanes #(
 
     always @(posedge clk) begin
         valid <= reset ? 0 : {valid, issue};
-        {energy_1, kind_1, kind_2} <= {energy_0, kind_0, kind_1};
+        less_energy_1 <= -energy_0;
+        {kind_1, kind_2} <= {kind_0, kind_1};
         if (valid[0]) carried <= stored_0[32*(TAPS-1)+:32];
     end
 
@@ -64,7 +65,7 @@ module sm_lanes #(
                                      from_prior_0 ? prior_0 : stored_0[32*((tap+TAPS-1)%TAPS)+:32];
             sm_lane lane (
                 .clk, .valid(valid[3:0]), .kind_0, .kind_2, .tap_0(row_0[48*tap+:48]), .previous_0,
-                .white_0, .energy_1, .state_4(states_4[32*tap+:32]), .term_3(terms_3[tap]));
+                .white_0, .less_energy_1, .state_4(states_4[32*tap+:32]), .term_3(terms_3[tap]));
         end
     endgenerate
 

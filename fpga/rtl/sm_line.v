@@ -28,8 +28,13 @@ module sm_line (
 );
     reg used;
     reg partial;  // the microsecond in which it rose does not count, so that nothing is cut short
-    reg [23:0] width_us, high_us, wait_us, train_period_us;
-    reg [31:0] interval_us, rest_us;
+    reg [23:0] width_us, train_period_us;
+    reg [31:0] interval_us;
+    // These count down by counting their complements up, which needs no LUT before the carry chain.
+    reg [23:0] not_high_us, not_wait_us;
+    reg [31:0] not_rest_us;
+    wire [23:0] high_us = ~not_high_us, wait_us = ~not_wait_us;
+    wire [31:0] rest_us = ~not_rest_us;
     reg [8:0] left;
 
     wire counts = tick && !partial;
@@ -47,24 +52,25 @@ module sm_line (
         if (configure && !used) {width_us, interval_us} <= {new_width_us, new_interval_us};
         if (tick) partial <= 0;
         if (counts) begin
-            if (high) high_us <= high_us - 1;
+            if (high) not_high_us <= not_high_us + 1;
             if (high_us == 1) high <= 0;
-            if (resting) rest_us <= rest_us - 1;
-            if (pending) wait_us <= wait_us - 1;
+            if (resting) not_rest_us <= not_rest_us + 1;
+            if (pending) not_wait_us <= not_wait_us + 1;
         end
         if (accepts) begin
-            {used, pending, wait_us, left, train_period_us} <= {2'b11, delay_us, pulses, period_us};
+            {used, pending, left, train_period_us} <= {2'b11, pulses, period_us};
+            not_wait_us <= ~delay_us;
         end
         if (rises) begin
-            {high, high_us, rest_us} <= {1'b1, width_us, interval_us};
+            {high, not_high_us, not_rest_us} <= {1'b1, ~width_us, ~interval_us};
             partial <= accepts && !on_tick;
-            wait_us <= accepts ? period_us : train_period_us;
+            not_wait_us <= ~(accepts ? period_us : train_period_us);
             left <= wanted - 1;
             pending <= wanted > 1;
         end
         if (!allowed || cancel || (due && high)) pending <= 0;
         if (!allowed) high <= 0;
-        if (reset) {used, partial, high, pending, width_us, high_us, rest_us} <= 0;
+        if (reset) {used, partial, high, pending, width_us, not_rest_us} <= {28'd0, ~32'd0};
     end
 
 `ifdef FORMAL

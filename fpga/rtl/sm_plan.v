@@ -57,39 +57,47 @@ module sm_plan #(
     wire store = command[`COMMAND_STORE], fetching = |fetch_steps;
     wire [3:0] table_id = cursor[`CURSOR_TABLE];
 
-    wire [`LIMITS_BITS-1:0] fetched_limits;
-    wire [`SITE_BITS-1:0] fetched_site;
-    wire [`WHITENER_BITS-1:0] fetched_whitener;
-    wire [`ROW_BITS-1:0] fetched_row;
-    wire [`RULE_BITS-1:0] fetched_rule;
-    wire [`CEILING_BITS-1:0] fetched_ceiling;
-    wire [`UNIT_BITS-1:0] fetched_unit;
-    wire [`ROUTE_BITS-1:0] fetched_route;
-
     sm_table #(`TABLE_LIMITS, `LIMITS_BITS, CHANNELS, 1) limits_table (
         .clk, .bank, .read(read_limits), .index(limits_index), .entry(limits),
-        .cursor, .store, .fetching, .stage(stage[`LIMITS_BITS-1:0]), .fetched(fetched_limits));
+        .cursor, .store, .fetching, .stage(stage[`LIMITS_BITS-1:0]));
     sm_table #(`TABLE_SITE, `SITE_BITS, SITES, 0) site_table (
         .clk, .bank, .read(1'b1), .index(site_index), .entry(site),
-        .cursor, .store, .fetching, .stage(stage[`SITE_BITS-1:0]), .fetched(fetched_site));
+        .cursor, .store, .fetching, .stage(stage[`SITE_BITS-1:0]));
     sm_table #(`TABLE_WHITENER, `WHITENER_BITS, ROWS, 1) whitener_table (
         .clk, .bank, .read(read_whitener), .index(whitener_index), .entry(whitener),
-        .cursor, .store, .fetching, .stage(stage[`WHITENER_BITS-1:0]), .fetched(fetched_whitener));
+        .cursor, .store, .fetching, .stage(stage[`WHITENER_BITS-1:0]));
     sm_table #(`TABLE_ROW, `ROW_BITS, ROWS, 1) row_table (
         .clk, .bank, .read(read_row), .index(row_index), .entry(row),
-        .cursor, .store, .fetching, .stage, .fetched(fetched_row));
+        .cursor, .store, .fetching, .stage);
     sm_table #(`TABLE_RULE, `RULE_BITS, EARLY_UNITS, 0) rule_table (
         .clk, .bank, .read(1'b1), .index(rule_index), .entry(rule),
-        .cursor, .store, .fetching, .stage(stage[`RULE_BITS-1:0]), .fetched(fetched_rule));
+        .cursor, .store, .fetching, .stage(stage[`RULE_BITS-1:0]));
     sm_table #(`TABLE_CEILING, `CEILING_BITS, 8 * EARLY_UNITS, 1) ceiling_table (
         .clk, .bank, .read(1'b1), .index(ceiling_index), .entry(ceiling),
-        .cursor, .store, .fetching, .stage(stage[`CEILING_BITS-1:0]), .fetched(fetched_ceiling));
+        .cursor, .store, .fetching, .stage(stage[`CEILING_BITS-1:0]));
     sm_table #(`TABLE_UNIT, `UNIT_BITS, UNITS, 1) unit_table (
         .clk, .bank(route_bank), .read(1'b1), .index(unit_index), .entry(unit),
-        .cursor, .store, .fetching, .stage(stage[`UNIT_BITS-1:0]), .fetched(fetched_unit));
+        .cursor, .store, .fetching, .stage(stage[`UNIT_BITS-1:0]));
     sm_table #(`TABLE_ROUTE, `ROUTE_BITS, ROUTES, 0) route_table (
         .clk, .bank(route_bank), .read(1'b1), .index(route_index), .entry(route),
-        .cursor, .store, .fetching, .stage(stage[`ROUTE_BITS-1:0]), .fetched(fetched_route));
+        .cursor, .store, .fetching, .stage(stage[`ROUTE_BITS-1:0]));
+
+    // Bits beyond an entry's own are left as they come, and the host ignores them.
+    reg [`SITE_BITS-1:0] fetched;
+    always @* begin
+        fetched = table_id == `TABLE_SITE ? site : row;
+        case (table_id)
+            `TABLE_HEADER: fetched[`HEADER_BITS-1:0] = next_header;
+            `TABLE_LIMITS: fetched[`LIMITS_BITS-1:0] = limits;
+            `TABLE_WHITENER: fetched[`WHITENER_BITS-1:0] = whitener;
+            `TABLE_RULE: fetched[`RULE_BITS-1:0] = rule;
+            `TABLE_CEILING: fetched[`CEILING_BITS-1:0] = ceiling;
+            `TABLE_UNIT: fetched[`UNIT_BITS-1:0] = unit;
+            `TABLE_ROUTE: fetched[`ROUTE_BITS-1:0] = route;
+            `TABLE_STIMULUS: fetched[`STIMULUS_BITS-1:0] = stimulus;
+            default: ;
+        endcase
+    end
 
     assign busy = wants_plan || wants_routes || wants_fetch || fetching || swapped;
     assign stage_word = stage[31:0];
@@ -99,11 +107,7 @@ module sm_plan #(
     always @(posedge clk) begin
         if (push_stage) stage <= {stage, write_data};
         else if (pop_stage) stage <= stage >> 32;
-        else if (fetch_steps[2])
-            stage <= fetched_limits | fetched_site | fetched_whitener | fetched_row | fetched_rule |
-                     fetched_ceiling | fetched_unit | fetched_route |
-                     (table_id == `TABLE_HEADER ? next_header : 0) |
-                     (table_id == `TABLE_STIMULUS ? stimulus : 0);
+        else if (fetch_steps[2]) stage <= {row[`ROW_BITS-1:`SITE_BITS], fetched};
         if (store && table_id == `TABLE_HEADER) next_header <= stage;
         if (store && table_id == `TABLE_STIMULUS) stimulus <= stage;
         if (set_cursor) cursor <= write_data;

@@ -17,9 +17,8 @@ module sm_table #(
 
     input wire [`CURSOR_BITS-1:0] cursor,
     input wire store,
-    input wire fetching,  // only while the core is idle
-    input wire [WIDTH-1:0] stage,
-    output wire [WIDTH-1:0] fetched  // 0 unless the cursor is on this table
+    input wire fetching,  // `entry` is then the one at the cursor; only while the core is idle
+    input wire [WIDTH-1:0] stage
 );
     localparam BITS = $clog2(DEPTH);
 
@@ -38,5 +37,4 @@ module sm_table #(
             assign entry = entries[address];
         end
     endgenerate
-    assign fetched = chosen ? entry : 0;
 endmodule

@@ -34,13 +34,13 @@ module sm_tails #(
     wire [17:0] entry = wanted[slot];
     wire [4:0] age = state[`STATE_TAIL_AGE];
 
-    reg [47:0] lane_1;
-    integer tap;
-    always @* begin
-        lane_1 = 0;
-        if (valid_1 && live_1)
-            for (tap = 1; tap < `SM_TAPS; tap = tap + 1) if (tap == tap_1) lane_1 = row[48*tap+:48];
-    end
+    wire [47:0] lanes[0:`SM_TAPS-1];
+    genvar tap;
+    generate
+        for (tap = 0; tap < `SM_TAPS; tap = tap + 1) begin : taps
+            assign lanes[tap] = row[48*tap+:48];
+        end
+    endgenerate
 
     assign read_row = left != 0;
     assign row_index = entry[11:0];
@@ -53,6 +53,6 @@ module sm_tails #(
                 {state[`STATE_HAS_TAIL] && age != `SM_TAPS - 1, age + 5'd1, state[`STATE_TAIL_ROW]};
         left <= reset ? 0 : start ? early_sites : left - read_row;
         {valid_1, slot_1, live_1, tap_1} <= {read_row && !reset, slot, entry[17:12]};
-        if (valid_1) tails[slot_1] <= lane_1;
+        if (valid_1) tails[slot_1] <= live_1 ? lanes[tap_1] : 0;
     end
 endmodule

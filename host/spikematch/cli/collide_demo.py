@@ -17,6 +17,7 @@ from spikematch.collision import Verdict
 from spikematch.units import UnitSet
 
 SITES = "V4", "SC"
+SIMULATED_FABRIC_SPEED = 0.08
 TRAINING_US = 20_000_000
 DEMO_OPTIONS = {
     "site": [f"{name}={line}:{line}" for line, name in enumerate(SITES)],
@@ -47,9 +48,10 @@ def demo_brain(given: dict[str, Any], seed: int) -> Iterator[Callable[[tuple[str
     """Points `given` at the brain, and yields the function that starts its stream."""
     if given["ttl"] or given["templates"] or given["listen"][0] != "127.0.0.1":
         raise click.UsageError("--demo has its own units, stream and output, all on loopback.")
+    speed = SIMULATED_FABRIC_SPEED if given["device"] == "sim" else 1
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    process = context.Process(target=_be_the_brain, args=(theirs, seed), daemon=True)
+    process = context.Process(target=_be_the_brain, args=(theirs, seed, speed), daemon=True)
     process.start()
     theirs.close()
     try:
@@ -60,7 +62,7 @@ def demo_brain(given: dict[str, Any], seed: int) -> Iterator[Callable[[tuple[str
         process.join()
 
 
-def _be_the_brain(parent: Connection, seed: int) -> None:
+def _be_the_brain(parent: Connection, seed: int, speed: float) -> None:
     from spikematch.rig.closed_loop import DEMO_CELLS, ClosedLoop, SimulatedAnimal, demo_scene
 
     def end_with_parent() -> None:
@@ -68,7 +70,9 @@ def _be_the_brain(parent: Connection, seed: int) -> None:
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    loop = ClosedLoop(SimulatedAnimal(demo_scene(seed), DEMO_CELLS, seed + 1), ("127.0.0.1", 0))
+    loop = ClosedLoop(
+        SimulatedAnimal(demo_scene(seed), DEMO_CELLS, seed + 1), ("127.0.0.1", 0), speed
+    )
     parent.send(loop.ttl_address[1])
     to = parent.recv()
     threading.Thread(target=end_with_parent, daemon=True).start()

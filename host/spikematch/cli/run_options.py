@@ -76,8 +76,8 @@ ENGINE = [
         metavar="DIR",
         help="The run folder.  [default: a new dated one under runs/]",
     ),
-    option("platform", metavar="NAME", help="What does the matching."),
-    option("device", metavar="NAME", help="The platform's device, where it has one."),
+    option("platform", metavar="NAME", help="What does the matching: spp or hpp."),
+    option("device", metavar="NAME", help="For hpp: an overlay's .bit file, or sim."),
     *(each for limit in LIMITS for each in limit_options(limit)),
     option("max-lateness", type=DURATION, help="A trigger later than this is dropped."),
     option("stream-timeout", type=DURATION, help="A stream that stops this long is a fault."),
@@ -108,7 +108,11 @@ TRIGGERS = [
 
 LIVE = [
     option("listen", type=ADDRESS, help="Where the amplifier sends its packets."),
-    option("ttl", metavar="OUTPUT", help="gpio:CHIP:OFFSETS, serial:PORT or udp:HOST:PORT."),
+    option(
+        "ttl",
+        metavar="OUTPUT",
+        help="gpio:CHIP:OFFSETS, serial:PORT or udp:HOST:PORT; for hpp, pins.",
+    ),
     click.option("--arm/--no-arm", help="Allow pulses from the start."),
     click.option("--record/--no-record", help="Save the stream as raw.nrd in the run folder."),
     option("duration", type=DURATION, help="End after this long; 0 runs until stopped."),

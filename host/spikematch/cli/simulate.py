@@ -30,7 +30,7 @@ SAVED_US = 30_000_000
 NOTICEABLE_LATENESS_US = 100_000
 DRAWING = ["electrodes", "wires", "neurons"]
 SCENE = [*DRAWING, "like", "channels", "rate", "noise", "drift"]
-PLAYING = ["to", "loss", "duplicates", "swaps", "old_byte_order", "spin", "cpu"]
+PLAYING = ["to", "speed", "loss", "duplicates", "swaps", "old_byte_order", "spin", "cpu"]
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 CHANCE = click.FloatRange(0, 1)
@@ -64,6 +64,12 @@ CHANCE = click.FloatRange(0, 1)
 @click.option("--duplicates", type=CHANCE, default=0, help="The chance that it is sent twice.")
 @click.option("--swaps", type=CHANCE, default=0, help="The chance that it goes one place late.")
 @click.option("--old-byte-order", is_flag=True, help="Send as firmware from before 2012 does.")
+@click.option(
+    "--speed",
+    type=click.FloatRange(0.001, 1),
+    default=1,
+    help="Against real time, for --device sim.",
+)
 @click.option("--spin", is_flag=True, help="Keep time exactly, at the cost of a whole core.")
 @click.option("--cpu", type=click.IntRange(0), help="Pin the sender to this core.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
@@ -77,7 +83,7 @@ def simulate(
     if not files:
         refuse([name for name in FACTS if name != "rate_hz"], "simulated neurons")
     if options["brain"]:
-        refuse([*SCENE, *PLAYING[1:], "files"], "--brain")
+        refuse([*SCENE, *PLAYING[2:], "files"], "--brain")
         scene = demo_scene(options["seed"])
         if save:
             result, text = write(Recording(scene, duration or SAVED_US, options["seed"]), save)
@@ -140,7 +146,7 @@ def opening_of(raw: Signal, duration_us: int) -> Iterator[Packets]:
 
 def play(source: Any, what: str, options: dict[str, Any]) -> tuple[dict[str, Any], str]:
     faults = NetworkFaults(*(options[name] for name in ("loss", "duplicates", "swaps", "seed")))
-    sending = {name: options[name] for name in ("old_byte_order", "spin", "cpu")}
+    sending = {name: options[name] for name in ("old_byte_order", "speed", "spin", "cpu")}
     amplifier = Amplifier(source, options["to"], faults=faults, keep_send_times=False, **sending)
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: amplifier.stop())
@@ -159,7 +165,9 @@ def play(source: Any, what: str, options: dict[str, Any]) -> tuple[dict[str, Any
 def answer_pulses(
     scene: Scene, duration_us: int | None, options: dict[str, Any]
 ) -> tuple[dict[str, Any], str]:
-    loop = ClosedLoop(SimulatedAnimal(scene, DEMO_CELLS, options["seed"]), options["brain"])
+    loop = ClosedLoop(
+        SimulatedAnimal(scene, DEMO_CELLS, options["seed"]), options["brain"], options["speed"]
+    )
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: loop.stop.set())
     to, ttl = format_address(options["to"]), format_address(loop.ttl_address)

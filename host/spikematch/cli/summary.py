@@ -44,7 +44,7 @@ def describe_granted(granted: dict[str, Any]) -> str:
             + ("" if scheduler == "default" else f" at priority {granted['priority']}"),
             "any core" if granted["cpu"] is None else f"core {granted['cpu']}",
             "spinning" if granted["wait"] == "spin" else "blocking",
-            f"{granted['kernels']} kernels",
+            granted["kernels"] + ("" if "fabric" in granted["kernels"] else " kernels"),
             "memory locked" if granted["memory_locked"] else "memory not locked",
             f"{granted['receive_buffer_bytes'] // 1024:,} KiB receive buffer",
         ]

@@ -107,13 +107,22 @@ def templates(
 
 @click.command()
 @learning_options
-def upload(files: tuple[Path, ...], plot: Path | None, as_json: bool, **options: Any) -> None:
+@click.option("--platform", default="spp", help="Where no engine runs, load this one to try them.")
+@click.option("--device", metavar="NAME", help="For hpp: an overlay's .bit file, or sim.")
+def upload(
+    files: tuple[Path, ...],
+    plot: Path | None,
+    as_json: bool,
+    platform: str,
+    device: str | None,
+    **options: Any,
+) -> None:
     """Make units the active set, in a running engine too.
 
     FILES are a units file, or whatever 'templates' takes.
     """
     units = make_units(files, plot, options)
-    running = control.activate(units)
+    running = control.activate(units, platform.lower(), device)
     show_units(units, plot, as_json)
     where = "in the running engine" if running else "for the next run"
     click.echo(f"{len(units.names)} units are active {where}", err=True)

@@ -1,6 +1,7 @@
 """Make units the active set, and swap them into a running engine."""
 
 import fcntl
+from contextlib import closing
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
@@ -15,17 +16,21 @@ if TYPE_CHECKING:
 TIMEOUT_S = 60.0
 
 
-def activate(units: "UnitSet") -> bool:
+def activate(units: "UnitSet", platform: str = "spp", device: str | None = None) -> bool:
     """Store the active set, and put it in force where an engine runs. Returns whether one ran.
 
-    If the engine refuses the units, this raises, and the old set stays in force and active.
+    If the engine refuses the units, this raises, and the old set stays in force and active. Where
+    none runs, the named platform is loaded instead, to see that it takes them.
     """
     # Imported here, so that `disarm` does not wait for NumPy to load.
     from spikematch.engine import compile_plan
+    from spikematch.engine.rules import GuardRules
+    from spikematch.platforms import open_platform
     from spikematch.units import save_units
 
     # Compiling in this process leaves the engine's heartbeat, memory and cores alone.
-    plan = asdict(compile_plan(units))
+    compiled = compile_plan(units)
+    plan = asdict(compiled)
     image = plan.pop("image")
     draft = home() / "upload.yaml"
     with (home() / "upload.lock").open("w") as lock:
@@ -37,6 +42,8 @@ def activate(units: "UnitSet") -> bool:
                 reply = request("load", plan, [image, draft.read_bytes()], timeout_s=TIMEOUT_S)
             except NoEngineError:
                 reply = None
+                with closing(open_platform(platform, GuardRules(), device)) as idle:
+                    idle.load(compiled, {})
             draft.replace(active_units_path())
         finally:
             draft.unlink(missing_ok=True)

@@ -142,7 +142,7 @@ class Core:
         self._write(At.CURSOR, r.CURSOR.pack(table=record.table))
         for _ in range(count):
             self.command("fetch", *["heartbeat"] * self.watched)
-            yield self._read_words(At.STAGE, record.words)
+            yield self._read_words(At.STAGE, record.words) % (1 << record.bits)
 
     def _read_words(self, register: At, count: int) -> int:
         return sum(self._read(register) << 32 * word for word in range(count))

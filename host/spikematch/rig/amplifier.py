@@ -33,6 +33,7 @@ class Amplifier:
         *,
         faults: NetworkFaults | None = None,
         old_byte_order: bool = False,
+        speed: float = 1,
         spin: bool = False,
         cpu: int | None = None,
         keep_send_times: bool = True,  # 16 bytes a packet
@@ -43,6 +44,7 @@ class Amplifier:
         self.network = Network(faults or NetworkFaults())
         self._source, self._address, self._old_byte_order = source, address, old_byte_order
         self._spin, self._cpu, self._buffer_us = spin, cpu, buffer_us
+        self._ns_for_a_us = round(1000 / speed)
         self._log = [np.zeros((2, 0), np.int64)] if keep_send_times else None
         self._stop = threading.Event()
         self._playing: Future[None] | None = None
@@ -70,7 +72,7 @@ class Amplifier:
                 if self._stop.is_set():
                     break
                 order, turns = self.network.carry(len(packets))
-                player.queue(self._reorder(packets[order]), due_us[turns] * 1000)
+                player.queue(self._reorder(packets[order]), due_us[turns] * self._ns_for_a_us)
             player.drain()
         finally:
             player.close()
