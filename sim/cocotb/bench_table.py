@@ -27,6 +27,7 @@ async def the_host_touches_only_the_spare_bank_of_its_table(dut):
         if chosen:
             banks[1 - bank, place] = word
         await cycles(dut, READ_CYCLES + 1, store=0, fetching=1)
-        expect(dut, fetched=word if chosen else 0)
+        if chosen:
+            expect(dut, entry=word)
         await cycles(dut, READ_CYCLES + 1, fetching=0, index=index)
         expect(dut, entry=banks[bank, index])

@@ -1,5 +1,7 @@
 """Drive a module a cycle at a time: inputs change on the falling edge."""
 
+from collections import defaultdict
+
 import cocotb
 from cocotb.clock import Clock
 from cocotb.triggers import FallingEdge, ReadOnly, Timer
@@ -57,3 +59,24 @@ async def start(dut, low="", **inputs):
 def pauses(rng, share):
     while True:
         yield rng.random() < share
+
+
+async def pipeline(dut, items):
+    """One (inputs, outputs) each cycle. A port's name ends in the cycle in which it holds."""
+    inputs, outputs = defaultdict(dict), defaultdict(dict)
+    for first, item in enumerate(items):
+        for schedule, ports in zip((inputs, outputs), item, strict=True):
+            for name, value in ports.items():
+                schedule[first + int(name.rpartition("_")[2])][name] = value
+    for now in range(max(outputs) + 1):
+        await cycle(dut, **inputs[now])
+        expect(dut, **outputs[now])
+
+
+def joined(values, bits):
+    """The first is in the lowest bits."""
+    return sum(int(value) % 2**bits << bits * place for place, value in enumerate(values))
+
+
+def clamp(value, limit):
+    return max(-limit, min(value, limit))
