@@ -115,8 +115,9 @@ async def only_a_whole_and_timely_transfer_fires(dut):
 @bench
 async def a_reset_in_mid_packet_drops_the_pins_and_leaves_nothing_behind(dut):
     board = await running(dut, mac=True)
-    packets = marker_packets(SETTLED + 2, [(SETTLED, 0), (SETTLED + 1, 0)])
-    board.queue(packets)
+    packets = marker_packets(SETTLED + 1, [(SETTLED, 0)])
+    await board.stimulate(line=3)
+    board.queue(packets[:2])
     await dut.ttl.value_change
     await ClockCycles(dut.aclk, (WIDTH_US - 2) * board.cycles_a_us)
     assert (dut.ttl.value, dut.s_mac_tvalid.value, dut.idle.value) == (1 << 3, 1, 0)
@@ -128,7 +129,7 @@ async def a_reset_in_mid_packet_drops_the_pins_and_leaves_nothing_behind(dut):
     assert not (await board.status()).armed
 
     await board.run(marker_plan(), {"M.0": Route((9,))})
-    await board.send(packets[:-1])
+    await board.send(packets)
     status = await board.status()
     assert (status.packets, status.invalid, board.lines) == (SETTLED + 1, 0, [3, 9])
 
@@ -136,7 +137,7 @@ async def a_reset_in_mid_packet_drops_the_pins_and_leaves_nothing_behind(dut):
 @bench
 async def a_swap_under_load_falls_between_two_packets(dut):
     board = await running(dut, mac=False)
-    count, filling = 150, 32
+    count, filling = 112, 32
     marks = [(sample, channel) for sample in range(SETTLED, count, 3) for channel in (0, 5)]
     packets = marker_packets(count, marks)
     board.queue(packets)

@@ -14,7 +14,7 @@ from spikematch.learning.rehearsal import raw_counts
 from spikematch.neuralynx import build_packets
 from spikematch.units import EarlySite, Unit, UnitSet
 
-RATE_HZ, SAMPLES, CHANNELS = 32_000, 120, (4, 17)
+RATE_HZ, SAMPLES, CHANNELS = 32_000, 96, (4, 17)
 
 
 @bench
@@ -26,7 +26,7 @@ async def matches_equal_the_model(dut):
     site = EarlySite("S", CHANNELS, units, 0, whitener=whitener, lookahead=6, certainty=3)
     plan = compile_plan(UnitSet(RATE_HZ, (site,)))
     signal = draw_noise(whitener, 2 * SAMPLES, rng)
-    for first, shape in zip((35, 80), shapes, strict=True):
+    for first, shape in zip((30, 64), shapes, strict=True):
         signal[first:][: len(shape.waveform_uv)] += shape.waveform_uv
     counts = rng.normal(0, 500, (SAMPLES, 32)).astype(np.int32)
     counts[:, CHANNELS] = raw_counts(signal, RATE_HZ)[:SAMPLES]

@@ -2,6 +2,7 @@
 
 import logging
 import random
+from functools import partial
 
 import cocotb
 from clocked import PERIOD_NS, pauses
@@ -16,7 +17,7 @@ from spikematch.engine.rules import GuardRules, LineRules
 from spikematch.engine.structs import Legends, pack_routes, unpack_event, unpack_status
 from spikematch.hpp import registers as r
 from spikematch.hpp.core import Core
-from spikematch.hpp.layout import Layout, route_tables
+from spikematch.hpp.layout import Layout, route_entry, route_tables
 
 WIDTH_US = 5
 RULES = GuardRules(LineRules(WIDTH_US, min_interval_us=0))
@@ -35,7 +36,23 @@ class Board:
         self.dma = AxiStreamSource(AxiStreamBus.from_prefix(dut, "s_dma"), *timing)
         self.mac = AxiStreamSource(AxiStreamBus.from_prefix(dut, "s_mac"), *timing)
         self.source = self.mac if mac else self.dma
-        self.read, self.write = resume(self.axi.read_dword), resume(self.axi.write_dword)
+        self.write = resume(self.axi.write_dword)
+        self._address, answers = None, self.axi.read_if.r_channel
+        answers.recv = partial(self._answer, answers.recv)
+
+    @resume
+    async def read(self, address):
+        self._address = address
+        value = await self.axi.read_dword(address)
+        self._address = None
+        return value
+
+    async def _answer(self, receive):
+        """Beyond a fetched entry's own bits, the stage holds whatever an unwritten RAM does."""
+        answer = await receive()
+        if self._address == r.At.STAGE:
+            answer.rdata = answer.rdata.resolve("random")
+        return answer
 
     async def power_up(self):
         Clock(self.dut.aclk, PERIOD_NS, "ns").start(start_high=False)
@@ -92,6 +109,11 @@ class Board:
     @bridge
     def command(self, *names):
         self.core.command(*names)
+
+    @bridge
+    def stimulate(self, line):
+        self.core.write_tables({r.STIMULUS: [route_entry((1 << line, 0, 1, 0))]})
+        self.core.command("stimulate")
 
     @bridge
     def events(self):

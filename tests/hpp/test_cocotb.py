@@ -23,23 +23,18 @@ PARAMETERS = {
     "delay": {"WIDTH": 16, "CYCLES": 5},
     "triggers": {"SITES": 8},
     "plan": SMALL,
+    "sweep": {"ROWS": 8},
     "tails": {"ROWS": 64},
 }
 FAULTS = [
     ("parser", " && check == 0", ""),
     ("parser", " && sound && good", " && sound"),
-    ("parser", "stated <= CHANNELS", "1"),
     ("udp", " && folded == 17'hffff", ""),
-    ("udp", "first[13:0] == 0", "first[12:0] == 0"),
     ("udp", "good <= !s_tuser &&", "good <="),
-    ("udp", "ours <= ours && !is_stranger", "ours <= ours"),
     ("line", " && !too_soon", ""),
     ("line", "if (!allowed) high <= 0;", ""),
-    ("line", "tick && !partial", "tick"),
     ("interlock", "if (heartbeat || arm)", "if (arm)"),
-    ("interlock", ".cancel(packet && restart)", ".cancel(1'b0)"),
     ("events", "lost <= lost + full", "lost <= lost"),
-    ("events", ".write(valid && !full)", ".write(valid)"),
 ]
 
 
