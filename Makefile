@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -name '*.[ch]') csrc/build_ffi.py
 
-.PHONY: demo test lint dev clean
+.PHONY: demo test test-firmware firmware lint dev clean
 
 demo: $(VENV)/.installed
 	$(BIN)/spikematch demo
@@ -11,6 +11,14 @@ demo: $(VENV)/.installed
 test: lint
 	tools/install-system-packages test
 	$(BIN)/pytest
+
+# The part of `make test` that boots the firmware, and the Linux engine, in QEMU.
+test-firmware: dev
+	tools/install-system-packages test
+	$(BIN)/pytest tests/firmware
+
+firmware:
+	$(MAKE) -C rtos
 
 lint: dev
 	$(BIN)/ruff check .

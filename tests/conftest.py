@@ -7,6 +7,8 @@ from pathlib import Path
 import hypothesis
 import pytest
 
+import zynq
+
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
@@ -51,3 +53,10 @@ def cli(tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def firmware(tool, tmp_path_factory):
+    for name in "arm-none-eabi-gcc", "qemu-system-arm", "make":
+        tool(name)
+    return zynq.build(tmp_path_factory.mktemp("firmware"))

@@ -13,6 +13,7 @@ from spikematch.units.filters import fir_coefficients
 from spikematch.units.unit import SHAPE_PEAK, SHAPE_SAMPLES, Fir
 
 TIME = np.arange(SHAPE_SAMPLES) - SHAPE_PEAK
+FORM = 0.35 * np.exp(-(((TIME - 8) / 5) ** 2)) - np.exp(-((TIME / 2) ** 2))
 
 
 def random_shape(rng, wires, size_uv):
@@ -126,3 +127,19 @@ def random_scene(seed, samples=3500, channels=None, methods=("early", "early", "
     return Scene(
         UnitSet(rate_hz, tuple(sites)), np.rint(counts).astype(np.int32), timestamps_us, gaps, ttl
     )
+
+
+def simultaneous_spikes(sites, wires, units, channels, rate_hz=32_000):
+    """Every site spikes at once. Half do so upward, or it would be taken for an artefact."""
+    whitener, made = random_whitener(np.random.default_rng(1), wires), []
+    counts = np.zeros((140, channels))
+    for index in range(sites):
+        own, sign = tuple(range(index * wires, (index + 1) * wires)), (-1) ** index
+        gains = [sign * np.roll([150, 40, 60, 30], unit)[:wires] for unit in range(units)]
+        shapes = [Shape(np.outer(FORM, each), 10) for each in gains]
+        named = tuple(Unit(f"S{index}.{unit}", shape) for unit, shape in enumerate(shapes))
+        made.append(EarlySite(f"S{index}", own, named, whitener=whitener, lookahead=23))
+        counts[60:116, own] = raw_counts(shapes[-1].waveform_uv, rate_hz)
+        counts[116:] = counts[115]
+    packets = build_packets(10**6 + np.arange(140) * 10**6 // rate_hz, np.rint(counts))
+    return UnitSet(rate_hz, tuple(made)), packets

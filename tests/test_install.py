@@ -23,9 +23,9 @@ def sources(tmp_path_factory, tool):
     folder, git = tmp_path_factory.mktemp("install"), tool("git")
     copy = folder / "repository"
     for name in run(git, "ls-files", "-co", "--exclude-standard", cwd=ROOT).splitlines():
-        if (ROOT / name).is_file():
+        if (ROOT / name).exists():
             (copy / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(ROOT / name, copy / name)
+            shutil.copy(ROOT / name, copy / name, follow_symlinks=False)
     run(git, "init", cwd=copy)
     run(git, "add", ".", cwd=copy)
     run(git, "-c", "user.name=test", "-c", "user.email=", "commit", "-m", "All", cwd=copy)
@@ -35,7 +35,7 @@ def sources(tmp_path_factory, tool):
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])
-def test_the_demo_runs_once_installed(sources, tmp_path, way):
+def test_the_demo_runs_once_installed(sources, tmp_path, way, tool):
     run(sys.executable, "-m", "venv", "--without-pip", "env", cwd=tmp_path)
     python = tmp_path / "env/bin/python"
     (packages,) = tmp_path.glob("env/lib/*/site-packages")
@@ -53,6 +53,9 @@ def test_the_demo_runs_once_installed(sources, tmp_path, way):
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     where = run(python, "-c", "import spikematch; print(spikematch.__file__)", cwd=tmp_path)
     assert where.startswith(str(packages))
-    results = json.loads(run(tmp_path / "env/bin/spikematch", "demo", "--json", cwd=tmp_path))
+    command = tmp_path / "env/bin/spikematch"
+    results = json.loads(run(command, "demo", "--json", "--out", "demo", cwd=tmp_path))
+    tool("verilator")
+    run(command, "upload", "demo/units.yaml", "--platform", "hpp", "--device", "sim", cwd=tmp_path)
     assert results["packet_to_pulse_us"]["count"] == results["run"]["pulses"] > 0
     assert min(unit["precision"] for unit in results["units"].values()) > 0.9

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import zynq
 from spikematch import SpikematchError
 from spikematch.engine.events import Match, Notice, Pulse, Refusal
 from spikematch.engine.rules import GuardRules, LineRules, Route
@@ -37,12 +38,15 @@ def notices(events):
     return [notice.kind for notice in only(Notice, events)]
 
 
-@pytest.fixture(params=[("spp", None), ("hpp", "sim")], ids=lambda param: param[0])
+@pytest.fixture(params=["spp", "fabric", "firmware"])
 def make(request, tool):
-    name, device = request.param
-    if device:
-        tool("verilator")
+    name, device = "spp" if request.param == "spp" else "hpp", None
     with ExitStack() as stack:
+        if request.param == "fabric":
+            tool("verilator")
+            device = "sim"
+        elif request.param == "firmware":
+            device = stack.enter_context(zynq.Zynq(request.getfixturevalue("firmware"))).device
 
         def make(line=FREE, route=None, channels=(0,), armed=True, **rules):
             platform = open_platform(name, GuardRules(line, **rules), device)
@@ -161,6 +165,12 @@ def test_a_stopped_stream_latches_until_armed_again(make):
     assert platform.status().fault is None
 
 
+def test_a_replay_has_no_host_to_fall_silent(make):
+    platform = make(LineRules(), host_timeout_us=2000)
+    assert outcomes(platform.feed(marked(100, 400))) == ["pulse", "min_interval"]
+    assert platform.status().fault is None
+
+
 def test_the_first_fault_is_kept(make):
     platform = make(channels=(40,))
     events = platform.feed(marker_packets(200))
@@ -201,6 +211,8 @@ def test_feeding_leaves_the_packets_alone(make):
     assert np.array_equal(swapped, before)
 
 
+# The firmware runs the same C as spp, and this would take minutes on its serial line.
+@pytest.mark.parametrize("make", ["spp", "fabric"], indirect=True)
 def test_a_replay_loses_no_event_however_many(make):
     platform = make(channels=range(32))
     marks = [(sample, channel) for sample in range(100, 70_000, 64) for channel in range(32)]

@@ -37,7 +37,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "rtl").symlink_to(RTL)
         Path(scratch, "script.ys").write_text(SCRIPT)
-        subprocess.run(["yosys", "-q", "-s", "script.ys"], cwd=scratch, check=True)
+        subprocess.run(["yosys", "-qq", "-s", "script.ys"], cwd=scratch, check=True)
         cells, timing = (Path(scratch, name).read_text() for name in ("cells.txt", "timing.txt"))
     used = Counter()
     for cell, count in re.findall(r"^\s+(\S+)\s+(\d+)$", cells, re.MULTILINE):

@@ -5,6 +5,12 @@
  */
 #include "core/node.h"
 
+/* On a slow processor, sites that all wake at once would overrun a sample. Dozing gives the same
+ * matches with no such burst, and costs more while all is calm. */
+#ifndef SM_SITES_DOZE
+#define SM_SITES_DOZE 0
+#endif
+
 typedef int32_t block_scores[SM_TAPS][SM_BLOCK_ROWS];
 
 struct early_state {
@@ -13,6 +19,7 @@ struct early_state {
     uint64_t tail_tick;    /* when the spike being subtracted was at its tap 0 */
     uint32_t tail_row, has_tail;
     uint32_t depth; /* taps with a live score; 0 while the site sleeps */
+    uint32_t dozing; /* taps that are kept up meanwhile, if sites doze */
     uint32_t seen;  /* samples of evidence in those scores */
     int32_t best_score;
     /* Each sample is stored twice, so that the last ones always lie in a row. */
@@ -78,7 +85,7 @@ static void reset(const void *node, void *memory, uint64_t tick)
 {
     struct early_state *state = memory;
     (void)node;
-    state->depth = state->has_tail = 0;
+    state->depth = state->dozing = state->has_tail = 0;
     state->resume_tick = tick;
 }
 
@@ -233,6 +240,20 @@ static void match(const void *node, void *memory, const struct sm_signal *signal
         decide(node, state, signal);
 }
 
+/* Start the scores for evidence from this tick on, with some taps that have seen nothing. */
+static void begin(const struct sm_early_image *image, struct early_state *state,
+                  const struct sm_signal *signal, uint64_t first, uint32_t blind_taps)
+{
+    state->seen = 0;
+    state->depth = blind_taps;
+    for (int block = 0; block < image->blocks; block++)
+        for (uint32_t tap = 0; tap < blind_taps; tap++)
+            __builtin_memcpy(state->scores[block][tap], blocks_of(image)[block].prior,
+                             sizeof state->scores[block][tap]);
+    for (uint64_t tick = first - (SM_WHITENER_TAPS - 1); tick < first; tick++)
+        remember(image, state, signal, tick);
+}
+
 /* Catch up on the samples that led to this one. Not inlined, to keep a calm site cheap. */
 __attribute__((noinline)) static void wake(const struct sm_early_image *image,
                                            struct early_state *state,
@@ -242,16 +263,24 @@ __attribute__((noinline)) static void wake(const struct sm_early_image *image,
     uint32_t samples = available < SM_WAKE_TAPS ? (uint32_t)available : SM_WAKE_TAPS;
     uint64_t first = signal->tick + 1 - samples;
 
-    state->seen = 0;
-    state->depth = (uint32_t)sm_clamp(SM_WAKE_TAPS - (int32_t)samples, 0, SM_BLIND_TAPS);
-    for (int block = 0; block < image->blocks; block++)
-        for (uint32_t tap = 0; tap < state->depth; tap++)
-            __builtin_memcpy(state->scores[block][tap], blocks_of(image)[block].prior,
-                             sizeof state->scores[block][tap]);
-    for (uint64_t tick = first - (SM_WHITENER_TAPS - 1); tick < first; tick++)
-        remember(image, state, signal, tick);
+    begin(image, state, signal, first,
+          (uint32_t)sm_clamp(SM_WAKE_TAPS - (int32_t)samples, 0, SM_BLIND_TAPS));
     for (uint64_t tick = first; tick <= signal->tick; tick++)
         weigh(image, state, signal, tick);
+}
+
+/* The same scores as waking would give, made a sample at a time. */
+static void doze(const struct sm_early_image *image, struct early_state *state,
+                 const struct sm_signal *signal, int stirred)
+{
+    if (state->dozing)
+        state->depth = state->dozing < SM_WAKE_TAPS ? state->dozing : SM_WAKE_TAPS - 1;
+    else
+        begin(image, state, signal, signal->tick, SM_BLIND_TAPS);
+    weigh(image, state, signal, signal->tick);
+    state->dozing = state->depth;
+    if (!stirred)
+        state->depth = 0;
 }
 
 static int prepare(const void *node, void *memory, const struct sm_signal *signal)
@@ -265,12 +294,15 @@ static int prepare(const void *node, void *memory, const struct sm_signal *signa
         int16_t value = filtered[image->site.channels[wire]];
         stirred |= (value < image->gate_low[wire]) | (value > image->gate_high[wire]);
     }
+    if (SM_SITES_DOZE && !state->depth && signal->tick >= state->resume_tick)
+        doze(image, state, signal, stirred);
     if (stirred) {
         state->stirred_tick = signal->tick;
         if (!state->depth && signal->tick >= state->resume_tick)
             wake(image, state, signal);
     } else if (state->depth && signal->tick - state->stirred_tick >= SM_STIR_SAMPLES &&
                state->best_score < image->sleep_score) {
+        state->dozing = state->depth;
         state->depth = 0;
     }
     return state->depth != 0;

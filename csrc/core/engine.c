@@ -261,8 +261,8 @@ static void note_input(struct sm_engine *engine, uint64_t timestamp_us)
         sm_guard_notice(&engine->guard, SM_EVENT_INPUT, ttl);
 }
 
-int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words, size_t bytes,
-                      uint64_t now_ns)
+/* Returns whether this sender's sample is wanted. */
+static int get_ready(struct sm_engine *engine, uint64_t sender, uint64_t now_ns)
 {
     struct sm_guard *guard = &engine->guard;
     if (now_ns >= sm_guard_deadline(guard))
@@ -272,7 +272,13 @@ int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words
         return 0;
     }
     request_blank(engine);
-    enum sm_receipt receipt = sm_detector_receive(engine->detector, words, bytes);
+    return 1;
+}
+
+static int finish(struct sm_engine *engine, enum sm_receipt receipt, uint64_t sender,
+                  uint64_t now_ns)
+{
+    struct sm_guard *guard = &engine->guard;
     const struct sm_stream *stream = sm_engine_stream(engine);
     if (receipt == SM_RECEIVED_INVALID || receipt == SM_RECEIVED_STALE) {
         engine->lost = stream->counts.lost; /* a straggler was not lost after all */
@@ -298,4 +304,17 @@ int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words
         sm_guard_fault(guard, SM_FAULT_WRONG_RATE, stream->block_us);
     }
     return 1;
+}
+
+int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words, size_t bytes,
+                      uint64_t now_ns)
+{
+    return get_ready(engine, sender, now_ns) &&
+           finish(engine, sm_detector_receive(engine->detector, words, bytes), sender, now_ns);
+}
+
+int sm_engine_accept(struct sm_engine *engine, const struct sm_sample *sample, uint64_t now_ns)
+{
+    return get_ready(engine, 0, now_ns) &&
+           finish(engine, sm_detector_accept(engine->detector, sample), 0, now_ns);
 }

@@ -70,6 +70,8 @@ void sm_engine_disarm(struct sm_engine *engine);
 /* Run one datagram to completion. Returns whether it was a new sample of the stream. */
 int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words, size_t bytes,
                       uint64_t now_ns);
+/* The same, for a source that has no packets. */
+int sm_engine_accept(struct sm_engine *engine, const struct sm_sample *sample, uint64_t now_ns);
 /* The port looked for a packet and found none. */
 void sm_engine_idle(struct sm_engine *engine);
 

@@ -73,12 +73,19 @@ NEON static int32_t highpass(const int32_t *counts, int32_t *baselines, int16_t 
 
 NEON static void whiten(const int16_t *whitener, const int16_t *recent, int32_t sums[SM_WIRES])
 {
-    for (int wire = 0; wire < SM_WIRES; wire++) {
-        int32x4_t sum = vdupq_n_s32(0);
-        for (int i = 0; i < SM_WHITENER_TAPS * SM_WIRES; i += 4, whitener += 4)
-            sum = vmlal_s16(sum, vld1_s16(whitener), vld1_s16(recent + i));
-        sums[wire] = add_lanes(sum);
+    enum { INPUTS = SM_WHITENER_TAPS * SM_WIRES };
+    int32x4_t totals[SM_WIRES] = {0};
+#pragma GCC unroll 1 /* unrolled, it spends more on addresses than on products */
+    for (int i = 0; i < INPUTS; i += 8) {
+        int16x8_t inputs = vld1q_s16(recent + i);
+        for (int wire = 0; wire < SM_WIRES; wire++) {
+            int16x8_t weights = vld1q_s16(whitener + wire * INPUTS + i);
+            totals[wire] = vmlal_s16(totals[wire], vget_low_s16(weights), vget_low_s16(inputs));
+            totals[wire] = vmlal_s16(totals[wire], vget_high_s16(weights), vget_high_s16(inputs));
+        }
     }
+    for (int wire = 0; wire < SM_WIRES; wire++)
+        sums[wire] = add_lanes(totals[wire]);
 }
 
 /* Take one wire's squared differences from the scores of rows 0 to 3 and 4 to 7. */

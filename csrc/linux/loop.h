@@ -1,9 +1,9 @@
 /* The real-time thread: from a UDP socket, through an engine, to an output; or on to a fabric. */
 #pragma once
 #include "core/engine.h"
+#include "core/tap.h"
 #include "linux/forwarder.h"
 #include "linux/output.h"
-#include "linux/tap.h"
 
 struct sm_loop_options {
     int socket; /* IPv4. It may be bound later */

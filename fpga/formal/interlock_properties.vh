@@ -12,7 +12,7 @@ always @(posedge clk) begin
     f_last_fault <= reset || arm ? 0 : fault;
     if (tick && !f_silent_ticks[32]) f_silent_ticks <= f_silent_ticks + 1;
     if (heartbeat || arm) {f_watching, f_silent_ticks, f_timeout_us} <= {!replay, 33'd0, host_timeout_us};
-    if (reset) f_watching <= 0;
+    if (reset || replay) f_watching <= 0;
 end
 
 always @*

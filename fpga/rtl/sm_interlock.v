@@ -62,7 +62,7 @@ module sm_interlock #(
         if (packet) {streaming, packet_us} <= {1'b1, now_us};
 
         if (tick && host_watched) host_us <= host_us - 1;
-        if (host_silent) host_watched <= 0;
+        if (host_silent || replay) host_watched <= 0;
         if (heartbeat || arm) {host_watched, host_us} <= {!replay, host_timeout_us};
 
         if (stops) armed <= 0;

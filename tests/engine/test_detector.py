@@ -47,13 +47,16 @@ def sanitized(tmp_path_factory):
     return native.build(PROGRAM, tmp_path_factory.mktemp("c") / "detect", folders=PORTABLE)
 
 
-@pytest.fixture(scope="module", params=["scalar", "avx2", *CROSS])
+@pytest.fixture(scope="module", params=["scalar", "avx2", "dozing", *CROSS])
 def command(request, sanitized, tmp_path_factory, tool):
     if request.param in CROSS:
         compiler, (emulator, *options) = CROSS[request.param]
         program = tmp_path_factory.mktemp("c") / "detect"
         native.build(PROGRAM, program, ["-O2", "-static"], tool(compiler), PORTABLE)
         return [tool(emulator), *options, program, "neon"]
+    if request.param == "dozing":
+        program, flags = tmp_path_factory.mktemp("c") / "detect", ["-O2", "-DSM_SITES_DOZE=1"]
+        return [native.build(PROGRAM, program, flags, folders=PORTABLE), "scalar"]
     if not lib.sm_kernels_find(request.param.encode()):
         pytest.skip("this CPU has no AVX2")
     return [sanitized, request.param]

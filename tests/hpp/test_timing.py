@@ -5,36 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from scenes import TIME, random_whitener
+from scenes import simultaneous_spikes as early
 from spikematch import SpikematchError
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Pulse
 from spikematch.engine.forwarder import Forwarder
 from spikematch.hpp import registers as r
 from spikematch.hpp.layout import Layout
-from spikematch.learning.rehearsal import raw_counts
-from spikematch.neuralynx import build_packets
 from spikematch.runs import GuardRules, Route
-from spikematch.units import Band, EarlySite, Shape, Unit, UnitSet
+from spikematch.units import Band, Unit, UnitSet
 from synthetic import MARK, marker_packets, marker_units
-
-FORM = 0.35 * np.exp(-(((TIME - 8) / 5) ** 2)) - np.exp(-((TIME / 2) ** 2))
-
-
-def early(sites, wires, units, channels, rate_hz=32_000):
-    """Every site spikes at once. Half do so upward, or it would be taken for an artefact."""
-    whitener, made = random_whitener(np.random.default_rng(1), wires), []
-    counts = np.zeros((140, channels))
-    for index in range(sites):
-        own, sign = tuple(range(index * wires, (index + 1) * wires)), (-1) ** index
-        gains = [sign * np.roll([150, 40, 60, 30], unit)[:wires] for unit in range(units)]
-        shapes = [Shape(np.outer(FORM, each), 10) for each in gains]
-        named = tuple(Unit(f"S{index}.{unit}", shape) for unit, shape in enumerate(shapes))
-        made.append(EarlySite(f"S{index}", own, named, whitener=whitener, lookahead=23))
-        counts[60:116, own] = raw_counts(shapes[-1].waveform_uv, rate_hz)
-        counts[116:] = counts[115]
-    packets = build_packets(10**6 + np.arange(140) * 10**6 // rate_hz, np.rint(counts))
-    return UnitSet(rate_hz, tuple(made)), packets
 
 
 def envelopes(sites, wires, units, view="none"):

@@ -1,29 +1,61 @@
 """`status`, `arm` and `disarm`: commands for an engine that is running."""
 
+import json
+from contextlib import closing
+from dataclasses import asdict
+
 import click
 
 from spikematch import control
+from spikematch.cli.options import Command
 from spikematch.cli.summary import print_summary
 
-json_option = click.option("--json", "as_json", is_flag=True, help="Print the status as JSON.")
+
+def control_options(command: Command) -> Command:
+    for option in (
+        click.option("--json", "as_json", is_flag=True, help="Print the status as JSON."),
+        click.option(
+            "--device", metavar="serial:PORT", help="Where no run has it, ask this board."
+        ),
+        click.option("--platform", default="hpp", metavar="NAME", help="Of the --device."),
+    ):
+        command = option(command)
+    return command
+
+
+def ask(action: str, as_json: bool, platform: str, device: str | None) -> None:
+    try:
+        print_summary(getattr(control, action)(), as_json)
+        return
+    except control.NoEngineError:
+        # Any other device would be reset by opening it, and has nothing to tell.
+        if not (device or "").lower().startswith("serial:"):
+            raise
+    from spikematch.engine.rules import GuardRules
+    from spikematch.platforms import open_platform
+
+    with closing(open_platform(platform.lower(), GuardRules(), device)) as board:
+        getattr(board, action)()
+        told = asdict(board.status())
+    click.echo(json.dumps(told) if as_json else "\n".join(f"{k:<14}{v}" for k, v in told.items()))
 
 
 @click.command()
-@json_option
-def status(as_json: bool) -> None:
+@control_options
+def status(as_json: bool, platform: str, device: str | None) -> None:
     """Show the state and the counts of the running engine."""
-    print_summary(control.status(), as_json)
+    ask("status", as_json, platform, device)
 
 
 @click.command()
-@json_option
-def arm(as_json: bool) -> None:
+@control_options
+def arm(as_json: bool, platform: str, device: str | None) -> None:
     """Clear a fault of the running engine, and allow pulses."""
-    print_summary(control.arm(), as_json)
+    ask("arm", as_json, platform, device)
 
 
 @click.command()
-@json_option
-def disarm(as_json: bool) -> None:
+@control_options
+def disarm(as_json: bool, platform: str, device: str | None) -> None:
     """Set every line low. Matching and logging go on."""
-    print_summary(control.disarm(), as_json)
+    ask("disarm", as_json, platform, device)

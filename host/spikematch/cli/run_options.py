@@ -77,7 +77,7 @@ ENGINE = [
         help="The run folder.  [default: a new dated one under runs/]",
     ),
     option("platform", metavar="NAME", help="What does the matching: spp or hpp."),
-    option("device", metavar="NAME", help="For hpp: an overlay's .bit file, or sim."),
+    option("device", metavar="NAME", help="For hpp: an overlay's .bit file, sim, or serial:PORT."),
     *(each for limit in LIMITS for each in limit_options(limit)),
     option("max-lateness", type=DURATION, help="A trigger later than this is dropped."),
     option("stream-timeout", type=DURATION, help="A stream that stops this long is a fault."),

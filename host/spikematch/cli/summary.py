@@ -37,6 +37,8 @@ def status_line(summary: dict[str, Any]) -> str:
 
 
 def describe_granted(granted: dict[str, Any]) -> str:
+    if not granted["receive_buffer_bytes"]:
+        return f"{granted['kernels']}, with packets straight to the board"
     scheduler = granted["scheduler"]
     return ", ".join(
         [
@@ -87,6 +89,8 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if latency := summary["latency_us"]:
         figures = ", ".join(f"{key} {latency[key]:.1f} µs" for key in ("median", "p99", "max"))
         yield "latency", f"{figures}, from packet to output"
+    if firmware := summary.get("firmware"):
+        yield "firmware", ", ".join(f"{k.replace('_', ' ')}: {n:,}" for k, n in firmware.items())
     if tracking := summary["tracking"]:
         sizes = sorted(tracking["sizes"].values())
         now = f", sizes now {sizes[0]:.0%} to {sizes[-1]:.0%}" if sizes else ""

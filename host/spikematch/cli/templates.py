@@ -108,7 +108,9 @@ def templates(
 @click.command()
 @learning_options
 @click.option("--platform", default="spp", help="Where no engine runs, load this one to try them.")
-@click.option("--device", metavar="NAME", help="For hpp: an overlay's .bit file, or sim.")
+@click.option(
+    "--device", metavar="NAME", help="For hpp: an overlay's .bit file, sim, or serial:PORT."
+)
 def upload(
     files: tuple[Path, ...],
     plot: Path | None,

@@ -17,7 +17,7 @@ from spikematch.collision.sources import read_logbook
 from spikematch.collision.sweeps import SweepCutter, SweepReader
 from spikematch.engine.events import Event, Notice
 from spikematch.engine.rules import Route
-from spikematch.errors import SpikematchError
+from spikematch.errors import SpikematchError, warn
 from spikematch.neuralynx import packet_timestamps
 from spikematch.runs import Run, Settings, Triggers
 from spikematch.runs.folder import UNITS, Table
@@ -74,8 +74,11 @@ class LiveScreen:
 
     def __enter__(self) -> "LiveScreen":
         with ExitStack() as stack:
-            self.run.subscribe(self._cutter)
             stack.enter_context(self.run)
+            if self.run.can_subscribe:
+                self.run.subscribe(self._cutter)
+            else:
+                warn("this device keeps its samples, so there are no sweeps and no second search")
             self.run.check_lines(Route(tuple(site.line or 0 for site in self.protocol.sites)))
             self.run.set_routes({})
             self.folder = self._resumed or self.run.folder

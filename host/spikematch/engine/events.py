@@ -66,3 +66,5 @@ class Status:
     pulses: int
     refusals: int
     events_lost: int
+    firmware: dict[str, int] | None = None
+    """Its own counts, where firmware does the matching."""

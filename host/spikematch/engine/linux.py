@@ -1,7 +1,8 @@
 """The Linux port: the real-time thread, and the outputs that it can write."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +44,18 @@ def request_gpio_lines(chip: int, offsets: Sequence[int]) -> int:
     if fd < 0:
         raise OSError(-fd, os.strerror(-fd))
     return fd
+
+
+@contextmanager
+def kept_low(output: Output) -> Iterator[None]:
+    """Meanwhile, a process of its own lowers the lines if this one is killed."""
+    keeper = ffi.new("struct sm_keeper *")
+    if error := lib.sm_keeper_start(keeper, ffi.new("struct sm_output *", output.fields)):
+        raise OSError(error, os.strerror(error))
+    try:
+        yield
+    finally:
+        lib.sm_keeper_dismiss(keeper)
 
 
 class Tap:

@@ -10,6 +10,10 @@ __all__ = ["Granted", "LiveOptions", "Platform", "open_platform"]
 
 def open_platform(name: str, rules: GuardRules, device: str | None = None) -> Platform:
     """`spp` matches on this machine's processor, and `hpp` on a Zynq or its simulation."""
+    if name == "hpp" and (device or "").lower().startswith("serial:"):
+        from spikematch.platforms.firmware import FirmwarePlatform
+
+        return FirmwarePlatform(rules, (device or "").partition(":")[2])
     if name == "hpp":
         from spikematch.platforms.hpp import HardwarePlatform
 

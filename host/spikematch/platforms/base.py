@@ -12,6 +12,8 @@ from spikematch.engine.plan import Plan
 from spikematch.engine.rules import LINES, GuardRules, Route
 from spikematch.errors import SpikematchError
 
+PINS = "pins"
+
 
 @dataclass(frozen=True)
 class LiveOptions:
@@ -25,6 +27,13 @@ class LiveOptions:
     wait: str = "auto"
     """`spin`, `block`, or `auto`, which spins where there is a core to spare."""
     kernels: str | None = None
+
+
+def drives_pins(options: LiveOptions) -> bool:
+    """For a board, whose only output is its own pins."""
+    if options.kernels or (options.ttl or PINS).strip().lower() != PINS:
+        raise SpikematchError(f"a board has its own kernels and outputs; give only --ttl {PINS}")
+    return options.ttl is not None
 
 
 @dataclass(frozen=True)
@@ -46,6 +55,8 @@ class Platform(ABC):
 
     def __init__(self, rules: GuardRules) -> None:
         self.rules = rules
+        self.can_tap = True
+        """Whether its packets pass through this machine."""
         self.lines = LINES
         """How many the output has."""
 

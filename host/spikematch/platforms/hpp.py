@@ -18,11 +18,11 @@ from spikematch.engine.structs import Legends, pack_route, pack_routes, unpack_e
 from spikematch.errors import SpikematchError, import_extra, warn
 from spikematch.hpp import registers as r
 from spikematch.hpp.layout import Layout, Tables, route_entry, route_tables
-from spikematch.platforms.base import Granted, LiveOptions
+from spikematch.platforms.base import PINS, Granted, LiveOptions, drives_pins
 from spikematch.platforms.outputs import open_output
 from spikematch.platforms.receiving import ReceivingPlatform
 
-SIMULATOR, PINS, USUAL_OVERLAY = "sim", "pins", "spikematch.bit"
+SIMULATOR, USUAL_OVERLAY = "sim", "spikematch.bit"
 TAGS = 1 << r.HEADER.fields["tag"].bits
 
 
@@ -32,7 +32,7 @@ class HardwarePlatform(ReceivingPlatform):
         self.simulated = device == SIMULATOR
         self.fabric = _open_fabric(device)
         self._resources.callback(self.fabric.close)
-        self._core = self.fabric.core
+        self._core, self.can_tap = self.fabric.core, self.fabric.dma is not None
         self._core.configure(rules)
         self._resources.callback(self._core.command, "disarm")
         self._forwarder = Forwarder(rules.stream_timeout_us)
@@ -60,11 +60,11 @@ class HardwarePlatform(ReceivingPlatform):
         return route_tables(fields, self._core.capacity)
 
     def _start(self, options: LiveOptions) -> Granted:
-        on_pins = (options.ttl or "").strip().lower() == PINS
-        if options.kernels or (options.ttl and not on_pins and not self.simulated):
-            raise SpikematchError("the fabric has no kernels and only its own pins; use --ttl pins")
+        ttl = options.ttl
+        elsewhere = self.simulated and (ttl or PINS).strip().lower() != PINS
+        pins = drives_pins(replace(options, ttl=PINS) if elsewhere else options)
         if self.simulated:
-            output = open_output(None if on_pins else options.ttl, self._resources)
+            output = open_output(ttl if elsewhere else None, self._resources)
             self.lines = output.lines
             self.check_lines(self._routes)
             self.fabric.device.connect(OutputHandle(output))
@@ -73,7 +73,7 @@ class HardwarePlatform(ReceivingPlatform):
             options = replace(options, scheduler="default", wait="block")
         self._resources.callback(self._core.command, "disarm")
         mac = self.fabric.dma is None
-        control = r.CONTROL.pack(mac=mac, pins=options.ttl is not None)
+        control = r.CONTROL.pack(mac=mac, pins=pins)
         self._core.set({r.At.UDP_PORT: options.listen[1], r.At.CONTROL: control})
         self._core.watched = True
         self._core.heartbeat()
@@ -100,13 +100,6 @@ class HardwarePlatform(ReceivingPlatform):
             self._core.heartbeat()
         events, self._unread = self._unread + self._take_events(), []
         return events
-
-    def tap(self, wanted: bool) -> None:
-        if wanted and self.fabric.dma is None:
-            raise SpikematchError(
-                "frames from a MAC never reach the processor; use an overlay with a DMA"
-            )
-        super().tap(wanted)
 
     def blank(self, duration_us: int) -> None:
         self._check_open()

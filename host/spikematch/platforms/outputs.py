@@ -7,9 +7,10 @@ import re
 import socket
 import struct
 import termios
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager
 
-from spikematch.engine.linux import Output, request_gpio_lines
+from spikematch.engine.linux import Output, kept_low, request_gpio_lines
 from spikematch.engine.rules import LINES
 from spikematch.errors import SpikematchError, warn
 from spikematch.quantities import parse_address
@@ -33,11 +34,30 @@ def open_output(text: str | None, stack: ExitStack) -> Output:
     if text is None:
         return Output("none", -1, LINES)
     kind, _, rest = (part.strip() for part in text.partition(":"))
-    opener = {"gpio": _open_gpio, "serial": _open_serial, "udp": _open_udp}.get(kind.lower())
+    openers: dict[str, Callable[[str, ExitStack], Output]]
+    openers = {"gpio": _open_gpio, "serial": _open_serial, "udp": _open_udp}
+    opener = openers.get(kind.lower())
     if not opener or not rest or "\0" in rest:
         raise SpikematchError(f"{text!r} is not an output; write {FORMS}")
+    with _explained(text):
+        output = opener(rest, stack)
+        if output.kind not in ("udp", "byte"):  # those have edges, and no level
+            stack.enter_context(kept_low(output))
+        return output
+
+
+def open_serial_line(text: str, usual_baud: int, stack: ExitStack) -> int:
+    """A raw port for data, from `PORT[:BAUD]`."""
+    with _explained(text):
+        output = _open_serial(text, stack, usual_baud, modes=("byte",))
+        termios.tcflush(output.fd, termios.TCIOFLUSH)
+        return output.fd
+
+
+@contextmanager
+def _explained(text: str) -> Iterator[None]:
     try:
-        return opener(rest, stack)
+        yield
     except (OSError, termios.error) as error:
         number, cause = error.args[:2]
         remedy = _REMEDIES.get(number, "check its name, and that it is connected")
@@ -89,14 +109,19 @@ def _open_gpio(text: str, stack: ExitStack) -> Output:
     return Output("gpio", fd, len(offsets))
 
 
-def _open_serial(text: str, stack: ExitStack) -> Output:
+def _open_serial(
+    text: str,
+    stack: ExitStack,
+    usual_baud: int = DEFAULT_BAUD,
+    modes: Collection[str] = SERIAL_LINES,
+) -> Output:
     found = _SERIAL.fullmatch(text)
     assert found  # every part is optional
-    port, mode, baud = found[1].strip(), (found[2] or "byte").lower(), int(found[3] or DEFAULT_BAUD)
+    port, mode, baud = found[1].strip(), (found[2] or "byte").lower(), int(found[3] or usual_baud)
     if not port:
         raise SpikematchError(f"serial:{text} names no port; write it like serial:/dev/ttyUSB0")
-    if mode not in SERIAL_LINES:
-        raise SpikematchError(f"{mode!r} is not a serial mode; use byte, levels, rts or dtr")
+    if mode not in modes:
+        raise SpikematchError(f"{mode!r} is not a serial mode; use {', '.join(modes)}")
     speed = getattr(termios, f"B{baud}", 0)
     if not speed:
         raise SpikematchError(f"{baud} is not a standard baud rate; use one like 9600 or 115200")

@@ -96,6 +96,10 @@ class ReceivingPlatform(Platform):
         self._stimulate(route)
 
     def tap(self, wanted: bool) -> None:
+        if wanted and not self.can_tap:
+            raise SpikematchError(
+                "this device's packets never reach the host; go without --record, --track and learn"
+            )
         if wanted and not self._tapping:
             self._tap = self._tap or Tap()
             self._tap.take()  # what the last listener left

@@ -145,6 +145,10 @@ class Run:
         """
         return self._taps.subscribe(subscriber)
 
+    @property
+    def can_subscribe(self) -> bool:
+        return self._platform.can_tap
+
     def stop(self) -> None:
         self._stopping = True
 

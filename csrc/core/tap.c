@@ -1,6 +1,4 @@
-#include "linux/tap.h"
-
-#include <string.h>
+#include "core/tap.h"
 
 #include "core/packet.h"
 #include "core/ring.h"
@@ -19,7 +17,7 @@ size_t sm_tap_memory(uint32_t capacity)
 
 struct sm_tap *sm_tap_create(void *memory, uint32_t capacity)
 {
-    struct sm_tap *tap = memset(memory, 0, sizeof *tap);
+    struct sm_tap *tap = __builtin_memset(memory, 0, sizeof *tap);
     sm_ring_init(&tap->ring, tap->words, sizeof *tap->words, capacity);
     return tap;
 }
@@ -49,8 +47,8 @@ void sm_tap_put(struct sm_tap *tap, const uint32_t *packet)
     }
     uint32_t start = atomic_load_explicit(&tap->ring.pushed, memory_order_relaxed);
     uint32_t first = before_the_end(tap, start, count);
-    memcpy(tap->words + place(tap, start), packet, first * sizeof *packet);
-    memcpy(tap->words, packet + first, (count - first) * sizeof *packet);
+    __builtin_memcpy(tap->words + place(tap, start), packet, first * sizeof *packet);
+    __builtin_memcpy(tap->words, packet + first, (count - first) * sizeof *packet);
     atomic_store_explicit(&tap->ring.pushed, start + count, memory_order_release);
 }
 
@@ -65,8 +63,8 @@ uint32_t sm_tap_take(struct sm_tap *tap, uint32_t *words, uint32_t room)
            tap->words[place(tap, start + count + SM_WORD_SIZE)] == size_word)
         count += packet_words(size_word);
     uint32_t first = before_the_end(tap, start, count);
-    memcpy(words, tap->words + place(tap, start), first * sizeof *words);
-    memcpy(words + first, tap->words, (count - first) * sizeof *words);
+    __builtin_memcpy(words, tap->words + place(tap, start), first * sizeof *words);
+    __builtin_memcpy(words + first, tap->words, (count - first) * sizeof *words);
     atomic_store_explicit(&tap->ring.popped, start + count, memory_order_release);
     return count;
 }
