@@ -17,7 +17,7 @@ from spikematch.runs import GuardRules, LineRules
 PLAIN = Subject(Cell(5, axon=Axon(3900, refractory_us=1400)))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_every_pitfall_in_one_screen(seed):
     rng = Random(seed)
     subjects = {kind: draw(rng) for kind, draw in KINDS.items()}

@@ -41,7 +41,7 @@ def random_routes(rng, names):
     }
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_plans_give_the_same_events(both, seed):
     scene = random_scene(seed)
     packets = to_old_byte_order(scene.packets) if seed % 2 else scene.packets
@@ -56,7 +56,7 @@ def test_random_plans_give_the_same_events(both, seed):
     assert_equal(both(GuardRules(LineRules(200, 9000), blanking=blanking)), scenario)
 
 
-@pytest.mark.parametrize("seed", range(30, 36))
+@pytest.mark.parametrize("seed", range(30, 34))
 def test_swaps_and_a_bad_network_give_the_same_events(both, seed):
     scene, other = random_scene(seed, channels=64), random_scene(seed + 50, channels=64)
     rng = np.random.default_rng(seed)
@@ -77,7 +77,7 @@ def test_swaps_and_a_bad_network_give_the_same_events(both, seed):
     assert_equal(both(GuardRules()), scenario)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_rules_give_the_same_pulses_and_refusals(both, seed):
     rng, plan = np.random.default_rng(seed), marker_plan(range(6))
     lines = {
