@@ -3,7 +3,8 @@ OUT ?= ../build/firmware.elf
 BOARD ?=
 CROSS ?= arm-none-eabi-
 
-SOURCES := $(wildcard *.c zynq/*.c bare_metal/*.c bare_metal/*.S ../csrc/core/*.c ../csrc/kernels/*.c)
+SOURCES := $(wildcard *.c zynq/*.c bare_metal/*.c bare_metal/*.S \
+	../csrc/core/*.c ../csrc/kernels/*.c)
 CFLAGS := -std=gnu11 -O3 -g -Wall -Wextra -Wshadow -Werror -I. -I../csrc -DSM_SITES_DOZE=1 \
 	-mcpu=cortex-a9 -mfpu=neon -mfloat-abi=hard -marm -fno-short-enums -ffunction-sections
 LDFLAGS := -nostartfiles -T bare_metal/memory.ld -Wl,--gc-sections,--no-enum-size-warning

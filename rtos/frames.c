@@ -4,7 +4,8 @@
 
 #include "board.h"
 
-enum { HEAD = sizeof(struct sm_link_head), CRC = sizeof(uint32_t), ROOM = HEAD + SM_LINK_BODY_BYTES + CRC };
+enum { HEAD = sizeof(struct sm_link_head), CRC = sizeof(uint32_t) };
+enum { ROOM = HEAD + SM_LINK_BODY_BYTES + CRC };
 _Static_assert(offsetof(struct sm_frame, body) == HEAD, "a frame is read in one piece");
 
 static uint32_t bad_frames;

@@ -1,4 +1,4 @@
-/* The real-time task: drain every waiting sample, since interrupts merge, and end pulses on time. */
+/* The real-time task: drain all samples, since interrupts merge, and end pulses on time. */
 #include "matching.h"
 
 #include "board.h"
@@ -25,7 +25,8 @@ void sm_matching_start(struct sm_engine *engine, const struct sm_link_start *sta
     drives_pins = start->drives_pins;
     merged_wakes = longest_sample_ns = 0;
     alarm_ns = 0;
-    sm_engine_attach(engine, sm_kernels_find(NULL), (struct sm_port){NULL, read_clock, write_pins, 1});
+    sm_engine_attach(engine, sm_kernels_find(NULL),
+                     (struct sm_port){NULL, read_clock, write_pins, 1});
     sm_source_start((uint16_t)start->udp_port);
     running = engine;
     sm_os_give(SM_TASK_MATCHING);

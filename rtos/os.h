@@ -2,7 +2,7 @@
 #pragma once
 #include <stdint.h>
 
-/* Each has a binary semaphore, and takes a step whenever that is given. Matching preempts the link. */
+/* Each has a binary semaphore, and steps whenever that is given. Matching preempts the link. */
 enum sm_task { SM_TASK_MATCHING, SM_TASK_LINK, SM_TASKS };
 
 void sm_matching_step(void);

@@ -94,7 +94,8 @@ static void filter(struct sm_detector *detector)
     enum sm_blank blank = follow_blanking(detector);
 
     if (blank || detector->signal.live_tails ||
-        signal->kernels->any_jump(sample->counts, detector->baselines, image->jump, sample->channels))
+        signal->kernels->any_jump(sample->counts, detector->baselines, image->jump,
+                                  sample->channels))
         remove_tails(detector, blank);
     uint32_t slot = signal->tick % SM_HISTORY;
     signal->sums[slot] =

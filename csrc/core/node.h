@@ -1,4 +1,4 @@
-/* A plan is a flat schedule of nodes. This is what a kind of node must provide, and what it sees. */
+/* A plan is a flat schedule of nodes. What a kind of node must provide, and what it sees. */
 #pragma once
 #include "core/artefact.h"
 #include "core/detector.h"
@@ -61,7 +61,8 @@ static inline const int16_t *sm_filtered_at(const struct sm_signal *signal, uint
 }
 
 /* How far the channels outside a site have risen by this tick, all added up. */
-int32_t sm_rise_elsewhere(const struct sm_signal *signal, const struct sm_site *site, uint64_t tick);
+int32_t sm_rise_elsewhere(const struct sm_signal *signal, const struct sm_site *site,
+                          uint64_t tick);
 
 static inline void sm_report(const struct sm_signal *signal, uint32_t unit, uint32_t age,
                              int32_t score)

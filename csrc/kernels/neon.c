@@ -62,7 +62,8 @@ NEON static int32_t highpass(const int32_t *counts, int32_t *baselines, int16_t 
     int32x4_t rightwards = vdupq_n_s32(-(int32_t)shift), sum = vdupq_n_s32(0);
     for (uint32_t i = 0; i < channels; i += 4) {
         int32x4_t baseline = vld1q_s32(baselines + i);
-        int32x4_t rise = vsubq_s32(vshlq_n_s32(load_counts(counts + i), SM_BASELINE_BITS), baseline);
+        int32x4_t rise =
+            vsubq_s32(vshlq_n_s32(load_counts(counts + i), SM_BASELINE_BITS), baseline);
         int16x4_t values = vqrshrn_n_s32(rise, SM_HIGHPASS_DROP);
         vst1q_s32(baselines + i, vaddq_s32(baseline, vshlq_s32(rise, rightwards)));
         vst1_s16(filtered + i, values);

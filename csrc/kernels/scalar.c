@@ -77,7 +77,8 @@ static int meet_bands(const struct sm_band *bands, uint32_t count, const int32_t
     for (uint32_t band = 0; band < count; band++) {
         uint32_t bounds = 0;
         for (int i = 0; i < SM_BAND_SAMPLES; i++)
-            bounds += (uint32_t)(window[i] > bands[band].low[i]) + (window[i] < bands[band].high[i]);
+            bounds += (uint32_t)(window[i] > bands[band].low[i]) +
+                      (window[i] < bands[band].high[i]);
         any |= met[band] = bounds >= threshold ? (uint8_t)bounds : 0;
     }
     return any != 0;

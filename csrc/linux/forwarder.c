@@ -5,8 +5,9 @@
 
 #include "core/guard.h"
 
-enum { DMA_STATUS = 0x04, DMA_SOURCE = 0x18, DMA_LENGTH = 0x28, DMA_IDLE = 2, MOST_POLLS = 1000000 };
+enum { DMA_STATUS = 0x04, DMA_SOURCE = 0x18, DMA_LENGTH = 0x28, DMA_IDLE = 2 };
 enum {
+    MOST_POLLS = 1000000,
     ANY_PERIOD_NS = 31250, /* only the order of the timestamps matters here */
     QUIET_NS = 100000000,  /* without a packet, before a simulation follows the host's clock */
     LONGEST_STEP_US = 1000000
@@ -52,7 +53,8 @@ static int follow(struct sm_forwarder *forwarder, uint32_t *words, size_t bytes,
     if (stream->channels && sample.timestamp_us > stream->timestamp_us)
         *step_us = (uint32_t)sm_earlier(sample.timestamp_us - stream->timestamp_us, UINT32_MAX);
     uint64_t breaks = stream->counts.pauses + stream->counts.restarts;
-    enum sm_step step = sm_stream_advance(stream, sample.timestamp_us, sample.channels, ANY_PERIOD_NS);
+    enum sm_step step =
+        sm_stream_advance(stream, sample.timestamp_us, sample.channels, ANY_PERIOD_NS);
     if (breaks != stream->counts.pauses + stream->counts.restarts)
         sm_lateness_restart(&forwarder->lateness);
     return step != SM_STEP_STALE;
@@ -108,6 +110,7 @@ void sm_forwarder_idle(struct sm_forwarder *forwarder, uint64_t now_ns)
     sm_lateness_idle(&forwarder->lateness);
     if (dma->pass_time && now_ns - forwarder->heard_ns > QUIET_NS)
         dma->pass_time(dma->context,
-                       (uint32_t)sm_earlier((now_ns - forwarder->idle_ns) / 1000, QUIET_NS / 10000));
+                       (uint32_t)sm_earlier((now_ns - forwarder->idle_ns) / 1000,
+                                            QUIET_NS / 10000));
     forwarder->idle_ns = now_ns;
 }

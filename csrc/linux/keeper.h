@@ -1,4 +1,4 @@
-/* A process that lowers the lines if this one dies, since Linux leaves a released line as it was. */
+/* A process that lowers the lines if this one dies, as Linux leaves a released line high. */
 #pragma once
 #include "linux/output.h"
 

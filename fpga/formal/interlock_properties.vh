@@ -11,7 +11,8 @@ always @(posedge clk) begin
     {f_was_armed, f_was_asked} <= {armed, arm};
     f_last_fault <= reset || arm ? 0 : fault;
     if (tick && !f_silent_ticks[32]) f_silent_ticks <= f_silent_ticks + 1;
-    if (heartbeat || arm) {f_watching, f_silent_ticks, f_timeout_us} <= {!replay, 33'd0, host_timeout_us};
+    if (heartbeat || arm)
+        {f_watching, f_silent_ticks, f_timeout_us} <= {!replay, 33'd0, host_timeout_us};
     if (reset || replay) f_watching <= 0;
 end
 
@@ -27,7 +28,8 @@ always @*
         if (armed && f_watching) assert (f_silent_ticks <= f_timeout_us);
 
         if (armed) assert (fault == 0);
-        if (armed && f_watching) assert (host_watched && f_silent_ticks + host_us == f_timeout_us + 34'd0);
+        if (armed && f_watching)
+            assert (host_watched && f_silent_ticks + host_us == f_timeout_us + 34'd0);
 
         cover (high != 0);
         cover (fault == `SM_FAULT_HOST_SILENT && f_was_armed);

@@ -36,7 +36,8 @@ always @*
         if (high) assert (f_ticks_high <= f_width_us);
         // Never too soon: a train keeps its period and its count, and any other pulse the interval.
         if (rises && (accepts || !f_in_train) && f_has_risen) assert (f_counted >= f_interval_us);
-        if (rises && !accepts && f_in_train) assert (f_counted >= f_period_us && f_pulses_owed != 0);
+        if (rises && !accepts && f_in_train)
+            assert (f_counted >= f_period_us && f_pulses_owed != 0);
 
         assert (width_us == f_width_us);
         if (width_us != 0) assert (interval_us == f_interval_us);

@@ -1,4 +1,4 @@
-// AXI-Lite as single reads and writes. It never waits for the core, so it cannot hang the processor.
+// AXI-Lite as single reads and writes. It never waits for the core, so it cannot hang the bus.
 
 `default_nettype none
 

@@ -27,7 +27,8 @@ module sm_blanking (
 );
     reg was_looking, was_blank, by_request;
     reg [19:0] fresh_us, asked_us;  // what is asked during a packet is for the next one
-    reg [63:0] request_ends_us, input_ends_us, asked_ends_us, new_request_ends_us, new_input_ends_us;
+    reg [63:0] request_ends_us, input_ends_us, asked_ends_us, new_request_ends_us,
+        new_input_ends_us;
 
     wire collect = looking && !was_looking;
     wire [19:0] waiting_us = collect ? 0 : fresh_us;

@@ -1,4 +1,4 @@
-// The whole matcher: packets in from a MAC or by DMA, guarded pulses out, and registers for the host.
+// The matcher: packets in from a MAC or by DMA, guarded pulses out, and registers for the host.
 // One packet is in hand at a time. docs/hardware.md describes the design.
 
 `default_nettype none
@@ -89,10 +89,11 @@ module sm_core #(
 
     sm_plan #(CHANNELS, SITES, ROWS, UNITS, EARLY_UNITS, ROUTES) plan (
         .core_idle(quiet), .busy(plan_busy), .set_cursor(write && write_address == `AT_CURSOR),
-        .push_stage(write && write_address == `AT_STAGE), .pop_stage(read && read_address == `AT_STAGE),
-        .read_limits(sample_valid), .limits_index(sample_channel[$clog2(CHANNELS)-1:0]),
-        .read_whitener(read_channel), .unit_index(matched_unit[$clog2(UNITS)-1:0]),
-        .unit(route_of_unit), .route_index(trigger_route[$clog2(ROUTES)-1:0]), .*);
+        .push_stage(write && write_address == `AT_STAGE),
+        .pop_stage(read && read_address == `AT_STAGE), .read_limits(sample_valid),
+        .limits_index(sample_channel[$clog2(CHANNELS)-1:0]), .read_whitener(read_channel),
+        .unit_index(matched_unit[$clog2(UNITS)-1:0]), .unit(route_of_unit),
+        .route_index(trigger_route[$clog2(ROUTES)-1:0]), .*);
 
     // Two ways in, and the packet.
     wire [31:0] mac_data, dma_data, time_us, foreign, packet_ttl;
@@ -108,13 +109,13 @@ module sm_core #(
 
     sm_udp udp (
         .port(udp_port), .locked(streaming), .commit(commit && mac), .s_tdata(s_mac_tdata),
-        .s_tkeep(s_mac_tkeep), .s_tvalid(s_mac_tvalid), .s_tready(s_mac_tready), .s_tlast(s_mac_tlast),
-        .s_tuser(s_mac_tuser), .data(mac_data), .valid(mac_valid), .ends(mac_ends), .good(mac_good),
-        .ready(ready || !mac), .*);
+        .s_tkeep(s_mac_tkeep), .s_tvalid(s_mac_tvalid), .s_tready(s_mac_tready),
+        .s_tlast(s_mac_tlast), .s_tuser(s_mac_tuser), .data(mac_data), .valid(mac_valid),
+        .ends(mac_ends), .good(mac_good), .ready(ready || !mac), .*);
     sm_deframer deframer (
-        .s_tdata(s_dma_tdata), .s_tvalid(s_dma_tvalid), .s_tready(s_dma_tready), .s_tlast(s_dma_tlast),
-        .idle(dma_idle), .data(dma_data), .valid(dma_valid), .ends(dma_ends), .good(dma_good),
-        .ready(ready || mac), .*);
+        .s_tdata(s_dma_tdata), .s_tvalid(s_dma_tvalid), .s_tready(s_dma_tready),
+        .s_tlast(s_dma_tlast), .idle(dma_idle), .data(dma_data), .valid(dma_valid),
+        .ends(dma_ends), .good(dma_good), .ready(ready || mac), .*);
     sm_parser #(CHANNELS) parser (
         .may_begin(quiet && !plan_busy), .busy(parsing), .data(mac ? mac_data : dma_data),
         .valid(mac ? mac_valid : dma_valid), .ends(mac ? mac_ends : dma_ends),
@@ -130,7 +131,8 @@ module sm_core #(
 
     // The signal.
     reg accepted, was_matching;
-    wire pulsed, request_begins, by_input, blank, blank_begins, filtering, any_hidden, matching, matched;
+    wire pulsed, request_begins, by_input, blank, blank_begins, filtering, any_hidden, matching,
+        matched;
     wire wire_hidden, wire_recovering;
     wire start = accepted && !filtering;
     wire [8:0] channel;
@@ -146,8 +148,8 @@ module sm_core #(
     end
 
     sm_blanking blanking (
-        .mask(blank_mask), .request(write && write_address == `AT_BLANK), .request_us(write_data[19:0]),
-        .ttl(packet_ttl), .begins(blank_begins), .*);
+        .mask(blank_mask), .request(write && write_address == `AT_BLANK),
+        .request_us(write_data[19:0]), .ttl(packet_ttl), .begins(blank_begins), .*);
     sm_filter #(CHANNELS) filter (
         .busy(filtering), .keep(start), .read(read_channel), .read_channel(channel),
         .hidden(wire_hidden), .recovering(wire_recovering), .*);
@@ -207,7 +209,8 @@ module sm_core #(
     assign status[`STATUS_FAULT] = fault;
     assign status[`STATUS_FAULT_TAG] = fault_tag;
 
-    always @(posedge clk) if (read && read_address == `AT_TIMESTAMP_LOW) timestamp_high <= newest_us[63:32];
+    always @(posedge clk)
+        if (read && read_address == `AT_TIMESTAMP_LOW) timestamp_high <= newest_us[63:32];
     always @*
         case (read_address)
             `AT_ID: read_data = `ID;

@@ -68,7 +68,8 @@ module sm_decide #(
     wire [7:0] owner_3;
     wire [6:0] clear_tap_3;
     sm_delay #(2 + 12 + 8 + 7, 3) to_3 (
-        .clk, .enable, .now({job_0[`JOB_STIRRED], job_0[`JOB_RECOVERING], row_0, owner_0, clear_tap_0}),
+        .clk, .enable,
+        .now({job_0[`JOB_STIRRED], job_0[`JOB_RECOVERING], row_0, owner_0, clear_tap_0}),
         .later({stirred_3, recovering_3, row_3, owner_3, clear_tap_3}));
 
     reg [39:0] refractory[0:EARLY_UNITS-1];  // the earliest start of each unit's next spike
@@ -77,7 +78,8 @@ module sm_decide #(
     reg [15:0] margin_2, ceiling_2;
     reg rested_2, fits_3, qualifies_3, common_3, sleepy_3;
     wire early_1 = site_1[`SITE_KIND] == `KIND_EARLY;
-    wire signed [20:0] common_rise_1 = early_1 ? rule_1[`RULE_COMMON_RISE] : site_1[`SITE_COMMON_RISE];
+    wire signed [20:0] common_rise_1 =
+        early_1 ? rule_1[`RULE_COMMON_RISE] : site_1[`SITE_COMMON_RISE];
     wire [21:0] noise_allowance_1 = site_1[`SITE_MISFIT_PER_TAP] * samples_1;
     wire signed [26:0] board_rise_1 = common_rise_1 * $signed({1'b0, boards});
 
@@ -87,8 +89,10 @@ module sm_decide #(
             {site_1, state_1, best_1, tap_1} <= {site_0, state_0, best_0, tap_0};
             {site_2, state_2, best_2, tap_2} <= {site_1, state_1, best_1, tap_1};
             {site_3, state_3, best_3, tap_3} <= {site_2, state_2, best_2, tap_2};
-            {lead_2, start_2, last_chance_2, rule_index_2} <= {lead_1, start_1, last_chance_1, rule_index_1};
-            {lead_3, start_3, last_chance_3, rule_index_3} <= {lead_2, start_2, last_chance_2, rule_index_2};
+            {lead_2, start_2, last_chance_2, rule_index_2} <=
+                {lead_1, start_1, last_chance_1, rule_index_1};
+            {lead_3, start_3, last_chance_3, rule_index_3} <=
+                {lead_2, start_2, last_chance_2, rule_index_2};
 
             explained_1 <= best_0 - prior_0;
             lead_1 <= best_0 - rival_0;
@@ -107,8 +111,9 @@ module sm_decide #(
             rested_2 <= !has_fired[rule_index_1] || start_1 >= refractory[rule_index_1];
 
             fits_3 <= unexplained_2 <= allowance_2;
-            qualifies_3 <= rested_2 && margin_2 != `SM_UNREACHABLE && lead_2 > $signed({1'b0, margin_2}) &&
-                           best_2 >> `SM_CEILING_BITS <= ceiling_2;
+            qualifies_3 <=
+                rested_2 && margin_2 != `SM_UNREACHABLE && lead_2 > $signed({1'b0, margin_2}) &&
+                best_2 >> `SM_CEILING_BITS <= ceiling_2;
             common_3 <= rise_limit_2 < 0 ? rise_2 < rise_limit_2 : rise_2 > rise_limit_2;
             sleepy_3 <= best_2 < $signed(site_2[`SITE_SLEEP_SCORE]);
         end
@@ -118,7 +123,8 @@ module sm_decide #(
     wire awake_3 = state_3[`STATE_DEPTH] != 0;
     wire judged_3 = early_3 && awake_3 && best_3 > 0 && tap_3 >= `SM_PEAK_TAP &&
                     (last_chance_3 || !recovering_3);
-    wire early_match_3 = judged_3 && fits_3 && owner_3 < site_3[`SITE_UNITS] && qualifies_3 && !common_3;
+    wire early_match_3 =
+        judged_3 && fits_3 && owner_3 < site_3[`SITE_UNITS] && qualifies_3 && !common_3;
     wire paused_3 = site_3[`SITE_KIND] == `KIND_ENVELOPE && settled && common_3;
     wire envelope_match_3 = site_3[`SITE_KIND] == `KIND_ENVELOPE && elapsed_3 >= 0 && !paused_3 &&
                             best_3[6:0] >= site_3[`SITE_THRESHOLD];
@@ -149,7 +155,8 @@ module sm_decide #(
         end else if (early_3 && !awake_3) begin
             // The lanes never sleep, so waking only uncovers the taps that C would catch up on.
             if (stirred_3 && elapsed_3 >= 0)
-                next_state_3[`STATE_DEPTH] = woken_3 < site_3[`SITE_TAPS] ? woken_3 : site_3[`SITE_TAPS];
+                next_state_3[`STATE_DEPTH] =
+                    woken_3 < site_3[`SITE_TAPS] ? woken_3 : site_3[`SITE_TAPS];
         end else if (early_3 && state_3[`STATE_CALM] == `SM_STIR_SAMPLES && sleepy_3) begin
             next_state_3[`STATE_DEPTH] = 0;
         end

@@ -74,7 +74,8 @@ module sm_filter #(
     reg signed [25:0] sum;
     reg [26*`SM_RISE_SAMPLES-1:0] past_sums;
     reg kept;
-    wire signed [15:0] filtered_7 = rounded_7 > 32767 ? 32767 : rounded_7 < -32768 ? -32768 : rounded_7;
+    wire signed [15:0] filtered_7 =
+        rounded_7 > 32767 ? 32767 : rounded_7 < -32768 ? -32768 : rounded_7;
 
     always @(posedge clk) begin
         valid <= {valid, sample_valid};

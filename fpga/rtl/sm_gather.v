@@ -72,16 +72,19 @@ module sm_gather #(
     wire signed [16:0] rise_0 = counts_0 ? newest_0 - older_0 : 0;
     wire stirred_0 = newest_0 < gate_low_0 || newest_0 > gate_high_0;
     wire signed [23:0] value_0 = input_0 == `SM_INPUT_FIR ? fir_value :
-                                 input_0 == `SM_INPUT_HIGHPASS ? newest_0 <<< `SM_FILTERED_BITS : clean;
+                                 input_0 == `SM_INPUT_HIGHPASS ? newest_0 <<< `SM_FILTERED_BITS :
+                                     clean;
     assign fir_index = link_0 + wire_0;
 
     always @(posedge clk) begin
         valid <= reset ? 0 : {valid, read};
         if (read) begin
             {early_0, last_0, wire_0, output_0} <= {early, last, wire_place, output_place};
-            {input_0, link_0, shift_0} <= {site[`SITE_INPUT], site[`SITE_LINK], site[`SITE_WHITENER_SHIFT]};
+            {input_0, link_0, shift_0} <=
+                {site[`SITE_INPUT], site[`SITE_LINK], site[`SITE_WHITENER_SHIFT]};
             counts_0 <= output_place == 0 && wire_place < site[`SITE_WIRES];
-            {gate_low_0, gate_high_0} <= {gates_low[16*wire_place+:16], gates_high[16*wire_place+:16]};
+            {gate_low_0, gate_high_0} <=
+                {gates_low[16*wire_place+:16], gates_high[16*wire_place+:16]};
         end
     end
 
@@ -99,8 +102,10 @@ module sm_gather #(
         .clk, .enable, .now({shift_0, link_0, output_0}), .later({shift_4, tail_index, output_4}));
     sm_delay #(2 + 2 + 5 + 17 + 24, 7) to_7 (
         .clk, .enable,
-        .now({wire_0, output_0, early_0, last_0, stirred_0, wire_hidden, wire_recovering, rise_0, value_0}),
-        .later({wire_7, output_7, early_7, last_7, stirred_7, hidden_7, recovering_7, rise_7, value_7}));
+        .now({wire_0, output_0, early_0, last_0, stirred_0, wire_hidden, wire_recovering, rise_0,
+              value_0}),
+        .later({wire_7, output_7, early_7, last_7, stirred_7, hidden_7, recovering_7, rise_7,
+                value_7}));
     sm_whitener whitener (
         .clk, .enable, .history_0(history), .weights_0(weights), .first_wire_3, .shift_4,
         .tail_5, .white_6, .square_7);

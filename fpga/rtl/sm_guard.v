@@ -48,7 +48,7 @@ module sm_guard #(
     output wire [`EVENT_BITS-1:0] event_data,
     input wire event_ready
 );
-    localparam CYCLES_UNCOUNTED = 4;  // from the last word to `packet`, and from `passes` to the pin
+    localparam CYCLES_UNCOUNTED = 4;  // before `packet`, and from `passes` to the pin
 
     reg [23:0] waited_us;
     reg [15:0] cycles;
@@ -65,7 +65,8 @@ module sm_guard #(
         used <= !reset && (used || armed);
     end
 
-    wire [31:0] pending, too_soon, resting, rises, dropped, unlogged_rises, unlogged_drops, load, given;
+    wire [31:0] pending, too_soon, resting, rises, dropped, unlogged_rises, unlogged_drops, load,
+        given;
     wire [31:0] configuring = used ? 0 : configure;
     wire [23:0] delay_us, period_us;
     wire [8:0] pulses, oldest;
@@ -79,10 +80,10 @@ module sm_guard #(
 
     sm_judge judge (
         .clk, .reset, .armed, .now_us, .timestamp, .tag, .waited_us,
-        .late(stale || waited_us > max_lateness_us), .valid(trigger_valid), .take, .unit, .age, .score,
-        .route, .busy(judging), .line, .high(high | unlogged_rises), .pending(pending | unlogged_drops),
-        .too_soon, .rules(judged_rules), .given, .free_us, .oldest, .oldest_leaves_us, .passes, .cause,
-        .load, .delay_us, .pulses, .period_us,
+        .late(stale || waited_us > max_lateness_us), .valid(trigger_valid), .take, .unit, .age,
+        .score, .route, .busy(judging), .line, .high(high | unlogged_rises),
+        .pending(pending | unlogged_drops), .too_soon, .rules(judged_rules), .given, .free_us,
+        .oldest, .oldest_leaves_us, .passes, .cause, .load, .delay_us, .pulses, .period_us,
         .event_valid(judge_valid), .event_data(judge_data), .event_ready);
     sm_interlock interlock (
         .clk, .reset, .tick, .replay, .now_us, .stream_timeout_us, .host_timeout_us,
@@ -91,11 +92,12 @@ module sm_guard #(
         .configure(configuring), .rules, .load, .delay_us, .pulses, .period_us, .armed, .fault,
         .faults, .streaming, .high, .pending, .too_soon, .resting, .rises, .dropped);
     sm_ledger #(RATE_CAP) ledger (
-        .clk, .reset, .now_us, .restart(packet && restart), .configure(configuring), .new_rules(rules),
-        .judged(line), .judged_rules, .given, .free_us, .oldest, .oldest_leaves_us, .passes, .timestamp,
-        .tag, .unit(cause), .origin_us, .cycles(delay_us == 0 && !replay ? cycles : 16'd0), .rises,
-        .dropped, .unlogged_rises, .unlogged_drops, .event_valid(ledger_valid),
-        .event_data(ledger_data), .event_ready(event_ready && !judge_valid));
+        .clk, .reset, .now_us, .restart(packet && restart), .configure(configuring),
+        .new_rules(rules), .judged(line), .judged_rules, .given, .free_us, .oldest,
+        .oldest_leaves_us, .passes, .timestamp, .tag, .unit(cause), .origin_us,
+        .cycles(delay_us == 0 && !replay ? cycles : 16'd0), .rises, .dropped, .unlogged_rises,
+        .unlogged_drops, .event_valid(ledger_valid), .event_data(ledger_data),
+        .event_ready(event_ready && !judge_valid));
 
     assign pulsed = unlogged_rises != 0;
     assign logging = (unlogged_rises | unlogged_drops) != 0;

@@ -78,8 +78,9 @@ module sm_interlock #(
                 .clk, .reset, .tick, .on_tick(replay), .allowed(armed && !stops),
                 .cancel(packet && restart), .configure(configure[n]),
                 .new_width_us(rules[`LINE_WIDTH]), .new_interval_us(rules[`LINE_INTERVAL]),
-                .load(load[n]), .delay_us, .pulses, .period_us, .high(high[n]), .pending(pending[n]),
-                .too_soon(too_soon[n]), .resting(resting[n]), .rises(rises[n]), .dropped(dropped[n]));
+                .load(load[n]), .delay_us, .pulses, .period_us, .high(high[n]),
+                .pending(pending[n]), .too_soon(too_soon[n]), .resting(resting[n]),
+                .rises(rises[n]), .dropped(dropped[n]));
         end
     endgenerate
 

@@ -85,8 +85,10 @@ module sm_judge (
         case (state)
             TAKE:
             if (take) begin
-                {cause, lines, line, passed} <= {unit, route[`ROUTE_LINES], route[`ROUTE_FIRST_LINE], 32'd0};
-                {asked_us, pulses, period_us} <= {route[`ROUTE_DELAY], route[`ROUTE_PULSES], route[`ROUTE_PERIOD]};
+                {cause, lines, line, passed} <=
+                    {unit, route[`ROUTE_LINES], route[`ROUTE_FIRST_LINE], 32'd0};
+                {asked_us, pulses, period_us} <=
+                    {route[`ROUTE_DELAY], route[`ROUTE_PULSES], route[`ROUTE_PERIOD]};
                 if (armed && route[`ROUTE_LINES] != 0) state <= LOOK;
                 is_late <= late;
             end

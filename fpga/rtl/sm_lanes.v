@@ -41,7 +41,8 @@ module sm_lanes #(
     wire [5:0] depth_4;
     wire store_4;
     wire signed [31:0] prior_0 = $signed(row_0[`ROW_PRIOR]);
-    wire signed [31:0] entering_0 = kind_0 == `KIND_EARLY ? prior_0 : continues_0 ? carried : value_0;
+    wire signed [31:0] entering_0 =
+        kind_0 == `KIND_EARLY ? prior_0 : continues_0 ? carried : value_0;
     assign busy = |valid;
     assign valid_9 = valid[9];
 
@@ -52,8 +53,10 @@ module sm_lanes #(
         if (valid[0]) carried <= stored_0[32*(TAPS-1)+:32];
     end
 
-    sm_delay #(BITS, 5) indices (.clk, .enable(issue || busy), .now(state_index), .later(state_index_4));
-    sm_delay #(7, 4) controls (.clk, .enable(busy), .now({store_0, depth_0}), .later({store_4, depth_4}));
+    sm_delay #(BITS, 5) indices (.clk, .enable(issue || busy), .now(state_index),
+                                 .later(state_index_4));
+    sm_delay #(7, 4) controls (.clk, .enable(busy), .now({store_0, depth_0}),
+                               .later({store_4, depth_4}));
     sm_ram #(32 * TAPS, ROWS) states (
         .clk, .write(valid[4] && store_4), .write_address(state_index_4), .write_data(states_4),
         .read(issue), .read_address(state_index), .read_data(stored_0));
@@ -83,7 +86,8 @@ module sm_lanes #(
             always @(posedge clk) begin
                 if (valid[3]) sums[node] <= terms_3[EVEN] + terms_3[EVEN+1];
                 if (valid[4]) begin
-                    if (EVEN + 1 < depth_4 && odd > even) {bests[node], places[node]} <= {odd, 5'(EVEN + 1)};
+                    if (EVEN + 1 < depth_4 && odd > even)
+                        {bests[node], places[node]} <= {odd, 5'(EVEN + 1)};
                     else {bests[node], places[node]} <= {EVEN < depth_4 ? even : WORST, 5'(EVEN)};
                 end
             end
@@ -93,8 +97,10 @@ module sm_lanes #(
             always @(posedge clk) begin
                 if (valid[CYCLE-1]) sums[node] <= sums[2*node] + sums[2*node+1];
                 if (valid[CYCLE]) begin
-                    bests[node] <= bests[2*node+1] > bests[2*node] ? bests[2*node+1] : bests[2*node];
-                    places[node] <= bests[2*node+1] > bests[2*node] ? places[2*node+1] : places[2*node];
+                    bests[node] <=
+                        bests[2*node+1] > bests[2*node] ? bests[2*node+1] : bests[2*node];
+                    places[node] <=
+                        bests[2*node+1] > bests[2*node] ? places[2*node+1] : places[2*node];
                 end
             end
         end

@@ -61,7 +61,8 @@ module sm_matcher #(
     reg [`JOB_BITS-1:0] jobs[0:31];
     reg [`STATE_BITS-1:0] job_states[0:31];
 
-    wire job_valid, hidden, fir_valid, issue, done, decision_valid, decided_early, tails_busy, reads_tail;
+    wire job_valid, hidden, fir_valid, issue, done, decision_valid, decided_early, tails_busy,
+        reads_tail;
     wire [`JOB_BITS-1:0] job;
     wire [`STATE_BITS-1:0] next_state;
     wire [8:0] wanted_fir, made_fir, tail_index, decided_link;
@@ -78,7 +79,8 @@ module sm_matcher #(
         .clk, .reset, .start, .sites(header[`HEADER_SITES]), .decided, .forget, .total_rise,
         .index(gathering), .site, .read(read_channel), .channel, .whitener_index, .history,
         .weights(whitener), .clean, .wire_hidden, .wire_recovering, .fir_index(wanted_fir),
-        .fir_value(fir_values[wanted_fir[FIR_BITS-1:0]]), .tail_index, .tail, .job_valid, .job, .hidden);
+        .fir_value(fir_values[wanted_fir[FIR_BITS-1:0]]), .tail_index, .tail, .job_valid, .job,
+        .hidden);
 
     // A site's state as this sample begins. `elapsed` counts from the first that is evidence.
     wire [`SITE_BITS-1:0] new_site = job_sites[gathered[4:0]];
@@ -94,7 +96,8 @@ module sm_matcher #(
                                  old[`STATE_DEPTH] + (old[`STATE_DEPTH] < new_site[`SITE_TAPS]);
     assign state[`STATE_CALM] = forget || job[`JOB_STIRRED] ? 0 :
                                 old[`STATE_CALM] + (old[`STATE_CALM] != `SM_STIR_SAMPLES);
-    assign state[`STATE_HAS_TAIL] = !wiped && old[`STATE_HAS_TAIL] && old[`STATE_TAIL_AGE] != `SM_TAPS - 1;
+    assign state[`STATE_HAS_TAIL] =
+        !wiped && old[`STATE_HAS_TAIL] && old[`STATE_TAIL_AGE] != `SM_TAPS - 1;
     assign state[`STATE_TAIL_ROW] = old[`STATE_TAIL_ROW];
     assign state[`STATE_TAIL_AGE] = old[`STATE_TAIL_AGE] + 1;
     assign state[`STATE_ENERGY_SUM] = energy_sum + job[`JOB_ENERGY];
@@ -128,17 +131,19 @@ module sm_matcher #(
 
     sm_decide #(EARLY_UNITS) decide (
         .clk, .reset, .new_plan, .tick, .settled(unsettled == 0), .boards, .valid_0(done),
-        .site_0(done_site), .job_0(jobs[swept[4:0]]), .state_0(job_states[swept[4:0]]), .best_0(best),
-        .rival_0(rival), .tap_0(best_tap), .row_0(best_row), .owner_0(owner), .prior_0(prior),
-        .clear_tap_0(clear_tap), .energy_back_0(energy_back), .rise_back_0(rise_back),
-        .energy_sum_1(past_energy_sum), .peak_rise_1(peak_rise), .ceiling_index_0(ceiling_index),
-        .ceilings_1(ceiling), .rule_index_1(rule_index), .rule_1(rule), .valid_3(decision_valid),
-        .early_3(decided_early), .link_3(decided_link), .next_state_3(next_state),
-        .matched_3(matched), .unit_3(unit), .age_3(age), .score_3(score));
+        .site_0(done_site), .job_0(jobs[swept[4:0]]), .state_0(job_states[swept[4:0]]),
+        .best_0(best), .rival_0(rival), .tap_0(best_tap), .row_0(best_row), .owner_0(owner),
+        .prior_0(prior), .clear_tap_0(clear_tap), .energy_back_0(energy_back),
+        .rise_back_0(rise_back), .energy_sum_1(past_energy_sum), .peak_rise_1(peak_rise),
+        .ceiling_index_0(ceiling_index), .ceilings_1(ceiling), .rule_index_1(rule_index),
+        .rule_1(rule), .valid_3(decision_valid), .early_3(decided_early), .link_3(decided_link),
+        .next_state_3(next_state), .matched_3(matched), .unit_3(unit), .age_3(age),
+        .score_3(score));
     sm_tails #(ROWS) subtraction (
         .clk, .reset, .write(decision_valid && decided_early), .write_index(decided_link),
         .state(next_state), .start(finished), .early_sites(header[`HEADER_EARLY_SITES]),
-        .busy(tails_busy), .read_row(reads_tail), .row_index(tail_row), .row, .index(tail_index), .tail);
+        .busy(tails_busy), .read_row(reads_tail), .row_index(tail_row), .row, .index(tail_index),
+        .tail);
 
     always @(posedge clk) begin
         if (read_channel) job_sites[gathering[4:0]] <= site;

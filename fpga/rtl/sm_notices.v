@@ -84,7 +84,8 @@ module sm_notices (
         case (first)
             LOSS: event_data[`EVENT_FIRST] = missing;
             PAUSE: {event_data[`EVENT_SECOND], event_data[`EVENT_FIRST]} = pause_us;
-            FAULT: {event_data[`EVENT_CODE], event_data[`EVENT_FIRST]} = {1'b0, fault, fault_amount};
+            FAULT: {event_data[`EVENT_CODE], event_data[`EVENT_FIRST]} =
+                {1'b0, fault, fault_amount};
             BY_PULSE: event_data[`EVENT_FIRST] = `SM_HIDDEN_REQUEST;
             BY_INPUT: event_data[`EVENT_FIRST] = `SM_HIDDEN_INPUT;
             BY_ARTEFACT: event_data[`EVENT_FIRST] = `SM_HIDDEN_ARTEFACT;
@@ -113,7 +114,8 @@ module sm_notices (
             due[BY_INPUT] <= by_input && !was_by_input;
             due[BY_ARTEFACT] <= artefact && !blank && !was_hidden;
             due[UNBLANK] <= was_hidden && !hidden;
-            {was_hidden, was_by_input, known_ttl, changed} <= {hidden, by_input, ttl, ttl ^ known_ttl};
+            {was_hidden, was_by_input, known_ttl, changed} <=
+                {hidden, by_input, ttl, ttl ^ known_ttl};
             since_us <= timestamp - second_us;
         end
         if (new_second) second_us <= timestamp;

@@ -85,8 +85,8 @@ module sm_sweep #(
 
     sm_lanes #(ROWS) lanes (
         .clk, .reset, .issue, .state_index, .row_0(row), .kind_0, .store_0, .from_prior_0,
-        .continues_0(kind_0 == `KIND_FIR && !first_inner_0), .depth_0, .value_0, .white_0, .energy_0,
-        .busy, .valid_9, .best_9, .best_tap_9, .sum_9);
+        .continues_0(kind_0 == `KIND_FIR && !first_inner_0), .depth_0, .value_0, .white_0,
+        .energy_0, .busy, .valid_9, .best_9, .best_tap_9, .sum_9);
     sm_delay #(2 + 4 + 12, 9) loops (
         .clk, .enable(busy),
         .now({kind_0, first_inner_0, last_inner_0, first_outer_0, last_outer_0, label_0}),

@@ -1,4 +1,4 @@
-// One table of the plan, in two banks. The core reads one, and the host writes and checks the other.
+// One table of the plan, in two banks. The core reads one; the host writes and checks the other.
 
 `default_nettype none
 `include "registers.vh"

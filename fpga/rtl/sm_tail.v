@@ -160,10 +160,12 @@ module sm_tail (
         if (enable) begin
             scaled_6 <= slope_5 * $signed({1'b0, reciprocals[top_5]});
             size_6 <= learns_5 ? size_5 + (level_step_5 >>> `SM_GAIN_BITS) : size_5;
-            {learns_6, negative_6, decay_6, dropped_6} <= {learns_5, size_5 < 0, decay_5, dropped_5};
+            {learns_6, negative_6, decay_6, dropped_6} <=
+                {learns_5, size_5 < 0, decay_5, dropped_5};
             share_7 <= learns_6 ? scaled_6 >>> dropped_6 : 0;
             {negative_7, decay_7, size_7} <= {negative_6, decay_6, size_6};
-            decay_8 <= wanted_7 < 0 ? 0 : wanted_7 > `SM_FASTEST_DECAY ? `SM_FASTEST_DECAY : wanted_7;
+            decay_8 <=
+                wanted_7 < 0 ? 0 : wanted_7 > `SM_FASTEST_DECAY ? `SM_FASTEST_DECAY : wanted_7;
             size_8 <= size_7;
         end
 endmodule

@@ -47,7 +47,8 @@ module sm_tally (
                 packets <= packets + 1;
                 restarts <= restarts + (restart && !first);
                 pauses <= pauses + pause;
-                periods <= (distance_us << 10) - (distance_us << 4) - (distance_us << 3) + period_ns[17:1];
+                periods <=
+                    (distance_us << 10) - (distance_us << 4) - (distance_us << 3) + period_ns[17:1];
                 {remainder, rounds} <= BITS;
                 if (restart || pause) arrived <= ~64'd0;
                 else if (next) arrived <= {arrived, 1'b1};

@@ -5,7 +5,8 @@
 #include "zynq/zynq.h"
 
 enum { ENABLES = 0x100, PRIORITIES = 0x400, TARGETS = 0x800, SOFTWARE = 0xf00 };
-enum { PRIORITY_MASK = 0x04, ACKNOWLEDGE = 0x0c, END = 0x10, INTERRUPTS = 96, TO_THIS_CORE = 2 << 24 };
+enum { PRIORITY_MASK = 0x04, ACKNOWLEDGE = 0x0c, END = 0x10 };
+enum { INTERRUPTS = 96, TO_THIS_CORE = 2 << 24 };
 enum { SECTIONS = 4096, SECTION_BITS = 20, CACHED = 0x5c0e, UNCACHED = 0x1c02, DEVICE = 0x0c16 };
 #define DISTRIBUTOR(offset) REGISTER(0xf8f01000u + (offset))
 #define INTERFACE(offset) REGISTER(0xf8f00100u + (offset))
@@ -46,7 +47,8 @@ uint32_t sm_os_stack_bytes(void)
 
 void sm_on_interrupt(void)
 {
-    for (uint32_t cause; ((cause = INTERFACE(ACKNOWLEDGE)) & 0x3ff) < INTERRUPTS; INTERFACE(END) = cause)
+    for (uint32_t cause; ((cause = INTERFACE(ACKNOWLEDGE)) & 0x3ff) < INTERRUPTS;
+         INTERFACE(END) = cause)
         if (handlers[cause & 0x3ff])
             handlers[cause & 0x3ff](NULL);
     if (given[SM_TASK_MATCHING]) {

@@ -33,7 +33,7 @@ reset:
     mrc p15, 0, r0, c1, c0, 1       @ the A9 caches data only once it has joined the coherent cores
     orr r0, r0, #0x40
     mcr p15, 0, r0, c1, c0, 1
-    mov r0, #0                      @ invalidate the instruction cache, then 4 ways of 256 data lines
+    mov r0, #0                      @ invalidate the code cache, then 4 ways of 256 data lines
     mcr p15, 0, r0, c7, c5, 0
 1:  mcr p15, 0, r0, c7, c6, 2
     adds r0, r0, #0x40000000

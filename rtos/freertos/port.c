@@ -60,5 +60,6 @@ void sm_os_connect(uint32_t interrupt, void (*handler)(void *unused))
 
 uint32_t sm_os_stack_bytes(void)
 {
-    return (STACK_WORDS - uxTaskGetStackHighWaterMark(tasks[SM_TASK_MATCHING])) * sizeof(StackType_t);
+    UBaseType_t unused = uxTaskGetStackHighWaterMark(tasks[SM_TASK_MATCHING]);
+    return (STACK_WORDS - unused) * sizeof(StackType_t);
 }

@@ -1,4 +1,4 @@
-/* The firmware as two FreeRTOS tasks. It has never been linked with the kernel: see docs/firmware.md. */
+/* The firmware as two FreeRTOS tasks. Never yet linked with the kernel: see docs/firmware.md. */
 #pragma once
 #include "FreeRTOS.h"
 #include "semphr.h"

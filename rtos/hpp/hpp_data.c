@@ -41,7 +41,7 @@ int sm_source_next(struct sm_engine *engine, uint64_t now_ns)
         taken += waiting - 1;
     }
     __typeof__(&HPP_Data[0]) slot = &HPP_Data[taken++ % SLOTS];
-    SM_HPP_INVALIDATE(slot, (size_t)((const char *)&slot->AD[SM_HPP_CHANNELS] - (const char *)slot));
+    SM_HPP_INVALIDATE(slot, offsetof(__typeof__(*slot), AD[SM_HPP_CHANNELS]));
     struct sm_sample sample = {(uint64_t)slot->TimeStamp_High << 32 | slot->TimeStamp_Low,
                                (const int32_t *)slot->AD, SM_HPP_CHANNELS, slot->TTL_Port_Values};
     sm_engine_accept(engine, &sample, now_ns);

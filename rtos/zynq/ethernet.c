@@ -1,4 +1,4 @@
-/* Samples from the first Ethernet controller. It only listens, and takes any destination address. */
+/* Samples from the first Ethernet controller. It only listens, and takes any destination. */
 #include "board.h"
 #include "os.h"
 #include "udp.h"
@@ -61,12 +61,13 @@ int sm_source_next(struct sm_engine *engine, uint64_t now_ns)
         return 0;
     sm_finish_writes();
     uint32_t status = shared.descriptors[next].status;
+    const uint8_t *frame = (const uint8_t *)shared.frames[next] + PADDING;
     uint64_t sender = 0;
     int bytes = -1;
     if ((status & FIRST_AND_LAST) == FIRST_AND_LAST && (status & LENGTH) <= FRAME_BYTES - PADDING)
-        bytes = sm_udp_payload((uint8_t *)shared.frames[next] + PADDING, status & LENGTH, port, &sender);
+        bytes = sm_udp_payload(frame, status & LENGTH, port, &sender);
     if (bytes > 0)
-        __builtin_memcpy(words, shared.frames[next] + (PADDING + SM_UDP_HEADER_BYTES) / 4, (size_t)bytes);
+        __builtin_memcpy(words, frame + SM_UDP_HEADER_BYTES, (size_t)bytes);
     sm_finish_writes();
     shared.descriptors[next].address &= ~(uint32_t)FILLED;
     next = (next + 1) % FRAMES;

@@ -19,7 +19,8 @@
 #include "linux/keeper.h"
 #include "linux/loop.h"
 
-enum { MARKER_LINE = 7, PORT = 26090, EVENTS = 1024, CHANNELS = 32, MARK = 10000, LONG_US = 10000000 };
+enum { MARKER_LINE = 7, PORT = 26090, EVENTS = 1024, CHANNELS = 32 };
+enum { MARK = 10000, LONG_US = 10000000 };
 
 struct scenario {
     const char *name;
@@ -61,12 +62,15 @@ static struct sm_engine *make_engine(const struct scenario *scenario)
     static const struct sm_route route = {1, 0, 1, 0};
     size_t bytes = (size_t)read(open("/plan", O_RDONLY), image, sizeof image);
     need(sm_plan_memory(image, bytes) != 0, "plan");
-    struct sm_plan *plan = sm_plan_create(aligned_alloc(64, sm_plan_memory(image, bytes)), image, bytes);
+    struct sm_plan *plan =
+        sm_plan_create(aligned_alloc(64, sm_plan_memory(image, bytes)), image, bytes);
     /* The interval lets every second mark through. An emulator is late, so that limit is wide. */
     struct sm_guard_rules rules = {{{scenario->width_us, 12000, 0, 0, UINT64_MAX}}, UINT32_MAX,
                                    scenario->ending ? LONG_US : 1000000, LONG_US};
-    struct sm_engine *engine = sm_engine_create(aligned_alloc(64, sm_engine_memory(EVENTS)), EVENTS, &rules);
-    sm_engine_command(engine, &(struct sm_command){.kind = SM_COMMAND_LOAD, .program = {plan, &route, 1}});
+    struct sm_engine *engine =
+        sm_engine_create(aligned_alloc(64, sm_engine_memory(EVENTS)), EVENTS, &rules);
+    sm_engine_command(engine,
+                      &(struct sm_command){.kind = SM_COMMAND_LOAD, .program = {plan, &route, 1}});
     if (scenario->armed)
         sm_engine_command(engine, &(struct sm_command){.kind = SM_COMMAND_ARM});
     sm_engine_serve(engine, 0);

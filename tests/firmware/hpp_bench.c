@@ -1,7 +1,7 @@
 /* The matching task on the host, fed from an HPP_Data ring.
  *
- * Arguments: a plan's file, the first count, a marker period and a line. Each number read loads that
- * many samples before one wake-up. It prints the vendor's calls, the matches and the counts. */
+ * Arguments: a plan's file, the first count, a marker period and a line. Each number read loads
+ * that many samples before one wake-up. It prints the vendor's calls, matches and counts. */
 #include <stdio.h>
 #include <stdlib.h>
 

@@ -1,4 +1,4 @@
-/* Prototypes only, so that the compiler can read rtos/freertos. This is no kernel, and runs nothing. */
+/* Prototypes only, so that rtos/freertos compiles. This is no kernel, and runs nothing. */
 #pragma once
 #include <stddef.h>
 #include <stdint.h>
@@ -20,6 +20,7 @@ SemaphoreHandle_t xSemaphoreCreateBinaryStatic(StaticSemaphore_t *memory);
 BaseType_t xSemaphoreTake(SemaphoreHandle_t semaphore, TickType_t ticks);
 BaseType_t xSemaphoreGive(SemaphoreHandle_t semaphore);
 BaseType_t xSemaphoreGiveFromISR(SemaphoreHandle_t semaphore, BaseType_t *woken);
-TaskHandle_t xTaskCreateStatic(void (*code)(void *), const char *name, uint32_t words, void *argument,
-                               UBaseType_t priority, StackType_t *stack, StaticTask_t *memory);
+TaskHandle_t xTaskCreateStatic(void (*code)(void *), const char *name, uint32_t words,
+                               void *argument, UBaseType_t priority, StackType_t *stack,
+                               StaticTask_t *memory);
 UBaseType_t uxTaskGetStackHighWaterMark(TaskHandle_t task);
