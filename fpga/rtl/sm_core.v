@@ -169,6 +169,10 @@ module sm_core #(
     wire [7:0] fault_tag;
     wire [`EVENT_BITS-1:0] guard_data, notice_data;
 
+    wire [31:0] mac_lateness_us;
+    sm_lateness lateness (
+        .now_us(now_us[31:0]), .timestamp(timestamp[31:0]), .anew(restart || pause),
+        .lateness_us(mac_lateness_us), .*);
     sm_clock clock (.step_us(time_us), .left_us(jump_us), .*);
     sm_triggers #(SITES) triggers (
         .new_unit(matched_unit), .new_age(matched_age), .new_score(matched_score),
@@ -177,7 +181,7 @@ module sm_core #(
         .stale(stale_stimulus), .busy(triggering), .*);
     sm_guard #(RATE_CAP) guard (
         .configure(store_line), .rules(stored_line), .packet(commit),
-        .lateness_us(mac || replay ? 32'd0 : time_us), .timestamp(newest_us),
+        .lateness_us(replay ? 32'd0 : mac ? mac_lateness_us : time_us), .timestamp(newest_us),
         .route(unit == `NO_UNIT ? stimulus : route), .stale(stale_stimulus),
         .event_valid(guard_valid), .event_data(guard_data), .*);
     sm_notices notices (
