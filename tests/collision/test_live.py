@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ import pytest
 from nwbinspector import Importance, inspect_nwbfile
 
 from loopback import udp_socket
+from spikematch import SpikematchWarning
 from spikematch.cli.collide_demo import demo_units
 from spikematch.collision import read_runs
 from spikematch.collision.sweeps import Sweep, SweepReader
@@ -65,6 +67,18 @@ def test_verdict_repeats_it_from_the_folder(demo):
     assert kinds >= {"control", "collision", "late", "sham"}
 
 
+def test_what_a_crash_leaves_does_not_cost_the_trials(demo, tmp_path):
+    folder = shutil.copytree(demo[0], tmp_path / "screen")
+    (folder / "part-2").mkdir()
+    (folder / "planned.csv").write_text("")
+    (folder / "sweeps.nrd").write_bytes(b"####")
+    with (folder / "matches.csv").open("a") as matches:
+        matches.write("43")
+    with pytest.warns(SpikematchWarning, match="left out"):
+        evidence = read_runs(folder)
+    assert np.array_equal(evidence.all_stimuli, read_runs(demo[0]).all_stimuli)
+
+
 def test_the_export_passes_the_inspector_and_loads_in_pynapple(demo, tmp_path):
     folder, result = demo
     path = tmp_path / "screen.nwb"
@@ -87,7 +101,16 @@ def test_a_screen_resumes_with_its_trials_on_a_restarted_clock(demo, cli, tmp_pa
     brain += ["--to", stream, "--duration", "100s"]
     first = ["--templates", demo[0] / "units.yaml", "--unit", "TT1.1", "--site", "V4=0:0"]
     first += ["--listen", stream, "--ttl", f"udp:{pulses}", "--baseline", "2s"]
-    first += ["--min-interval", "100ms", "--max-lateness", "1s", "--stream-timeout", "10s"]
+    first += [
+        "--min-interval",
+        "100ms",
+        "--longest-latency",
+        "30ms",
+        "--max-lateness",
+        "1s",
+        "--stream-timeout",
+        "10s",
+    ]
     first += [
         "--scheduler",
         "default",
@@ -111,6 +134,7 @@ def test_a_screen_resumes_with_its_trials_on_a_restarted_clock(demo, cli, tmp_pa
     later = (tmp_path / "screen" / "part-2" / "pulses.csv").read_text().count("\n") - 1
     assert after["stimuli"] == 6 + later
     assert ",'=80 uA\n" in (tmp_path / "screen" / "planned.csv").read_text()
+    assert "most-stimuli: 99" in (tmp_path / "screen" / "screen.yaml").read_text()
     refused = cli("collide", "--resume", "screen", "--strength", "90 uA", ok=False)
     assert "keeps its strength" in refused.stderr
 

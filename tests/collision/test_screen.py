@@ -83,6 +83,6 @@ def test_an_input_that_never_shows_the_pulse_stops_the_screen():
 
 
 def test_the_guard_must_outlast_the_response():
-    rules = GuardRules(LineRules(min_interval_us=50_000))
+    rules = GuardRules(LineRules(min_interval_us=200_000))
     with pytest.raises(SpikematchError, match="evoked spike could trigger"):
         Screen(SpikeBench({}, 1), Protocol(), rules, Logbook([], Protocol().sites))

@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spikematch import SpikematchError
-from spikematch.collision import Criteria, Evidence, judge, read_files
+from spikematch import SpikematchError, SpikematchWarning
+from spikematch.collision import Criteria, Evidence, judge, read_files, read_runs
 from spikematch.collision.evidence import Spans, Waveforms
-from spikematch.collision.trials import VOID
-from spikematch.neuralynx import write_spikes
+from spikematch.collision.trials import COLLISION, VOID
+from spikematch.neuralynx import RawWriter, write_spikes
 from spikematch.neuralynx.events import RECORD
 from spikematch.neuralynx.header import format_header
 from spikematch.rig.cheetah import FILTERS
+from spikematch.runs import GuardRules, LineRules, Settings, replay
+from synthetic import marker_packets, marker_units
 
 START_US = 5_000_000_000
 USUAL = {None: 20, 400: 20, 8000: 8}
@@ -67,6 +69,27 @@ def test_anything_less_is_not_antidromic(changes, verdict, reason):
     found = verdict_of(experiment(**changes))
     assert found.verdict == verdict
     assert reason in found.reason
+
+
+def test_a_tired_synapse_after_an_evoked_spike_is_no_collision():
+    evidence = experiment({None: 40, 25_000: 10}, latency=16_000, jitter=120, fails_until=0)
+    stimuli = evidence.stimuli["site"]
+    found = verdict_of(replace(evidence, stimuli={"site": np.union1d(stimuli, stimuli + 30_000)}))
+    assert found.verdict == "inconclusive"
+    assert found.finding.test.trials.of(COLLISION).trials == 0
+
+
+def test_what_follows_a_restart_is_not_mixed_into_the_time_before(tmp_path):
+    with RawWriter(tmp_path / "a.nrd", 32, 32_000) as writer:
+        writer.write(marker_packets(40_000, [(100, 0), (39_900, 0)]))
+        writer.write(marker_packets(300, [(200, 0)]))
+    rules = GuardRules(LineRules(min_interval_us=0))
+    replay(tmp_path / "a.nrd", marker_units(), Settings(rules=rules), tmp_path / "run")
+    with pytest.warns(SpikematchWarning, match="restarted"):
+        evidence = read_runs(tmp_path / "run")
+    assert (
+        evidence.spikes["M.0"].tolist() == evidence.all_stimuli.tolist() == [1_003_125, 2_246_875]
+    )
 
 
 def test_the_optogenetic_preset_allows_more_jitter():

@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from spikematch.cli.collide_demo import DEMO_OPTIONS, demo_brain, demo_units, wrong_verdicts
+from spikematch.cli.collide_demo import DEMO_OPTIONS, DemoBrain, demo_units, wrong_verdicts
 from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import DURATION, Command, load_settings, settings_option
 from spikematch.cli.run import on_ending_signal
@@ -88,13 +88,11 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
     if resume and (given["out"] or demo):
         raise click.UsageError("--resume goes with neither --out nor --demo.")
     with ExitStack() as stack:
-        units = given["templates"]
+        units, brain = given["templates"], None
         if demo:
             click.echo("learning the units of a simulated brain", err=True)
-            units, start_brain = (
-                demo_units(seed or 1),
-                stack.enter_context(demo_brain(given, seed or 1)),
-            )
+            brain = stack.enter_context(DemoBrain(given, seed or 1))
+            units = demo_units(seed or 1)
         settings, out = make_settings(given), resume or given["out"]
         live = LiveScreen(
             units,
@@ -109,9 +107,9 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
         on_ending_signal(lambda *_: live.run.stop())
         signal.signal(signal.SIGTSTP, signal.SIG_IGN)
         with live:
-            if demo:
-                start_brain(live.run.granted.listen)
-            _conduct(live, given["arm"], demo)
+            if brain:
+                brain.start(live.run.granted.listen)
+            _conduct(live, given["arm"], brain)
     on_ending_signal(signal.default_int_handler)
     _conclude(live, as_json, demo)
 
@@ -133,7 +131,7 @@ def _protocol(given: dict[str, Any]) -> Protocol:
     )
 
 
-def _conduct(live: LiveScreen, armed: bool, demo: bool) -> None:
+def _conduct(live: LiveScreen, armed: bool, brain: DemoBrain | None) -> None:
     listen = format_address(live.run.granted.listen)
     click.echo(f"listening on {listen}, logging to {live.folder}", err=True)
     if not armed:
@@ -150,10 +148,13 @@ def _conduct(live: LiveScreen, armed: bool, demo: bool) -> None:
                     monitor.say(f"{verdict.unit} from {verdict.site}: {verdict.verdict}")
             if live.screen.now_us != heard_us:
                 heard_s, heard_us = time.monotonic(), live.screen.now_us
-            elif demo and time.monotonic() > heard_s + 30:
+            elif brain and time.monotonic() > heard_s + 30:
                 raise SpikematchError("the simulated brain has stopped; run the demo again")
-            if demo and not live.run.status().armed:
-                live.run.arm()  # a stall of this machine is no reason to end a demo
+            if brain:
+                status = live.run.status()
+                brain.keep_pace_with(status.timestamp_us)
+                if not status.armed:
+                    live.run.arm()  # a stall of this machine is no reason to end a demo
 
 
 def _progress(live: LiveScreen, summary: dict[str, Any]) -> str:

@@ -5,8 +5,7 @@ import os
 import signal
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,6 @@ from spikematch.collision import Verdict
 from spikematch.units import UnitSet
 
 SITES = "V4", "SC"
-SIMULATED_FABRIC_SPEED = 0.08
 TRAINING_US = 20_000_000
 DEMO_OPTIONS = {
     "site": [f"{name}={line}:{line}" for line, name in enumerate(SITES)],
@@ -43,26 +41,39 @@ def demo_units(seed: int) -> UnitSet:
         )
 
 
-@contextmanager
-def demo_brain(given: dict[str, Any], seed: int) -> Iterator[Callable[[tuple[str, int]], None]]:
-    """Points `given` at the brain, and yields the function that starts its stream."""
-    if given["ttl"] or given["templates"] or given["listen"][0] != "127.0.0.1":
-        raise click.UsageError("--demo has its own units, stream and output, all on loopback.")
-    speed = SIMULATED_FABRIC_SPEED if given["device"] == "sim" else 1
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_be_the_brain, args=(theirs, seed, speed), daemon=True)
-    process.start()
-    theirs.close()
-    try:
-        given["ttl"] = f"udp:127.0.0.1:{ours.recv()}"
-        yield ours.send
-    finally:
-        process.kill()
-        process.join()
+class DemoBrain:
+    """For the length of a `with` block. It points the options that were `given` at itself."""
+
+    def __init__(self, given: dict[str, Any], seed: int) -> None:
+        if given["ttl"] or given["templates"] or given["listen"][0] != "127.0.0.1":
+            raise click.UsageError("--demo has its own units, stream and output, all on loopback.")
+        context = multiprocessing.get_context("spawn")
+        self._given = given
+        self._pipe, self._their_pipe = context.Pipe()
+        self._taken_us = context.RawValue("q", 0)
+        waits_for = self._taken_us if given["device"] == "sim" else None
+        arguments = self._their_pipe, seed, waits_for
+        self._process = context.Process(target=_be_the_brain, args=arguments, daemon=True)
+
+    def __enter__(self) -> "DemoBrain":
+        self._process.start()
+        self._their_pipe.close()
+        self._given["ttl"] = f"udp:127.0.0.1:{self._pipe.recv()}"
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._process.kill()
+        self._process.join()
+
+    def start(self, address: tuple[str, int]) -> None:
+        self._pipe.send(address)
+
+    def keep_pace_with(self, timestamp_us: int) -> None:
+        """The simulated board is far slower than a brain."""
+        self._taken_us.value = timestamp_us
 
 
-def _be_the_brain(parent: Connection, seed: int, speed: float) -> None:
+def _be_the_brain(parent: Connection, seed: int, taken_us: Any) -> None:
     from spikematch.rig.closed_loop import DEMO_CELLS, ClosedLoop, SimulatedAnimal, demo_scene
 
     def end_with_parent() -> None:
@@ -70,13 +81,11 @@ def _be_the_brain(parent: Connection, seed: int, speed: float) -> None:
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    loop = ClosedLoop(
-        SimulatedAnimal(demo_scene(seed), DEMO_CELLS, seed + 1), ("127.0.0.1", 0), speed
-    )
+    loop = ClosedLoop(SimulatedAnimal(demo_scene(seed), DEMO_CELLS, seed + 1), ("127.0.0.1", 0))
     parent.send(loop.ttl_address[1])
     to = parent.recv()
     threading.Thread(target=end_with_parent, daemon=True).start()
-    loop.play(to)
+    loop.play(to, taken_us=None if taken_us is None else lambda: taken_us.value)
 
 
 def wrong_verdicts(verdicts: Iterable[Verdict]) -> list[str]:

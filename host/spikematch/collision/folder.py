@@ -7,6 +7,7 @@ import yaml
 from spikematch.collision.evidence import Times
 from spikematch.collision.protocol import Protocol
 from spikematch.errors import SpikematchError
+from spikematch.neuralynx.session import leaving_out
 from spikematch.runs import folder
 from spikematch.runs.settings import Settings, to_options
 from spikematch.tables import read_table
@@ -48,4 +49,7 @@ def read_protocol(path: Path) -> Protocol | None:
 
 def read_shams(part: Path) -> dict[str, Times]:
     file = part / PLANNED
-    return read_table(file, "unit", where=("kind", "sham")) if file.is_file() else {}
+    with leaving_out(file):  # it only chooses sweeps to draw
+        if file.is_file():
+            return read_table(file, "unit", where=("kind", "sham"))
+    return {}

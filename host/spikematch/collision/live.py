@@ -82,8 +82,7 @@ class LiveScreen:
             self.run.check_lines(Route(tuple(site.line or 0 for site in self.protocol.sites)))
             self.run.set_routes({})
             self.folder = self._resumed or self.run.folder
-            if not self._resumed:
-                folder.write_screen(self.folder, self.protocol, self.settings)
+            folder.write_screen(self.folder, self.protocol, self.settings)
             self._planned = Table(self.run.folder / folder.PLANNED)
             stack.callback(self._planned.file.close)
             self._planned.append([folder.PLANNED_COLUMNS])
@@ -108,6 +107,9 @@ class LiveScreen:
         events = self.run.step(STEP_S)
         if any(isinstance(event, Notice) and event.kind == "restart" for event in events):
             self.screen.ended = "the amplifier's clock restarted"
+            return events
+        if status.events_lost:
+            self.screen.ended = "the log has lost events, so a miss would prove nothing"
             return events
         self.screen.take(events, status.timestamp_us)
         self._read_sweeps()

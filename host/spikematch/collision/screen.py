@@ -56,7 +56,7 @@ class Screen:
         self._findings: dict[tuple[str, str], Finding] = {}
         self._stale: list[tuple[str, str]] | None = None
         self._trial: Trial | None = None
-        self._began_us = self._ready_us = self._due_us = self._rounds = 0
+        self._began_us = self._ready_us = self._due_us = self._unsure_us = self._rounds = 0
         self._last_unit = ""
         self._lags_us = deque([FIRST_LAG_US], 9)
         self._aimed: tuple[str, int] | None = None
@@ -74,6 +74,8 @@ class Screen:
             self._began_us = now_us - self.logbook.evidence().observed_us
             self._ready_us = self._due_us = max(self._began_us + self.protocol.baseline_us, now_us)
             self.activity = "listening"
+        if self._unsure_us and now_us > self.now_us:
+            self._ready_us, self._unsure_us = max(self._ready_us, now_us + self._unsure_us), 0
         self.now_us = now_us
         self.logbook.add(events)
         for event in events:
@@ -89,7 +91,7 @@ class Screen:
         if not armed:
             self.activity = "disarmed"
         idle = armed and not self._trial and not self.ended and now_us >= self._due_us
-        if idle and self._think(now_us) and now_us >= self._ready_us:
+        if idle and self._think(now_us) and now_us >= self._ready_us and not self._unsure_us:
             self._start_trial(now_us)
 
     def _observe(self, event: Event) -> None:
@@ -104,7 +106,7 @@ class Screen:
                 self._aimed = trial.site.name, event.peak_us + self._route_delay_us(trial)
         elif isinstance(event, Pulse):
             self._unread += 1
-            if trial:
+            if trial and (trial.unit, trial.site.line) == (event.unit, event.line):
                 self._planner.given[trial] += 1
                 self._on_trial(event.edge_us, trial)
             # A little at random, so that stimuli do not lock to the mains or to a rhythm.
@@ -121,6 +123,8 @@ class Screen:
     def _close_trial(self, ready_us: int) -> None:
         if self._trial and self._trial.unit:
             self._stimulator.set_routes({})
+            # A spike may have been accepted just now, and its pulse outlasts the route.
+            self._unsure_us = self._trial.delay_us + RETRY_US
         self._trial, self._stale = None, None
         self._ready_us = max(self._ready_us, ready_us)
 
@@ -201,13 +205,15 @@ class Screen:
 
 def check_rules(protocol: Protocol, rules: GuardRules) -> None:
     """The guard itself must keep an evoked spike from triggering, even if this program stalls."""
-    longest_us = protocol.criteria.longest_latency_us
+    # The guard measures to the delayed edge, and a trial's delay can be longer than the latency.
+    least_us = 2 * (protocol.criteria.longest_latency_us + protocol.criteria.last_edge_us)
     for site in protocol.sites:
         line = site.line or 0
-        if rules.of_line(line).min_interval_us < longest_us:
+        if rules.of_line(line).min_interval_us < least_us:
             raise SpikematchError(
                 f"an evoked spike could trigger the next stimulus of {site.name}; give a "
-                f"--min-interval of at least the --longest-latency, {format_duration(longest_us)}"
+                f"--min-interval of {format_duration(least_us)} or more, "
+                "or a shorter --longest-latency"
             )
         if protocol.paired:
             rules.check_route(Route((line,), 0, TRAIN_PULSES, min(PAIR_GAPS_US)))

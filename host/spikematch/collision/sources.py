@@ -64,7 +64,11 @@ def read_logbook(
     sites: Sequence[StimulationSite] = (),
     stimulator_delay_us: int | None = None,
 ) -> tuple[Logbook, list[Part]]:
-    histories, protocol = list(map(History, part_folders(path))), read_protocol(path)
+    histories, protocol = [History(path)], read_protocol(path)
+    for later in part_folders(path)[1:]:
+        # A part that was killed as it started has no summary, and has given no stimulus.
+        with leaving_out(later, allowed=not (later / folder.SUMMARY).exists()):
+            histories.append(History(later))
     sites = sites or (protocol.sites if protocol else _sites_of_lines(histories[0]))
     check_sites(sites)
     if stimulator_delay_us is None:
@@ -87,9 +91,11 @@ def read_logbook(
         raws = [history.path / name for name in (SWEEPS, folder.RAW)]
         if raw := next((each for each in raws if each.is_file() and each.stat().st_size), None):
             reader = SweepReader(history.last_units())
-            parts.append(Part(raw, reader, (first_us, logbook.now_us), logbook.shift_us))
-            for sweep in parts[-1].sweeps(logbook.moments(), criteria):
-                logbook.add_sightings(reader.sightings(sweep))
+            part = Part(raw, reader, (first_us, logbook.now_us), logbook.shift_us)
+            with leaving_out(raw):
+                for sweep in part.sweeps(logbook.moments(), criteria):
+                    logbook.add_sightings(reader.sightings(sweep))
+                parts.append(part)
     return logbook, parts
 
 

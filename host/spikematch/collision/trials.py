@@ -14,7 +14,7 @@ KINDS = "control", "late", "boundary", "collision", "refractory", "spoilt", "voi
 CONTROL, LATE, BOUNDARY, COLLISION, REFRACTORY, SPOILT, VOID = range(len(KINDS))
 """`docs/collision.md` defines them."""
 
-RECENT_US = 100_000
+RECENT_US, TIRED_US = 100_000, 50_000
 SPIKE_US = 250
 """A spike cannot be seen this close to a blank."""
 
@@ -95,9 +95,15 @@ class Sorter:
             | self.evidence.blanks.touch(peak_us - SPIKE_US, needed_us)
         )
         colliding = delays_us <= sure_us + edge_us
+        # After a spike that another stimulus evoked, a tired synapse would look like a collision.
+        spike_us = at_us - delays_us
+        evoked = spike_us - last_before(self.evidence.all_stimuli, spike_us) < max(
+            wide_us[1], TIRED_US
+        )
         conditions = {
             VOID: void,
-            SPOILT: delays_us < 0,
+            SPOILT: (delays_us < 0)
+            | (evoked & (delays_us <= last_us + self.criteria.last_edge_us)),
             REFRACTORY: colliding & (delays_us + sure_us <= self.pause_us),
             COLLISION: colliding,
             BOUNDARY: delays_us <= last_us + self.criteria.last_edge_us,

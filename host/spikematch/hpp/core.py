@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, Protocol
 
@@ -38,6 +38,8 @@ class Core:
         self.capacity = Capacity(*(self._read(At[each.name.upper()]) for each in fields(Capacity)))
         self.watched = False
         """Whether the host's heartbeat has begun."""
+        self.meanwhile: Callable[[], None] = lambda: None
+        """Called all through an upload, which can outlast the queue of events."""
         self._totals: Counter[str] = Counter()
 
     def configure(self, rules: GuardRules) -> None:
@@ -137,11 +139,13 @@ class Core:
             for word in reversed(range(record.words)):
                 self._write(At.STAGE, entry >> 32 * word & 0xFFFFFFFF)
             self._write(At.COMMAND, store)
+            self.meanwhile()
 
     def _fetch(self, record: Record, count: int) -> Iterator[int]:
         self._write(At.CURSOR, r.CURSOR.pack(table=record.table))
         for _ in range(count):
             self.command("fetch", *["heartbeat"] * self.watched)
+            self.meanwhile()
             yield self._read_words(At.STAGE, record.words) % (1 << record.bits)
 
     def _read_words(self, register: At, count: int) -> int:

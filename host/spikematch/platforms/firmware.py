@@ -1,5 +1,7 @@
 """The hardware platform as firmware: the C engine on a Zynq's processor, over a serial line."""
 
+import math
+import time
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -29,7 +31,9 @@ from spikematch.platforms.receiving import ReceivingPlatform
 
 BAUD = 921_600
 FEED_BYTES = 64 << 10
-MOST_POLLS = 400
+POLL_S = 0.05
+ARMED_UPLOAD_BYTES = 100_000
+"""The run can hear no `disarm` during an upload, and this is about a second of the line."""
 
 
 class FirmwarePlatform(ReceivingPlatform):
@@ -70,6 +74,8 @@ class FirmwarePlatform(ReceivingPlatform):
                     f"these units need {needed} {what}, and the firmware has {held}; "
                     "choose fewer with --cell, or use spp"
                 )
+        if len(plan.image) > ARMED_UPLOAD_BYTES and self._started and self.status().armed:
+            raise SpikematchError("so many units take seconds to upload; disarm first")
         self._install(plan.image, routes, self._legends.tag_of(plan))
 
     def _set_routes(self, routes: Mapping[str, Route]) -> None:
@@ -106,19 +112,22 @@ class FirmwarePlatform(ReceivingPlatform):
             while done < len(part):
                 told = pack("sm_link_feed", (4 * words * done, len(part) - done, words))
                 done += WORD.unpack(self._link.ask("feed", told))[0]
-                events += self.poll()
+                events += self._take_events()
         return events
 
     def _stimulate(self, route: Route) -> None:
         self._link.ask("stimulate", pack("sm_route", pack_route(route, self.rules)))
 
     def poll(self) -> list[Event]:
+        return self._take_events(time.monotonic() + POLL_S)
+
+    def _take_events(self, until_s: float = math.inf) -> list[Event]:
         events, self._last_events = self._last_events, []
-        for _ in range(MOST_POLLS if self._configured and self._release.alive else 0):
+        while self._configured and self._release.alive:
             batch = unpack("sm_event", self._link.ask("poll"))
             for event in batch:
                 events += unpack_event(event, self._legends[event.plan], self.rules)
-            if len(batch) < lib.SM_LINK_EVENTS:
+            if len(batch) < lib.SM_LINK_EVENTS or time.monotonic() > until_s:
                 break
         return events
 
@@ -145,7 +154,7 @@ class FirmwarePlatform(ReceivingPlatform):
         try:
             if self._release.alive and self._configured:
                 self.disarm()
-                self._last_events = self.poll()
+                self._last_events = self._take_events(time.monotonic() + 100 * POLL_S)
         except SpikematchError as error:
             warn(f"{error}; it disarms itself once the host is silent")
         finally:

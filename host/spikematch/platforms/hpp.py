@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from spikematch.engine.rules import LINES, BlankingRules, GuardRules, Route
 from spikematch.engine.structs import Legends, pack_route, pack_routes, unpack_event, unpack_status
 from spikematch.errors import SpikematchError, import_extra, warn
 from spikematch.hpp import registers as r
+from spikematch.hpp.core import Core
 from spikematch.hpp.layout import Layout, Tables, route_entry, route_tables
 from spikematch.platforms.base import PINS, Granted, LiveOptions, drives_pins
 from spikematch.platforms.outputs import open_output
@@ -38,6 +40,7 @@ class HardwarePlatform(ReceivingPlatform):
         self._forwarder = Forwarder(rules.stream_timeout_us)
         self._legends, self._tag = Legends(), 0
         self._unread: list[Event] = []
+        self._core.meanwhile = partial(_collect, self._core, self._legends, rules, self._unread)
 
     def _load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
         layout, tag = Layout(plan, self._core.capacity), self._legends.tag_of(plan)
@@ -91,14 +94,16 @@ class HardwarePlatform(ReceivingPlatform):
         while len(rest):
             rest = rest[self.fabric.send(self._forwarder, rest) :]
             while not self.fabric.done:
-                events += self._take_events()
-            events += self._take_events()
+                events += self.poll()
+            events += self.poll()
         return events
 
     def poll(self) -> list[Event]:
         if self._core.watched and self._release.alive:
             self._core.heartbeat()
-        events, self._unread = self._unread + self._take_events(), []
+        self._core.meanwhile()
+        events = self._unread.copy()
+        self._unread.clear()
         return events
 
     def blank(self, duration_us: int) -> None:
@@ -131,15 +136,14 @@ class HardwarePlatform(ReceivingPlatform):
 
     def _command(self, *names: str) -> None:
         """In a replay nothing else makes room for the events that a command gives."""
-        self._unread += self._take_events()
+        self._core.meanwhile()
         self._core.command(*names)
 
-    def _take_events(self) -> list[Event]:
-        return [
-            unpacked
-            for event in self._core.events()
-            for unpacked in unpack_event(event, self._legends[event.plan], self.rules)
-        ]
+
+def _collect(core: Core, legends: Legends, rules: GuardRules, events: list[Event]) -> None:
+    """Not a method, or the core would keep a dropped platform from closing itself."""
+    for event in core.events():
+        events += unpack_event(event, legends[event.plan], rules)
 
 
 def _open_fabric(device: str | None) -> Any:

@@ -3,7 +3,7 @@
 import socket
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -24,6 +24,7 @@ from spikematch.rig.shapes import BEFORE_PEAK_US
 
 STEP, BLOCK, AHEAD = 8, 512, 256
 """Samples: between two looks for a pulse; made at once; and kept for what has begun already."""
+MOST_LEAD_US = 1000
 ARTEFACT_UV, PHASE_US, DECAY_US, READBACK_US = 3000, 100, 400, 500
 
 DEMO_CELLS = {
@@ -119,7 +120,13 @@ class ClosedLoop:
         self._pulses.setblocking(False)
         self.ttl_address: tuple[str, int] = self._pulses.getsockname()
 
-    def play(self, to: tuple[str, int], duration_us: int | None = None) -> None:
+    def play(
+        self,
+        to: tuple[str, int],
+        duration_us: int | None = None,
+        taken_us: Callable[[], int] | None = None,
+    ) -> None:
+        """`taken_us` is the receiver's newest timestamp. With it, the brain waits for it."""
         resolve(to)
         animal, start_s = self.animal, time.monotonic()
         with self._pulses, socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
@@ -127,6 +134,9 @@ class ClosedLoop:
             while not self.stop.is_set() and animal.now_us < (duration_us or float("inf")):
                 if (early_s := start_s + animal.now_us / 1e6 / self._speed - time.monotonic()) > 0:
                     time.sleep(early_s)
+                if taken_us and START_US + animal.now_us > max(taken_us(), START_US) + MOST_LEAD_US:
+                    time.sleep(0.001)
+                    continue
                 for line in self._risen_lines():
                     animal.stimulate(line)
                 for packet in animal.step():

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
@@ -109,16 +110,16 @@ class History:
         if "restart" not in kinds:
             return [*self.table(Match), *self.table(Pulse), *notices]
         warn(f"the amplifier's clock restarted during {self.path}; what came after is left out")
-        matches, pulses = _first_clock(self.table(Match)), _first_clock(self.table(Pulse))
-        last_us = matches[-1].timestamp_us if matches else 0
-        pulses = [pulse for pulse in pulses if pulse.timestamp_us <= last_us]
+        rows = self.summary.get("before_restart") or {"matches": 0, "pulses": 0}
+        matches = islice(self.table(Match), rows["matches"])
+        pulses = islice(self.table(Pulse), rows["pulses"])
         return [*matches, *pulses, *notices[: kinds.index("restart")]]
 
     def table(self, kind: type[Row]) -> Iterator[Row]:
         file = self.path / folder.TABLES[kind]
         types = get_type_hints(kind)
         with file.open(encoding="utf-8-sig", errors="replace", newline="") as lines:
-            rows = csv.DictReader(lines)
+            rows = csv.DictReader(_whole(lines))
             try:
                 for row in rows:
                     yield kind._make(convert(row[name]) for name, convert in types.items())
@@ -139,10 +140,6 @@ class History:
         return summary
 
 
-def _first_clock(rows: Iterable[Row]) -> list[Row]:
-    kept: list[Row] = []
-    for row in rows:
-        if kept and row.timestamp_us < kept[-1].timestamp_us - RESTART_US:
-            break
-        kept.append(row)
-    return kept
+def _whole(lines: Iterable[str]) -> Iterator[str]:
+    """A power cut can leave half of a last row."""
+    return (line for line in lines if line.endswith(("\n", "\r")))

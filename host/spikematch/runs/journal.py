@@ -47,11 +47,12 @@ class Journal:
             "started": None,
             "ended": None,
             "log_error": None,
+            "before_restart": None,
         }
         self.routes: Mapping[str, Route] | None = None
         """In place of those of the settings."""
         self.uploads: list[dict[str, Any]] = []
-        self._updates = 0
+        self._updates = self._pulses = 0
         self._sizes: dict[str, float] = {}
         self._unlogged_updates = ""
         self._matches: Counter[str] = Counter()
@@ -143,8 +144,13 @@ class Journal:
                 self._matches[event.unit] += 1
             elif isinstance(event, Refusal):
                 self._refusals[event.reason] += 1
-            elif isinstance(event, Pulse) and self.live:
-                self._latency.add(event.latency_ns)
+            elif isinstance(event, Pulse):
+                self._pulses += 1
+                if self.live:
+                    self._latency.add(event.latency_ns)
+            elif event.kind == "restart" and not self.facts["before_restart"]:
+                rows = {"matches": self._matches.total(), "pulses": self._pulses}
+                self.facts["before_restart"] = rows
         updates, self._unlogged_updates = self._unlogged_updates, ""
         if not self.facts["log_error"]:
             if updates:
