@@ -43,7 +43,7 @@ async def running(dut, mac, plan=None, routes=ROUTES):
 @bench
 async def only_a_whole_frame_from_the_amplifier_fires(dut):
     board = await running(dut, mac=True)
-    packets = marker_packets(SETTLED + 3, [(SETTLED, 0), (SETTLED + 2, 0)])
+    packets = marker_packets(SETTLED + 34, [(SETTLED + step, 0) for step in (0, 32, 33)])
     await board.send(packets[:SETTLED])
     await board.events()
     board.mac.set_pause_generator(pauses(random.Random(1), 0.3))
@@ -65,11 +65,17 @@ async def only_a_whole_frame_from_the_amplifier_fires(dut):
     assert (status.packets, status.invalid, status.foreign) == (SETTLED, len(invalid), 1)
     assert status.sender == "{}:{}".format(*AMPLIFIER)
 
-    await board.send([marked, packets[SETTLED + 1], to_old_byte_order(packets[-1])])
-    assert matched(await board.events(), packets) == [(SETTLED, "M.0"), (SETTLED + 2, "M.0")]
-    assert board.lines == [3, 3]
+    await board.send([*packets[SETTLED:-2], to_old_byte_order(packets[-2])])
+    events = await board.events()
+    assert matched(events, packets) == [(SETTLED, "M.0"), (SETTLED + 32, "M.0")]
+    assert (board.lines, of_kind(Refusal, events)) == ([3, 3], [])
     for _, _, cycles_high in board.pulses:
         assert WIDTH_US <= cycles_high / board.cycles_a_us <= WIDTH_US + 1
+
+    await ClockCycles(dut.aclk, RULES.max_lateness_us * board.cycles_a_us)
+    await board.send(packets[-1:])
+    assert [each.reason for each in of_kind(Refusal, await board.events())] == ["late"]
+    assert board.lines == [3, 3]
 
 
 @bench

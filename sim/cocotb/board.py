@@ -20,7 +20,7 @@ from spikematch.hpp.core import Core
 from spikematch.hpp.layout import Layout, route_entry, route_tables
 
 WIDTH_US = 5
-RULES = GuardRules(LineRules(WIDTH_US, min_interval_us=0))
+RULES = GuardRules(LineRules(WIDTH_US, min_interval_us=0), max_lateness_us=1200)
 
 
 class Board:
