@@ -1,0 +1,89 @@
+"""Whether a run could open its output. No line is requested, and nothing is written or sent."""
+
+import errno
+import shlex
+
+from spikematch.doctor.findings import Finding, ok, problem, unknown
+from spikematch.doctor.linux import Machine
+from spikematch.errors import SpikematchError
+from spikematch.platforms.base import PINS
+from spikematch.platforms.outputs import _SERIAL, FORMS, parse_offsets
+from spikematch.quantities import parse_address
+
+CHIPS = "/sys/bus/gpio/devices"
+OUR_NAME = "spikematch"  # under which a run holds its lines
+
+
+def check_output(machine: Machine, ttl: str | None) -> Finding:
+    if ttl is None:
+        chips = ", ".join(machine.find(CHIPS)) or "none"
+        return unknown(f"no output is named; GPIO chips here: {chips}", "# give --ttl")
+    kind, _, rest = (part.strip() for part in ttl.partition(":"))
+    if kind.lower() == PINS and not rest:
+        return unknown("a board's own pins cannot be checked from here")
+    check = {"gpio": _check_gpio, "serial": _check_serial, "udp": _check_udp}.get(kind.lower())
+    if not check or not rest or "\0" in rest:
+        raise SpikematchError(f"{ttl!r} is not an output; write {FORMS}")
+    try:
+        return check(machine, rest)
+    except OSError as error:
+        return problem(f"cannot use {ttl}: {error.strerror}", "# check its name and connection")
+
+
+def _check_gpio(machine: Machine, text: str) -> Finding:
+    chip, _, listed = (part.strip() for part in text.rpartition(":"))
+    if not chip:
+        raise SpikematchError(f"gpio:{text} needs a chip and offsets; write it like gpio:0:17,27")
+    offsets = parse_offsets(listed)
+    path = _device_path(f"gpiochip{chip}" if chip.isdigit() else chip)
+    name, allowed = machine.device(path)
+    # Known before it is opened, because opening a serial port would raise its lines.
+    if name not in machine.find(CHIPS):
+        return problem(f"{path} is not a GPIO chip", "gpiodetect  # lists them")
+    if not allowed:
+        return problem(
+            f"no permission for {path}",
+            'sudo groupadd -f gpio && sudo usermod -aG gpio "$USER"',
+            """echo 'SUBSYSTEM=="gpio", KERNEL=="gpiochip*", GROUP="gpio", MODE="0660"' """
+            "| sudo tee /etc/udev/rules.d/60-spikematch.rules",
+            "sudo udevadm control --reload && sudo udevadm trigger -s gpio  # then log in again",
+        )
+    try:
+        holders = machine.gpio_holders(path)
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        return problem(f"{path} lacks version 2 of the GPIO interface", "# use Linux 5.10 or later")
+    choose = "gpioinfo  # shows the free lines"
+    if max(offsets) >= len(holders):
+        return problem(f"{path} has offsets 0 to {len(holders) - 1}, not {max(offsets)}", choose)
+    for offset in offsets:
+        if holders[offset] not in (None, OUR_NAME):
+            holder = holders[offset] or "a driver"
+            return problem(f"offset {offset} of {path} is held by {holder}", choose)
+    state = "held by a run" if any(holders[offset] for offset in offsets) else "free"
+    return ok(f"offsets {listed} of {path} are {state}")
+
+
+def _check_serial(machine: Machine, text: str) -> Finding:
+    parts = _SERIAL.fullmatch(text)
+    if not parts or not parts[1].strip():
+        raise SpikematchError(f"serial:{text} names no port; write it like serial:/dev/ttyUSB0")
+    path = _device_path(parts[1].strip())
+    if not machine.device(path)[1]:
+        return problem(
+            f"no permission for {path}",
+            f'sudo usermod -aG "$(stat -Lc %G {shlex.quote(path)})" "$USER"  # then log in again',
+        )
+    return unknown(f"{path} may be used; it was not tried, since opening it raises RTS and DTR")
+
+
+def _check_udp(machine: Machine, text: str) -> Finding:
+    host, port = parse_address(text)
+    if not port:
+        raise SpikematchError(f"udp:{text} needs the port that its receiver listens on")
+    return ok(f"UDP to {machine.resolve(host)}:{port} needs no privilege; nothing was sent")
+
+
+def _device_path(name: str) -> str:
+    return name if "/" in name else f"/dev/{name}"
