@@ -30,6 +30,7 @@ COMMANDS = {
     "verdict": "verdict",
     "export": "verdict",
     "simulate": "simulate",
+    "doctor": "doctor",
 }
 
 
