@@ -23,7 +23,13 @@ from spikematch.recordings import Signal, open_signal
 from spikematch.recordings.binary import BinarySignal
 from spikematch.rig import Amplifier, Electrode, NetworkFaults, Recording, Scene, save_session
 from spikematch.rig.amplifier import schedule
-from spikematch.rig.closed_loop import DEMO_CELLS, ClosedLoop, SimulatedAnimal, demo_scene
+from spikematch.rig.closed_loop import (
+    DEMO_CELLS,
+    ClosedLoop,
+    SimulatedAnimal,
+    WiredAnimal,
+    demo_scene,
+)
 from spikematch.rig.scene import channels_for
 
 SAVED_US = 30_000_000
@@ -51,6 +57,12 @@ CHANCE = click.FloatRange(0, 1)
     type=ADDRESS,
     help="Be the brain of 'collide --demo', and take the pulses of a udp: output at this address.",
 )
+@click.option(
+    "--loopback",
+    type=ADDRESS,
+    help="Wire the pulses of a udp: output at this address to the digital input.",
+)
+@click.option("--added-delay", type=DURATION, default="0", help="Of the --loopback wire.")
 @click.option("--electrodes", type=click.IntRange(1), default=1, help="How many electrodes.")
 @click.option("--wires", type=int, default=4, help="Wires on each electrode: 1, 2 or 4.")
 @click.option("--neurons", type=click.IntRange(0, 31), default=3, help="Cells on each electrode.")
@@ -82,13 +94,20 @@ def simulate(
         raise click.UsageError("--duration must be more than 0.")
     if not files:
         refuse([name for name in FACTS if name != "rate_hz"], "simulated neurons")
-    if options["brain"]:
+    if given("added_delay") and not options["loopback"]:
+        raise click.UsageError("--added-delay goes with --loopback.")
+    if options["loopback"]:
+        refuse([*PLAYING[2:], "files", "brain", "save", "drift"], "--loopback")
+        wired = WiredAnimal(make_scene(options), options["added_delay"], options["seed"])
+        result, text = answer_pulses(wired, "loopback", duration, options)
+    elif options["brain"]:
         refuse([*SCENE, *PLAYING[2:], "files"], "--brain")
         scene = demo_scene(options["seed"])
         if save:
             result, text = write(Recording(scene, duration or SAVED_US, options["seed"]), save)
         else:
-            result, text = answer_pulses(scene, duration, options)
+            animal = SimulatedAnimal(scene, DEMO_CELLS, options["seed"])
+            result, text = answer_pulses(animal, "brain", duration, options)
     elif files:
         facts = signal_facts({**options, "rate_hz": options["rate"] if given("rate") else None})
         raw = open_signal(files, facts)
@@ -163,15 +182,13 @@ def play(source: Any, what: str, options: dict[str, Any]) -> tuple[dict[str, Any
 
 
 def answer_pulses(
-    scene: Scene, duration_us: int | None, options: dict[str, Any]
+    animal: SimulatedAnimal, role: str, duration_us: int | None, options: dict[str, Any]
 ) -> tuple[dict[str, Any], str]:
-    loop = ClosedLoop(
-        SimulatedAnimal(scene, DEMO_CELLS, options["seed"]), options["brain"], options["speed"]
-    )
+    loop = ClosedLoop(animal, options[role], options["speed"])
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: loop.stop.set())
     to, ttl = format_address(options["to"]), format_address(loop.ttl_address)
-    click.echo(f"Sending a simulated brain to {to}. Use --ttl udp:{ttl}. Ctrl-C stops.", err=True)
+    click.echo(f"Sending a simulated {role} to {to}. Use --ttl udp:{ttl}. Ctrl-C stops.", err=True)
     loop.play(options["to"], duration_us)
     result = {"packets": loop.packets_sent, "stimuli": loop.animal.stimuli}
     return result, "Sent {packets} packets, and took {stimuli} stimuli.".format(**result)

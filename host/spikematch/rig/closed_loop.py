@@ -3,6 +3,7 @@
 import socket
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 
@@ -80,7 +81,11 @@ class SimulatedAnimal:
         tail = 0.3 * np.exp((2 * PHASE_US - lags_us) / DECAY_US)
         form = np.select([lags_us < PHASE_US, lags_us < 2 * PHASE_US], [-1, 1], tail)
         self._microvolts[rows] += np.outer(ARTEFACT_UV * form, self._gains)
-        self._ttl[rows][lags_us < READBACK_US] |= np.uint32(1 << line)
+        self._read_back(self.now_us, line)
+
+    def _read_back(self, rise_us: float, line: int) -> None:
+        lags_us = self._times_us - rise_us
+        self._ttl[(lags_us >= 0) & (lags_us < READBACK_US)] |= np.uint32(1 << line)
 
     def step(self) -> Packets:
         rows = slice(self._place, self._place + STEP)
@@ -101,6 +106,24 @@ class SimulatedAnimal:
 
     def _times(self) -> NDArray[np.float64]:
         return (self._first + np.arange(BLOCK + AHEAD)) * 1e6 / self.scene.rate_hz
+
+
+class WiredAnimal(SimulatedAnimal):
+    """No stimulator: line N is only wired to bit N of the digital input, through a delay."""
+
+    def __init__(self, scene: Scene, delay_us: int = 0, seed: int = 1) -> None:
+        super().__init__(scene, {}, seed)
+        self._delay_us = delay_us
+        self._rises: deque[tuple[float, int]] = deque()
+
+    def stimulate(self, line: int) -> None:
+        self.stimuli += 1
+        self._rises.append((self.now_us + self._delay_us, line))
+
+    def step(self) -> Packets:
+        while self._rises and self._rises[0][0] < self._times_us[self._place + STEP]:
+            self._read_back(*self._rises.popleft())
+        return super().step()
 
 
 class ClosedLoop:
