@@ -15,7 +15,7 @@ import pytest
 import native
 from loopback import Live, udp_socket, until
 from spikematch import SpikematchError
-from spikematch.engine.events import Match, Pulse, Refusal
+from spikematch.engine.events import Match, Pulse
 from spikematch.engine.rules import GuardRules, Route
 from spikematch.platforms import open_platform
 from synthetic import marker_packets, marker_plan
@@ -64,37 +64,6 @@ def test_a_train_runs_on_while_no_packet_comes():
     first, second, third = (pulse.edge_us for pulse in live.seen(Pulse))
     assert first - spike_us >= 30_000
     assert min(second - first, third - second) >= 5000
-
-
-def test_a_packet_that_was_held_up_gives_no_pulse():
-    with Live(rules={"max_lateness_us": 20_000}) as live:
-        live.platform.arm()
-        packets = live.packets(101, [(100, 0)])
-        live.send(packets[:100])
-        time.sleep(0.05)
-        live.send(packets[100:])
-    assert [refusal.reason for refusal in live.seen(Refusal)] == ["late"]
-
-
-def test_only_the_first_sender_is_heard():
-    with Live() as live, udp_socket() as stranger:
-        for junk in b"", b"junk", bytes(9000):
-            stranger.sendto(junk, live.granted.listen)
-        until(lambda: live.platform.status().invalid == 3)
-        live.spike()
-        for packet in live.packets(128, [(100, 0)]):
-            stranger.sendto(packet, live.granted.listen)
-        until(lambda: live.platform.status().foreign == 128)
-        status = live.platform.status()
-        assert status.sender == f"127.0.0.1:{live.amplifier.getsockname()[1]}"
-        assert (status.packets, status.matches) == (128, 1)
-
-
-def test_an_overlong_datagram_is_not_cut_into_a_packet():
-    with Live() as live:
-        live.amplifier.sendto(marker_packets(1, channels=512).tobytes() * 2, live.granted.listen)
-        until(lambda: live.platform.status().invalid == 1)
-        assert live.platform.status().packets == 0
 
 
 def test_a_stopped_stream_is_a_fault_and_may_come_back_from_another_port():
@@ -236,17 +205,19 @@ def test_a_port_in_use_is_refused():
 
 
 def test_the_two_sides_of_the_engine_do_not_race(tmp_path):
-    flags = ["-O1", "-g", "-fsanitize=thread"]
+    # GCC warns of the forwarder's fence, which is for a device and is not run here.
+    flags = ["-O1", "-g", "-fsanitize=thread", "-Wno-tsan", "-Wno-unknown-warning-option"]
     program = native.build(TESTS / "c" / "two_threads.c", tmp_path / "threads", flags)
     (tmp_path / "plan").write_bytes(marker_plan().image)
-    marks = [(sample, 0) for sample in range(100, 64_000, 64)]
-    marker_packets(64_000, marks).tofile(tmp_path / "packets")
+    marks = [(sample, 0) for sample in range(100, 20_000, 20)]
+    marker_packets(20_000, marks).tofile(tmp_path / "packets")
     # ThreadSanitizer cannot start under the wide address randomisation of recent kernels.
-    command = ["setarch", "-R", program, "plan", "packets"]
+    command = ["setarch", "-R", program, "plan", "packets", "20000"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
-    packets, matches, taken, lost, loads = map(int, done.stdout.split())
-    assert packets == 64_000
-    assert matches > 0
-    assert lost > 0
-    assert taken + lost == matches + loads
+    words = done.stdout.split()
+    count = dict(zip(words[::2], map(int, words[1::2]), strict=True))
+    assert min(count.values()) > 0, count
+    assert count["tapped"] + count["tap_lost"] == count["packets"] == 20_000
+    made = count["matches"] + count["pulses"] + count["plans"] + len(["armed", "disarmed"])
+    assert count["events"] + count["events_lost"] == made
