@@ -26,16 +26,16 @@ def column(path, name):
     return [row[name] for row in rows(path)]
 
 
-def until(condition):
+def until(condition, nap_s=0.002):
     deadline = time.monotonic() + 60
     while not (result := condition()):
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.002)
+        time.sleep(nap_s)
     return result
 
 
 class LiveRun:
-    def __init__(self, folder, *options, **popen):
+    def __init__(self, folder, *options, launcher=(), **popen):
         self.folder = folder
         self.amplifier = socket.socket(type=socket.SOCK_DGRAM)
         self.stimulator = socket.socket(type=socket.SOCK_DGRAM)
@@ -46,7 +46,7 @@ class LiveRun:
         command = [sys.executable, "-m", "spikematch", "run", *PATIENT, *GENTLE, "--json"]
         command += map(str, ["--ttl", ttl, "--out", folder, *options])
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        self.process = subprocess.Popen(command, **pipes | popen)
+        self.process = subprocess.Popen([*launcher, *command], **pipes | popen)
 
     def __enter__(self):
         try:

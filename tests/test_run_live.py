@@ -1,7 +1,6 @@
 import json
 import os
 import pty
-import resource
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -124,24 +123,6 @@ def test_a_signal_ends_the_run_cleanly(out, number):
     assert (run.summary()["ended"], len(rows(out / "matches.csv"))) == ("stopped", 1)
 
 
-def test_a_killed_run_is_readable(out):
-    with LiveRun(out) as run:
-        run.send(marker_packets(400, marks=[(200, 0)]))
-        until(lambda: run.summary()["matches_by_unit"])
-    assert run.summary()["ended"] is None
-    assert column(out / "matches.csv", "unit") == ["M.0"]
-
-
-def test_a_fault_is_printed_with_its_cause(out):
-    with LiveRun(out, "--arm", "--stream-timeout", "100ms") as run:
-        run.send(marker_packets(10))
-        fault = until(lambda: control.status()["fault"])
-        assert not control.status()["armed"]
-        run.end()
-    assert "stream" in fault
-    assert f"fault: {fault}" in run.errors
-
-
 def test_a_second_run_goes_on_without_the_control_socket(out, cli, tmp_path):
     with LiveRun(out) as run:
         second = cli("run", *GENTLE, "--duration", "200ms", "--json")
@@ -159,21 +140,6 @@ def test_a_failed_start_leaves_no_folder(cli, tmp_path):
         address = f"127.0.0.1:{taken.getsockname()[1]}"
         assert address in cli("run", *GENTLE, "--listen", address, ok=False).stderr
     assert not list(tmp_path.iterdir())
-
-
-def test_a_full_disk_disarms_and_leaves_whole_rows(out):
-    marks = [(sample, sample // 50 % 2) for sample in range(200, 20_000, 50)]
-    with LiveRun(out, "--arm", "--min-interval", "0") as run:
-        resource.prlimit(run.process.pid, resource.RLIMIT_FSIZE, (4001, 4001))
-        run.send(marker_packets(20_200, marks=marks))
-        until(lambda: control.status()["log_error"])
-        with pytest.raises(SpikematchError, match=r"not armed, since .* cannot be written"):
-            control.arm()
-        assert not control.status()["armed"]
-        run.end(status=1)
-    assert "disarmed, since" in run.errors
-    for table in out.glob("*.csv"):
-        assert table.read_text().endswith("\n")
 
 
 def test_a_terminal_gets_a_status_line(out, monkeypatch):

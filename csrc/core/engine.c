@@ -200,15 +200,24 @@ static void give_stimulus(struct sm_engine *engine, uint64_t timestamp_us)
     engine->stimulus.lines = 0;
 }
 
+/* A broken stream can give one for each packet, which must not crowd pulses out of the log. */
+static void note_break(struct sm_engine *engine, enum sm_event_kind kind, uint64_t amount)
+{
+    if (engine->guard.port.real_time && sm_ring_used(&engine->events) > engine->events.capacity / 2)
+        engine->events.dropped++;
+    else
+        sm_guard_notice(&engine->guard, kind, amount);
+}
+
 static void note_breaks(struct sm_engine *engine, const struct sm_stream_counts *counts,
                         uint64_t step_us)
 {
     if (counts->lost > engine->lost)
-        sm_guard_notice(&engine->guard, SM_EVENT_LOSS, counts->lost - engine->lost);
+        note_break(engine, SM_EVENT_LOSS, counts->lost - engine->lost);
     if (counts->pauses != engine->pauses)
-        sm_guard_notice(&engine->guard, SM_EVENT_PAUSE, step_us);
+        note_break(engine, SM_EVENT_PAUSE, step_us);
     if (counts->restarts != engine->restarts) {
-        sm_guard_notice(&engine->guard, SM_EVENT_RESTART, 0);
+        note_break(engine, SM_EVENT_RESTART, 0);
         sm_guard_restart(&engine->guard);
     }
     if (counts->pauses != engine->pauses || counts->restarts != engine->restarts)

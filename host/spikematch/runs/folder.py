@@ -1,16 +1,17 @@
 """The files of a run. `docs/run-folder.md` describes them."""
 
 import csv
+import errno
 import io
 import itertools
 import json
 import os
-from collections import defaultdict
+import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from spikematch.engine.events import Event, Match, Notice, Pulse, Refusal
 from spikematch.errors import SpikematchError
@@ -29,6 +30,7 @@ UNITS = "units.yaml"
 LATER_UNITS = "units-{}.yaml"
 TRACKING = "tracking.jsonl"
 RAW = "raw.nrd"
+RESERVE_BYTES = 1 << 20
 
 
 class Table:
@@ -60,6 +62,10 @@ class RunFolder:
         self._made_folders: list[Path] = []
         self._made_files: list[Path] = []
         self._tables: dict[object, Table] = {}
+        # Stimuli first, since they matter most if there is room for only some.
+        self._unwritten: dict[type, list[Event]] = {Pulse: [], Notice: [], Match: [], Refusal: []}
+        self._unwritten_tracking = ""
+        self._reserve: IO[bytes] | None = None
         try:
             self.path = self._make_dated() if path is None else self._take(Path(path).absolute())
             for kind, name in TABLES.items():
@@ -70,19 +76,32 @@ class RunFolder:
             self.discard()
             raise
 
-    def append(self, events: Iterable[Event]) -> None:
-        by_kind = defaultdict(list)
-        for event in events:
-            by_kind[type(event)].append(event)
-        # Stimuli first, since they matter most if there is room for only some.
-        for kind in Pulse, Notice, Match, Refusal:
-            if kind in by_kind:
-                self._tables[kind].append(by_kind[kind])
+    def append(self, events: Iterable[Event], tracking: str = "") -> None:
+        """What cannot be written is kept for `salvage`."""
+        self._queue(events)
+        self._unwritten_tracking += tracking
+        for kind in self._unwritten:
+            self._write(kind)
 
-    def append_tracking(self, lines: str) -> None:
-        if TRACKING not in self._tables:
-            self._tables[TRACKING] = Table(self.path / TRACKING)
-        self._tables[TRACKING].append_text(lines)
+    def reserve_room(self) -> None:
+        """Hold some of the disk for `salvage`, in a nameless file that no kill can leave behind."""
+        self._reserve = tempfile.TemporaryFile(dir=self.path)  # noqa: SIM115
+        try:
+            os.posix_fallocate(self._reserve.fileno(), 0, RESERVE_BYTES)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise SpikematchError(
+                    f"the disk of {self.path} is full; make room, or choose another --out"
+                ) from None
+
+    def salvage(self, events: Iterable[Event]) -> None:
+        """After a failed write, give up the reserve and write these last events where they fit."""
+        if self._reserve:
+            self._reserve.close()
+        self._queue(events)
+        for kind in self._unwritten:
+            with suppress(OSError):
+                self._write(kind)
 
     def claim(self, name: str) -> Path:
         """The path for a further file, which `discard` will remove."""
@@ -99,6 +118,8 @@ class RunFolder:
     def close(self) -> None:
         for table in self._tables.values():
             table.file.close()
+        if self._reserve:
+            self._reserve.close()
 
     def discard(self) -> None:
         """Undo a failed start, removing only what it made."""
@@ -108,6 +129,21 @@ class RunFolder:
         for folder in reversed(self._made_folders):
             with suppress(OSError):
                 folder.rmdir()
+
+    def _queue(self, events: Iterable[Event]) -> None:
+        for event in events:
+            self._unwritten[type(event)].append(event)
+
+    def _write(self, kind: type) -> None:
+        # An update must be there before the event that refers to it.
+        if kind is Notice and self._unwritten_tracking:
+            if TRACKING not in self._tables:
+                self._tables[TRACKING] = Table(self.path / TRACKING)
+            self._tables[TRACKING].append_text(self._unwritten_tracking)
+            self._unwritten_tracking = ""
+        if rows := self._unwritten[kind]:
+            self._tables[kind].append(rows)
+            rows.clear()
 
     def _take(self, path: Path) -> Path:
         self._make_with_parents(path)

@@ -99,8 +99,11 @@ class History:
 
     def unit_names(self) -> list[str]:
         """Of every upload."""
-        files = [folder.UNITS, *(upload["file"] for upload in self.summary.get("uploads", ()))]
-        sets = (load_units(self.path / Path(file).name) for file in dict.fromkeys(files))
+        # The summary of a killed run may not know of the last.
+        logged = sum(notice.kind == "plan" for notice in self.table(Notice))
+        uploads = max(logged, len(self.summary.get("uploads", ())))
+        files = [folder.UNITS, *map(folder.LATER_UNITS.format, range(2, uploads + 1))]
+        sets = (load_units(self.path / file) for file in files)
         return list(dict.fromkeys(name for units in sets for name in units.names))
 
     def events(self) -> list[Event]:
@@ -110,7 +113,7 @@ class History:
         if "restart" not in kinds:
             return [*self.table(Match), *self.table(Pulse), *notices]
         warn(f"the amplifier's clock restarted during {self.path}; what came after is left out")
-        rows = self.summary.get("before_restart") or {"matches": 0, "pulses": 0}
+        rows = self.summary.get("before_restart") or self._rows_summarised()
         matches = islice(self.table(Match), rows["matches"])
         pulses = islice(self.table(Pulse), rows["pulses"])
         return [*matches, *pulses, *notices[: kinds.index("restart")]]
@@ -128,6 +131,13 @@ class History:
                     f"{file}, row {rows.line_num}, is not as the run left it; "
                     "restore it, or replay the raw file with --settings"
                 ) from None
+
+    def _rows_summarised(self) -> dict[str, int]:
+        """For a run that was killed just after a restart, whose summary is from before it."""
+        return {
+            "matches": sum(self.summary.get("matches_by_unit", {}).values()),
+            "pulses": (self.summary.get("latency_us") or {}).get("count", 0),
+        }
 
     def _read_summary(self) -> dict[str, Any]:
         file = self.path / folder.SUMMARY

@@ -153,9 +153,7 @@ class Journal:
                 self.facts["before_restart"] = rows
         updates, self._unlogged_updates = self._unlogged_updates, ""
         if not self.facts["log_error"]:
-            if updates:
-                self.folder.append_tracking(updates)
-            self.folder.append(events)
+            self.folder.append(events, updates)
 
     def summary(self, status: Status) -> dict[str, Any]:
         return {

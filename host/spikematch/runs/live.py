@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -66,6 +66,7 @@ class Run:
         with ExitStack() as stack:
             self._journal = Journal(self._out, settings, live=True)
             stack.callback(self._journal.folder.discard)
+            self._journal.folder.reserve_room()
             # Before the units are read, so that an upload made meanwhile waits for this run.
             self._server = self._open_server() if self._controlled else None
             if self._server:
@@ -240,7 +241,16 @@ class Run:
                 self._journal.facts["log_error"] = log_error
                 if not self._journal.facts["ended"]:
                     self.disarm()
+                self._close_log()
                 warn(f"disarmed, since {log_error}; nothing more is logged")
+
+    def _close_log(self) -> None:
+        """The engine went on pulsing until it was disarmed, and those pulses belong in the log."""
+        last = self._platform.poll()
+        self._log(last)
+        self._journal.folder.salvage(last)
+        with suppress(OSError):
+            self._journal.write_summary(self._platform.status())
 
     def _take_upload(self, request: Request) -> dict[str, Any]:
         try:
