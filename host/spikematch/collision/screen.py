@@ -60,7 +60,7 @@ class Screen:
         self._last_unit = ""
         self._lags_us = deque([FIRST_LAG_US], 9)
         self._aimed: tuple[str, int] | None = None
-        self._unread = 0
+        self._read = self._unread = 0
 
     @property
     def stimuli(self) -> int:
@@ -163,10 +163,9 @@ class Screen:
             lag_us = stimuli_us[-1] - self.logbook.shift_us - aimed[1]
             if 0 <= lag_us < 20_000:
                 self._lags_us.append(lag_us)
-        newest_us = max((own[-1] for own in self.logbook.stimuli.values() if own), default=0)
-        window_us = self.protocol.criteria.longest_latency_us + 3 * MARGIN_US
-        if newest_us - self.logbook.shift_us > self._due_us - window_us:
-            self._unread = 0
+        # One that shows only in a later trial still proves the wiring.
+        if (read := sum(map(len, self.logbook.stimuli.values()))) > self._read:
+            self._read, self._unread = read, 0
         elif self._unread >= UNREAD_PULSES:
             raise SpikematchError(
                 f"the last {self._unread} pulses did not show on the amplifier's input; "
