@@ -31,6 +31,7 @@ COMMANDS = {
     "export": "verdict",
     "simulate": "simulate",
     "doctor": "doctor",
+    "bench": "bench",
 }
 
 

@@ -2,12 +2,16 @@
 
 import shutil
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+if TYPE_CHECKING:
+    from spikematch.bench.spread import Spread
 
 
 def print_table(
@@ -28,3 +32,18 @@ def print_table(
 
 def figure(value: float | None, spec: str) -> str:
     return "-" if value is None else format(value, spec)
+
+
+def print_spreads(heading: str, spreads: Mapping[str, "Spread"]) -> None:
+    print_table(
+        [heading, "count", "median", "90 %", "99 %", "most", "deviation"],
+        (
+            [
+                label,
+                str(each.count),
+                *(figure(x, ".1f") for x in (each.median, each.p90, each.p99, each.max)),
+                figure(each.deviation, ".1f"),
+            ]
+            for label, each in spreads.items()
+        ),
+    )
