@@ -13,15 +13,26 @@
 
 typedef int32_t block_scores[SM_TAPS][SM_BLOCK_ROWS];
 
+/* The next sample's whitening, as far as it can be done before the sample comes. */
+struct forecast {
+    int32_t sums[SM_WIRES];
+    int16_t weights[SM_WIRES][SM_WIRES]; /* of that sample: input, output */
+    int16_t tail[SM_WIRES];              /* what is left of the last spike */
+};
+
 struct early_state {
+    /* A site that cannot match reads only this cache line before the pulse leaves. */
+    struct forecast next;
+    int32_t best_score;
+    uint16_t depth;     /* taps with a live score; 0 while the site sleeps */
+    uint16_t postponed; /* this sample is yet to be weighed */
+
     uint64_t resume_tick;  /* earlier samples are no evidence */
     uint64_t stirred_tick; /* the last that was outside the gate */
     uint64_t tail_tick;    /* when the spike being subtracted was at its tap 0 */
     uint32_t tail_row, has_tail;
-    uint32_t depth; /* taps with a live score; 0 while the site sleeps */
-    uint32_t dozing; /* taps that are kept up meanwhile, if sites doze */
-    uint32_t seen;  /* samples of evidence in those scores */
-    int32_t best_score;
+    uint16_t dozing; /* taps that are kept up during sleep, if sites doze */
+    uint32_t seen;   /* samples of evidence in those scores */
     /* Each sample is stored twice, so that the last ones always lie in a row. */
     _Alignas(SM_ALIGNMENT) int16_t recent[2 * SM_WHITENER_TAPS][SM_WIRES];
     int32_t energy[SM_TAPS];
@@ -95,6 +106,14 @@ static void hide(const void *node, void *memory, uint64_t tick)
     reset(node, memory, tick > state->resume_tick ? tick : state->resume_tick);
 }
 
+static void store(struct early_state *state, uint64_t tick, const int16_t wires[SM_WIRES])
+{
+    uint32_t slot = tick % SM_WHITENER_TAPS;
+    __builtin_memcpy(state->recent[slot], wires, sizeof *state->recent);
+    __builtin_memcpy(state->recent[slot + SM_WHITENER_TAPS], wires, sizeof *state->recent);
+}
+
+/* The sample after it counts as 0 until it comes. */
 static void remember(const struct sm_early_image *image, struct early_state *state,
                      const struct sm_signal *signal, uint64_t tick)
 {
@@ -102,27 +121,37 @@ static void remember(const struct sm_early_image *image, struct early_state *sta
     int16_t wires[SM_WIRES];
     for (int wire = 0; wire < SM_WIRES; wire++)
         wires[wire] = filtered[image->site.channels[wire]];
-    uint32_t slot = tick % SM_WHITENER_TAPS;
-    __builtin_memcpy(state->recent[slot], wires, sizeof wires);
-    __builtin_memcpy(state->recent[slot + SM_WHITENER_TAPS], wires, sizeof wires);
+    store(state, tick, wires);
+    store(state, tick + 1, (int16_t[SM_WIRES]){0});
 }
 
-/* Whiten a sample, and take from it what is left of the last spike. Returns its energy. */
-static int32_t whiten(const struct sm_early_image *image, const struct early_state *state,
-                      const struct sm_signal *signal, uint64_t tick, int16_t white[SM_WIRES])
+static void foresee(const struct sm_early_image *image, struct early_state *state,
+                    const struct sm_signal *signal, uint64_t tick)
 {
     const struct sm_row_block *tail = blocks_of(image) + state->tail_row / SM_BLOCK_ROWS;
     uint64_t tail_tap = state->has_tail ? tick - state->tail_tick : SM_TAPS;
-    int32_t sums[SM_WIRES], energy = 0;
 
     signal->kernels->whiten((const int16_t *)image->whitener,
-                            (const int16_t *)(state->recent + tick % SM_WHITENER_TAPS + 1), sums);
-    for (int wire = 0; wire < SM_WIRES; wire++) {
-        int32_t value = ((sums[wire] >> (image->whitener_shift - 1)) + 1) >> 1;
-        if (tail_tap < SM_TAPS)
-            value -= tail->taps[tail_tap][wire / 2][state->tail_row % SM_BLOCK_ROWS][wire % 2];
+                            (const int16_t *)(state->recent + tick % SM_WHITENER_TAPS + 1),
+                            state->next.sums);
+    __builtin_memset(state->next.tail, 0, sizeof state->next.tail);
+    for (int wire = 0; tail_tap < SM_TAPS && wire < SM_WIRES; wire++)
+        state->next.tail[wire] =
+            tail->taps[tail_tap][wire / 2][state->tail_row % SM_BLOCK_ROWS][wire % 2];
+}
+
+/* Finish the forecast with the sample itself. Returns its energy. */
+static inline int32_t whiten(const struct sm_early_image *image, const struct forecast *forecast,
+                             const int16_t *filtered, int16_t white[SM_WIRES])
+{
+    int32_t energy = 0;
+    for (int out = 0; out < SM_WIRES; out++) {
+        int32_t sum = forecast->sums[out];
+        for (int in = 0; in < SM_WIRES; in++)
+            sum += forecast->weights[in][out] * filtered[image->site.channels[in]];
+        int32_t value = (((sum >> (image->whitener_shift - 1)) + 1) >> 1) - forecast->tail[out];
         value = sm_clamp(value, -SM_WHITE_LIMIT, SM_WHITE_LIMIT);
-        white[wire] = (int16_t)value;
+        white[out] = (int16_t)value;
         energy += value * value;
     }
     return energy;
@@ -132,8 +161,9 @@ static void weigh(const struct sm_early_image *image, struct early_state *state,
                   const struct sm_signal *signal, uint64_t tick)
 {
     int16_t white[SM_WIRES];
+    int32_t energy = whiten(image, &state->next, sm_filtered_at(signal, tick), white);
+    state->energy[tick % SM_TAPS] = energy;
     remember(image, state, signal, tick);
-    int32_t energy = state->energy[tick % SM_TAPS] = whiten(image, state, signal, tick, white);
     state->depth += state->depth < image->taps;
     state->seen += state->seen < SM_TAPS;
     state->best_score = INT32_MIN;
@@ -235,6 +265,12 @@ static void match(const void *node, void *memory, const struct sm_signal *signal
     struct early_state *state = memory;
     if (!state->depth)
         return; /* an artefact has just begun */
+    /* No score gains more than the sample's energy, so most sites can let the others go first. */
+    int16_t white[SM_WIRES];
+    int32_t energy = whiten(node, &state->next, sm_filtered_at(signal, signal->tick), white);
+    state->postponed = state->best_score + energy <= 0;
+    if (state->postponed)
+        return;
     weigh(node, state, signal, signal->tick);
     if (state->best_score > 0)
         decide(node, state, signal);
@@ -245,7 +281,10 @@ static void begin(const struct sm_early_image *image, struct early_state *state,
                   const struct sm_signal *signal, uint64_t first, uint32_t blind_taps)
 {
     state->seen = 0;
-    state->depth = blind_taps;
+    state->depth = (uint16_t)blind_taps;
+    for (int in = 0; in < SM_WIRES; in++)
+        for (int out = 0; out < SM_WIRES; out++)
+            state->next.weights[in][out] = image->whitener[out][SM_WHITENER_TAPS - 1][in];
     for (int block = 0; block < image->blocks; block++)
         for (uint32_t tap = 0; tap < blind_taps; tap++)
             __builtin_memcpy(state->scores[block][tap], blocks_of(image)[block].prior,
@@ -265,8 +304,10 @@ __attribute__((noinline)) static void wake(const struct sm_early_image *image,
 
     begin(image, state, signal, first,
           (uint32_t)sm_clamp(SM_WAKE_TAPS - (int32_t)samples, 0, SM_BLIND_TAPS));
-    for (uint64_t tick = first; tick <= signal->tick; tick++)
+    for (uint64_t tick = first; tick <= signal->tick; tick++) {
+        foresee(image, state, signal, tick);
         weigh(image, state, signal, tick);
+    }
 }
 
 /* The same scores as waking would give, made a sample at a time. */
@@ -277,6 +318,7 @@ static void doze(const struct sm_early_image *image, struct early_state *state,
         state->depth = state->dozing < SM_WAKE_TAPS ? state->dozing : SM_WAKE_TAPS - 1;
     else
         begin(image, state, signal, signal->tick, SM_BLIND_TAPS);
+    foresee(image, state, signal, signal->tick);
     weigh(image, state, signal, signal->tick);
     state->dozing = state->depth;
     if (!stirred)
@@ -290,6 +332,9 @@ static int prepare(const void *node, void *memory, const struct sm_signal *signa
     const int16_t *filtered = sm_filtered_at(signal, signal->tick);
     int stirred = 0;
 
+    if (state->postponed)
+        weigh(image, state, signal, signal->tick);
+    state->postponed = 0;
     for (int wire = 0; wire < SM_WIRES; wire++) {
         int16_t value = filtered[image->site.channels[wire]];
         stirred |= (value < image->gate_low[wire]) | (value > image->gate_high[wire]);
@@ -305,6 +350,8 @@ static int prepare(const void *node, void *memory, const struct sm_signal *signa
         state->dozing = state->depth;
         state->depth = 0;
     }
+    if (state->depth)
+        foresee(image, state, signal, signal->tick + 1);
     return state->depth != 0;
 }
 
