@@ -6,7 +6,7 @@ from pathlib import Path
 import cffi
 
 ROOT = Path("csrc")
-FOLDERS = ["core", "kernels", "linux"]
+FOLDERS = ["core", "kernels", "linux", "bench"]
 # What Python may see, each header after those that it includes.
 HEADERS = [
     "core/packet.h",
@@ -27,6 +27,8 @@ HEADERS = [
     "core/lateness.h",
     "linux/forwarder.h",
     "linux/loop.h",
+    "bench/thesis.h",
+    "linux/responder.h",
 ]
 
 

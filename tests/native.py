@@ -5,6 +5,7 @@ from pathlib import Path
 
 CSRC = Path(__file__).parents[1] / "csrc"
 WARNINGS = ["-std=gnu11", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
+HOSTED = "core", "kernels", "linux", "bench"
 SANITIZERS = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
@@ -12,7 +13,7 @@ def sources(*folders):
     return [path for folder in folders for path in sorted((CSRC / folder).glob("*.c"))]
 
 
-def build(program, output, flags=SANITIZERS, compiler="cc", folders=("core", "kernels", "linux")):
+def build(program, output, flags=SANITIZERS, compiler="cc", folders=HOSTED):
     files = [program, *sources(*folders)]
     command = [compiler, *WARNINGS, *flags, f"-I{CSRC}", *files, "-pthread", "-o", output]
     done = subprocess.run(command, capture_output=True, text=True)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import termios
 import textwrap
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -80,8 +81,11 @@ def test_udp_sends_one_datagram_for_each_rising_edge():
     with udp_socket() as scope, Live(f"udp:127.0.0.1:{scope.getsockname()[1]}", route) as live:
         live.spike()
         live.platform.arm()
-        datagram = struct.pack("<QII", live.spike(), 0x8000_0001, 1)
-        assert [scope.recv(99), scope.recv(99)] == [datagram, datagram]
+        before_ns, deciding_us = time.monotonic_ns(), live.spike()
+        for _ in range(2):
+            *fields, taken_ns, decided_ns = struct.unpack("<QIIQQ", scope.recv(99))
+            assert fields == [deciding_us, 0x8000_0001, 1]
+            assert before_ns < taken_ns <= decided_ns < time.monotonic_ns()
         live.close()
         assert not select.select([scope], [], [], 0)[0]
 
@@ -96,7 +100,7 @@ def test_nobody_listening_is_no_fault_and_costs_no_later_datagram():
                 live.spike()
             assert not select.select([scope], [], [], 0)[0]
             scope.connect(("127.0.0.1", 0))
-            assert struct.pack("<QII", live.spike(), 1, 1) == scope.recv(99)
+            assert struct.pack("<QII", live.spike(), 1, 1) == scope.recv(16)
             assert (live.platform.status().fault, live.platform.status().pulses) == (None, 4)
 
 

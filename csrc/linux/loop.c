@@ -10,7 +10,6 @@
 #include <stdlib.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
-#include <time.h>
 
 #include "linux/realtime.h"
 
@@ -31,14 +30,6 @@ struct sm_loop {
     struct sm_tap *_Atomic tap;
 };
 
-static uint64_t read_clock(void *context)
-{
-    (void)context;
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
-}
-
 static void get_ready(struct sm_loop *loop)
 {
     const struct sm_loop_options *options = &loop->options;
@@ -47,9 +38,9 @@ static void get_ready(struct sm_loop *loop)
     grant->pin_error = options->cpu < 0 ? 0 : sm_pin(options->cpu);
     grant->lock_error = sm_lock_memory();
     sm_prefault();
+    struct sm_port port = {&loop->options.output, sm_output_clock, sm_output_write, 1};
     if (loop->engine)
-        sm_engine_attach(loop->engine, options->kernels,
-                         (struct sm_port){&loop->options.output, read_clock, sm_output_write, 1});
+        sm_engine_attach(loop->engine, options->kernels, port);
 
     grant->scheduler_error = sm_set_scheduler(options->policy, options->priority);
     struct sched_param parameters = {0};
@@ -75,6 +66,7 @@ static void match_until_stopped(struct sm_loop *loop)
     _Alignas(64) uint32_t words[SM_MAX_PACKET_WORDS + 1];
     struct sm_engine *engine = loop->engine;
     struct sm_forwarder *forwarder = loop->options.forwarder;
+    struct sm_output *output = &loop->options.output;
     int socket = loop->options.socket;
     uint64_t spin_ns = loop->options.spin ? SPIN_NS : 0, spin_until_ns = 0;
 
@@ -83,8 +75,9 @@ static void match_until_stopped(struct sm_loop *loop)
         socklen_t from_bytes = sizeof from;
         ssize_t bytes = recvfrom(socket, words, sizeof words, MSG_DONTWAIT,
                                  (struct sockaddr *)&from, &from_bytes);
-        uint64_t now_ns = read_clock(NULL);
+        uint64_t now_ns = sm_output_clock(output);
         if (bytes >= 0) {
+            output->taken_ns = now_ns;
             uint64_t sender = (uint64_t)ntohl(from.sin_addr.s_addr) << 16 | ntohs(from.sin_port);
             if (engine ? sm_engine_receive(engine, sender, words, (size_t)bytes, now_ns)
                        : sm_forwarder_send(forwarder, sender, words, (size_t)bytes, now_ns)) {
@@ -95,6 +88,7 @@ static void match_until_stopped(struct sm_loop *loop)
             }
             if (engine)
                 sm_engine_serve(engine, now_ns);
+            sm_throttle_avoid(&loop->throttle, now_ns, 1); /* a flood never empties the socket */
             continue;
         }
         if (engine)
@@ -105,7 +99,7 @@ static void match_until_stopped(struct sm_loop *loop)
         int spinning = now_ns < spin_until_ns;
         sm_throttle_avoid(&loop->throttle, now_ns, spinning);
         if (!spinning)
-            nap(socket, read_clock(NULL), due_ns);
+            nap(socket, sm_output_clock(output), due_ns);
     }
 }
 

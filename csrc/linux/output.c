@@ -7,6 +7,7 @@
 #include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <termios.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "core/guard.h"
@@ -42,15 +43,17 @@ static int write_gpio(const struct sm_output *output, const struct sm_edge *edge
     return ioctl(output->fd, GPIO_V2_LINE_SET_VALUES_IOCTL, &values) ? errno : 0;
 }
 
-static int write_datagram(int fd, const struct sm_edge *edge)
+static int write_datagram(const struct sm_output *output, const struct sm_edge *edge)
 {
     struct {
         uint64_t timestamp_us;
         uint32_t lines, unit;
-    } datagram = {htole64(edge->timestamp_us), htole32(edge->rising), htole32(edge->unit)};
+        uint64_t taken_ns, decided_ns;
+    } datagram = {htole64(edge->timestamp_us), htole32(edge->rising), htole32(edge->unit),
+                  htole64(output->taken_ns), htole64(output->clock_ns)};
     /* A refusal is news of an earlier datagram that nobody heard, and this one was not sent. */
     for (int attempt = 0; attempt < SEND_ATTEMPTS; attempt++) {
-        if (send(fd, &datagram, sizeof datagram, MSG_DONTWAIT) >= 0)
+        if (send(output->fd, &datagram, sizeof datagram, MSG_DONTWAIT) >= 0)
             return 0;
         if (errno != ECONNREFUSED)
             break;
@@ -73,6 +76,14 @@ static int write_modem_line(int fd, int bit, uint32_t level)
     return ioctl(fd, level ? TIOCMBIS : TIOCMBIC, &bit) ? errno : 0;
 }
 
+uint64_t sm_output_clock(void *context)
+{
+    struct sm_output *output = context;
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return output->clock_ns = (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
+}
+
 int sm_output_write(void *context, const struct sm_edge *edge)
 {
     const struct sm_output *output = context;
@@ -80,7 +91,7 @@ int sm_output_write(void *context, const struct sm_edge *edge)
     case SM_OUTPUT_GPIO:
         return write_gpio(output, edge);
     case SM_OUTPUT_UDP:
-        return edge->rising ? write_datagram(output->fd, edge) : 0;
+        return edge->rising ? write_datagram(output, edge) : 0;
     case SM_OUTPUT_BYTE:
         return edge->rising ? write_byte(output->fd, (uint8_t)edge->rising) : 0;
     case SM_OUTPUT_LEVELS:

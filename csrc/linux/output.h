@@ -16,11 +16,13 @@ struct sm_output {
     enum sm_output_kind kind;
     int fd;
     uint32_t lines; /* how many it has */
+    uint64_t taken_ns, clock_ns; /* for a datagram: the newest packet, and the last look */
 };
 
 /* Take up to SM_LINES lines of a chip as outputs, all low. Returns a descriptor, or -errno. */
 int sm_gpio_request(int chip, const uint32_t *offsets, uint32_t count);
 
 struct sm_edge;
-/* An sm_port's write, with an sm_output as its context. */
+/* An sm_port's clock and write, with an sm_output as its context. */
+uint64_t sm_output_clock(void *context);
 int sm_output_write(void *context, const struct sm_edge *edge);

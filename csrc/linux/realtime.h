@@ -23,5 +23,5 @@ struct sm_throttle {
 };
 
 void sm_throttle_init(struct sm_throttle *throttle, int policy, int priority);
-/* Call it when there is nothing else to do. */
+/* Call it between packets. */
 void sm_throttle_avoid(struct sm_throttle *throttle, uint64_t now_ns, int spinning);

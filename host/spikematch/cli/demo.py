@@ -2,21 +2,26 @@
 
 import json
 import tempfile
+from dataclasses import asdict
 from pathlib import Path
 
 import click
-import numpy as np
-from numpy.typing import NDArray
 
+from spikematch.bench import Spread
+from spikematch.bench.trial import EVERY_SPIKE, Trial, spare_cpu, try_engine
 from spikematch.cli.summary import describe_granted
-from spikematch.cli.tables import figure, print_table
+from spikematch.cli.tables import print_spreads, print_table
 from spikematch.errors import SpikematchError
 from spikematch.learning import learn_units
-from spikematch.rig import Recording, Scene, Score, save_spikes
-from spikematch.rig.trial import Trial, run_trial
+from spikematch.rig import Recording, Scene, Score, read_times, save_spikes, score
 from spikematch.units import save_units
 
 TRAINING_US, PLAYING_US = 20_000_000, 6_000_000
+LATENCIES = {
+    "wait": ("peak_to_packet_us", "peak to deciding packet"),
+    "packet_to_pulse": ("packet_to_pulse_us", "packet to pulse"),
+    "peak_to_pulse": ("peak_to_pulse_us", "peak to pulse"),
+}
 
 
 @click.command()
@@ -41,57 +46,40 @@ def demo(out: Path | None, seed: int, as_json: bool) -> None:
         units = learn_units(files)
         save_units(units, folder / "units.yaml")
         click.echo(f"3/3 matching {PLAYING_US / 1e6:g} s of raw UDP packets, armed", err=True)
-        trial = run_trial(units, Recording(scene, PLAYING_US, seed + 1), folder / "run")
+        recording = Recording(scene, PLAYING_US, seed + 1)
+        blocks = list(recording.blocks())  # beforehand, so that the sender has a core to itself
+        trial = try_engine(units, blocks, spare_cpu(), rules=EVERY_SPIKE, out=folder / "run")
+        scores = score(recording.truth(), read_times(folder / "run" / "matches.csv"))
+    stages = trial.stages(recording.truth())
+    latencies = {key: stages[stage] for stage, (key, _) in LATENCIES.items()}
     if as_json:
-        click.echo(json.dumps(_results(trial)))
+        click.echo(json.dumps(_results(scores, latencies, trial)))
     else:
-        _print(trial)
-    if not len(trial.processing_us):
+        _print(scores, latencies, trial)
+    if not trial.units:
         raise SpikematchError(f"no pulse came out: {trial.summary['fault'] or 'all were refused'}")
 
 
-def _spread(values_us: NDArray[np.float64]) -> dict[str, float | None]:
-    points = {"median": 50, "p90": 90, "p99": 99, "max": 100}
-    return {"count": len(values_us)} | {
-        name: round(float(np.percentile(values_us, point)), 1) if len(values_us) else None
-        for name, point in points.items()
-    }
-
-
-def _latencies(trial: Trial) -> dict[str, dict[str, float | None]]:
-    waits_us = Score.pooled(trial.scores.values()).delays_us.astype(float)
-    return {
-        "peak_to_packet_us": _spread(waits_us),
-        "packet_to_pulse_us": _spread(trial.processing_us),
-        "peak_to_pulse_us": _spread(trial.peak_to_pulse_us),
-    }
-
-
-def _results(trial: Trial) -> dict[str, object]:
+def _results(
+    scores: dict[str, Score], latencies: dict[str, Spread], trial: Trial
+) -> dict[str, object]:
     units = {
-        name: {"precision": score.precision, "recall": score.recall}
-        for name, score in trial.scores.items()
+        name: {"precision": each.precision, "recall": each.recall} for name, each in scores.items()
     }
-    return {"simulated": True, "units": units, **_latencies(trial), "run": trial.summary}
+    spreads = {key: asdict(spread) for key, spread in latencies.items()}
+    return {"simulated": True, "units": units, **spreads, "run": trial.summary}
 
 
-def _print(trial: Trial) -> None:
+def _print(scores: dict[str, Score], latencies: dict[str, Spread], trial: Trial) -> None:
     print_table(
         ["unit", "true spikes", "precision", "recall"],
         (
-            [name, str(score.spikes), f"{score.precision:.2f}", f"{score.recall:.2f}"]
-            for name, score in trial.scores.items()
+            [name, str(each.spikes), f"{each.precision:.2f}", f"{each.recall:.2f}"]
+            for name, each in scores.items()
         ),
     )
     click.echo()
-    labels = ["peak to deciding packet", "packet to pulse", "peak to pulse"]
-    print_table(
-        ["latency, µs", "count", "median", "90 %", "99 %", "most"],
-        (
-            [label, *(figure(value, ".0f") for value in spread.values())]
-            for label, spread in zip(labels, _latencies(trial).values(), strict=True)
-        ),
-    )
+    print_spreads("latency, µs", {label: latencies[key] for key, label in LATENCIES.values()})
     summary = trial.summary
     click.echo(
         f"\n{summary['packets']} packets, {summary['lost']} lost; {summary['matches']} matches, "

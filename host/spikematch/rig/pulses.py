@@ -6,6 +6,7 @@ import threading
 from typing import NamedTuple
 
 DATAGRAM = struct.Struct("<QII")
+TIMES = struct.Struct("<QQ")  # what follows it
 TIMESPEC = struct.Struct("@ll")
 SO_TIMESTAMPNS = 35  # Linux; the socket module does not name it
 POLL_S = 0.05
@@ -16,6 +17,8 @@ class Pulse(NamedTuple):
     lines: int  # a mask
     unit: int  # an index into the run's units
     received_ns: int  # stamped by the kernel, on CLOCK_REALTIME
+    taken_ns: int = 0  # when the engine took its newest packet, on its CLOCK_MONOTONIC
+    decided_ns: int = 0  # and when it began this write
 
 
 class PulseListener:
@@ -66,7 +69,9 @@ class PulseListener:
         else:
             seconds, nanoseconds = TIMESPEC.unpack(stamps[0][2])
             timestamp_us, lines, unit = DATAGRAM.unpack_from(data)
-            self.pulses.append(Pulse(timestamp_us, lines, unit, seconds * 10**9 + nanoseconds))
+            times_ns = TIMES.unpack_from(data + bytes(TIMES.size), DATAGRAM.size)
+            received_ns = seconds * 10**9 + nanoseconds
+            self.pulses.append(Pulse(timestamp_us, lines, unit, received_ns, *times_ns))
         return True
 
     def __enter__(self) -> "PulseListener":
