@@ -103,7 +103,7 @@ def test_plans_swap_under_a_running_stream():
             live.platform.load(replace(plan, unit_names=(name,)), {name: Route(lines=(line,))})
             gc.collect(0)
             until(lambda line=line: live.platform.status().packets == 64 + 192 * line)
-            assert struct.pack("<QII", live.spike(), 1 << line, 0) == scope.recv(99)
+            assert struct.pack("<QII", live.spike(), 1 << line, 0) == scope.recv(16)
     assert [(p.unit, p.line) for p in live.seen(Pulse)] == [(f"on {n}", n) for n in range(32)]
     assert live.platform.status().lost == 0
 

@@ -18,7 +18,8 @@ from loopback import PATIENCE_S, Live, udp_socket
 from spikematch import SpikematchError
 from spikematch.engine.events import Pulse, Refusal
 from spikematch.engine.rules import Route
-from spikematch.platforms.outputs import open_output, parse_offsets
+from spikematch.platforms.output_names import parse_offsets
+from spikematch.platforms.outputs import open_output
 
 TESTS = Path(__file__).parent
 

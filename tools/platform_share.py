@@ -9,6 +9,7 @@ SOURCE = "host/**/*.py", "csrc/**/*.[ch]", "rtos/**/*.[chS]", "fpga/rtl/*.v"
 PLATFORM_IO = {
     "Linux": [
         "csrc/linux/*",
+        "host/spikematch/doctor/linux.py",
         "host/spikematch/engine/linux.py",
         "host/spikematch/platforms/outputs.py",
         "host/spikematch/platforms/receiving.py",

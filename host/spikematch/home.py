@@ -4,13 +4,18 @@ import os
 from pathlib import Path
 
 
-def home() -> Path:
-    """`$SPIKEMATCH_HOME`, else the user's state folder. It is made if need be."""
+def home_path() -> Path:
+    """`$SPIKEMATCH_HOME`, else the user's state folder."""
     if chosen := os.environ.get("SPIKEMATCH_HOME"):
         path = Path(chosen)
     else:
         path = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "spikematch"
-    path = path.expanduser().resolve()
+    return path.expanduser().resolve()
+
+
+def home() -> Path:
+    """The same, made if need be."""
+    path = home_path()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     return path
 

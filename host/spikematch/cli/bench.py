@@ -9,6 +9,7 @@ from click.core import ParameterSource
 
 from spikematch.bench import plot_bench, run_bench
 from spikematch.bench.suite import EXPERIMENTS
+from spikematch.cli.bench_loopback import loopback
 from spikematch.cli.bench_tables import print_results
 from spikematch.cli.options import DURATION
 from spikematch.units.plot import check_picture_path
@@ -62,3 +63,6 @@ def bench(
         print_results(results)
     if plot:
         plot_bench(results, plot)
+
+
+bench.add_command(loopback)

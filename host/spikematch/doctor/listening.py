@@ -1,18 +1,17 @@
 """Find out what arrives: at the port, at the run that has the port, or only at the card."""
 
-import os
 import struct
 import time
 from collections import Counter
 from dataclasses import dataclass
 from ipaddress import IPv4Address
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spikematch import control
 from spikematch.doctor.linux import Machine
+from spikematch.home import home_path
 from spikematch.neuralynx.packets import (
     BOARD_CHANNELS,
     MAX_CHANNELS,
@@ -86,7 +85,7 @@ def listen(machine: Machine, address: tuple[str, int], seconds: float) -> Heard:
 
 def ask_run(address: tuple[str, int], seconds: float) -> Heard | None:
     """None unless this home's run is what has the address."""
-    if not _has_control_socket():
+    if not (home_path() / "control").exists():  # asking would make it
         return None
     try:
         before = control.status()
@@ -115,12 +114,6 @@ def watch(machine: Machine, card: str, seconds: float) -> Frame | None:
     """The commonest of the amplifier's frames at the card, whoever they are for."""
     frames = Counter(filter(None, map(_parse_frame, machine.frames(card, seconds))))
     return frames.most_common(1)[0][0] if frames else None
-
-
-def _has_control_socket() -> bool:
-    """Asking would make the home, and the doctor makes nothing."""
-    usual = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state", "spikematch")
-    return Path(os.environ.get("SPIKEMATCH_HOME") or usual, "control/socket").expanduser().exists()
 
 
 def _rate_and_missing(timestamps_us: NDArray[np.int64]) -> tuple[float | None, int]:

@@ -5,10 +5,8 @@ import shlex
 
 from spikematch.doctor.findings import Finding, ok, problem, unknown
 from spikematch.doctor.linux import Machine
-from spikematch.errors import SpikematchError
 from spikematch.platforms.base import PINS
-from spikematch.platforms.outputs import _SERIAL, FORMS, parse_offsets
-from spikematch.quantities import parse_address
+from spikematch.platforms.output_names import parse_gpio, parse_serial, parse_udp, split_output
 
 CHIPS = "/sys/bus/gpio/devices"
 OUR_NAME = "spikematch"  # under which a run holds its lines
@@ -18,12 +16,10 @@ def check_output(machine: Machine, ttl: str | None) -> Finding:
     if ttl is None:
         chips = ", ".join(machine.find(CHIPS)) or "none"
         return unknown(f"no output is named; GPIO chips here: {chips}", "# give --ttl")
-    kind, _, rest = (part.strip() for part in ttl.partition(":"))
-    if kind.lower() == PINS and not rest:
+    if ttl.strip().lower() == PINS:
         return unknown("a board's own pins cannot be checked from here")
-    check = {"gpio": _check_gpio, "serial": _check_serial, "udp": _check_udp}.get(kind.lower())
-    if not check or not rest or "\0" in rest:
-        raise SpikematchError(f"{ttl!r} is not an output; write {FORMS}")
+    kind, rest = split_output(ttl)
+    check = {"gpio": _check_gpio, "serial": _check_serial, "udp": _check_udp}[kind]
     try:
         return check(machine, rest)
     except OSError as error:
@@ -31,11 +27,7 @@ def check_output(machine: Machine, ttl: str | None) -> Finding:
 
 
 def _check_gpio(machine: Machine, text: str) -> Finding:
-    chip, _, listed = (part.strip() for part in text.rpartition(":"))
-    if not chip:
-        raise SpikematchError(f"gpio:{text} needs a chip and offsets; write it like gpio:0:17,27")
-    offsets = parse_offsets(listed)
-    path = _device_path(f"gpiochip{chip}" if chip.isdigit() else chip)
+    path, offsets = parse_gpio(text)
     name, allowed = machine.device(path)
     # Known before it is opened, because opening a serial port would raise its lines.
     if name not in machine.find(CHIPS):
@@ -62,14 +54,11 @@ def _check_gpio(machine: Machine, text: str) -> Finding:
             holder = holders[offset] or "a driver"
             return problem(f"offset {offset} of {path} is held by {holder}", choose)
     state = "held by a run" if any(holders[offset] for offset in offsets) else "free"
-    return ok(f"offsets {listed} of {path} are {state}")
+    return ok(f"offsets {text.rpartition(':')[2].strip()} of {path} are {state}")
 
 
 def _check_serial(machine: Machine, text: str) -> Finding:
-    parts = _SERIAL.fullmatch(text)
-    if not parts or not parts[1].strip():
-        raise SpikematchError(f"serial:{text} names no port; write it like serial:/dev/ttyUSB0")
-    path = _device_path(parts[1].strip())
+    path, _, _ = parse_serial(text)
     if not machine.device(path)[1]:
         return problem(
             f"no permission for {path}",
@@ -79,11 +68,5 @@ def _check_serial(machine: Machine, text: str) -> Finding:
 
 
 def _check_udp(machine: Machine, text: str) -> Finding:
-    host, port = parse_address(text)
-    if not port:
-        raise SpikematchError(f"udp:{text} needs the port that its receiver listens on")
+    host, port = parse_udp(text)
     return ok(f"UDP to {machine.resolve(host)}:{port} needs no privilege; nothing was sent")
-
-
-def _device_path(name: str) -> str:
-    return name if "/" in name else f"/dev/{name}"

@@ -3,7 +3,6 @@
 import errno
 import fcntl
 import os
-import re
 import socket
 import struct
 import termios
@@ -13,15 +12,15 @@ from contextlib import ExitStack, contextmanager
 from spikematch.engine.linux import Output, kept_low, request_gpio_lines
 from spikematch.engine.rules import LINES
 from spikematch.errors import SpikematchError, warn
-from spikematch.quantities import parse_address
+from spikematch.platforms.output_names import (
+    DEFAULT_BAUD,
+    SERIAL_LINES,
+    parse_gpio,
+    parse_serial,
+    parse_udp,
+    split_output,
+)
 
-FORMS = "gpio:CHIP:OFFSETS, serial:PORT[:MODE][:BAUD] or udp:HOST:PORT"
-SERIAL_LINES = {"byte": 8, "levels": 8, "rts": 1, "dtr": 1}
-DEFAULT_BAUD = 115_200
-
-# A port's own name may hold colons, as under /dev/serial/by-path.
-_SERIAL = re.compile(r"(.*?)(?::\s*([A-Za-z]+)\s*)?(?::\s*([0-9]{1,9}))?", re.DOTALL)
-_OFFSETS = re.compile(r"([0-9]{1,5})(?:\s*-\s*([0-9]{1,5}))?")
 _REMEDIES = {
     errno.EACCES: "join the group that owns it",
     errno.EBUSY: "another program or a driver holds it",
@@ -33,14 +32,11 @@ def open_output(text: str | None, stack: ExitStack) -> Output:
     """It stays open until the stack closes."""
     if text is None:
         return Output("none", -1, LINES)
-    kind, _, rest = (part.strip() for part in text.partition(":"))
+    kind, rest = split_output(text)
     openers: dict[str, Callable[[str, ExitStack], Output]]
     openers = {"gpio": _open_gpio, "serial": _open_serial, "udp": _open_udp}
-    opener = openers.get(kind.lower())
-    if not opener or not rest or "\0" in rest:
-        raise SpikematchError(f"{text!r} is not an output; write {FORMS}")
     with _explained(text):
-        output = opener(rest, stack)
+        output = openers[kind](rest, stack)
         if output.kind not in ("udp", "byte"):  # those have edges, and no level
             stack.enter_context(kept_low(output))
         return output
@@ -64,36 +60,15 @@ def _explained(text: str) -> Iterator[None]:
         raise SpikematchError(f"cannot open {text}: {cause}; {remedy}") from None
 
 
-def parse_offsets(text: str) -> list[int]:
-    """From `17`, `17,27` or `0-7,12`. A range may run downwards."""
-    offsets: list[int] = []
-    for part in text.split(","):
-        found = _OFFSETS.fullmatch(part.strip())
-        if not found:
-            raise SpikematchError(f"{text!r} is not a list of GPIO offsets; write it like 17,20-23")
-        first, last = int(found[1]), int(found[2] or found[1])
-        step = 1 if first <= last else -1
-        offsets += range(first, last + step, step)
-        if len(offsets) > LINES:
-            raise SpikematchError(f"{text!r} names too many GPIO offsets; the limit is {LINES}")
-    if len(set(offsets)) < len(offsets):
-        raise SpikematchError(f"{text!r} names a GPIO offset twice; give each line its own")
-    return offsets
-
-
-def _open_device(name: str, stack: ExitStack) -> int:
-    path = name if "/" in name else f"/dev/{name}"
+def _open_device(path: str, stack: ExitStack) -> int:
     fd = os.open(path, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
     stack.callback(os.close, fd)
     return fd
 
 
 def _open_gpio(text: str, stack: ExitStack) -> Output:
-    chip, _, listed = (part.strip() for part in text.rpartition(":"))
-    if not chip:
-        raise SpikematchError(f"gpio:{text} needs a chip and offsets; write it like gpio:0:17,27")
-    offsets = parse_offsets(listed)
-    chip_fd = _open_device(f"gpiochip{chip}" if chip.isdigit() else chip, stack)
+    chip, offsets = parse_gpio(text)
+    chip_fd = _open_device(chip, stack)
     try:
         fd = request_gpio_lines(chip_fd, offsets)
     except OSError as error:
@@ -101,8 +76,8 @@ def _open_gpio(text: str, stack: ExitStack) -> Output:
             raise SpikematchError(f"{chip} is not a GPIO chip; gpiodetect lists them") from None
         if error.errno == errno.EINVAL:
             raise SpikematchError(
-                f"GPIO chip {chip} refuses the offsets {listed}; check them with gpioinfo, "
-                "and that Linux is 5.10 or later"
+                f"GPIO chip {chip} refuses the offsets {','.join(map(str, offsets))}; check them "
+                "with gpioinfo, and that Linux is 5.10 or later"
             ) from None
         raise
     stack.callback(os.close, fd)
@@ -115,13 +90,7 @@ def _open_serial(
     usual_baud: int = DEFAULT_BAUD,
     modes: Collection[str] = SERIAL_LINES,
 ) -> Output:
-    found = _SERIAL.fullmatch(text)
-    assert found  # every part is optional
-    port, mode, baud = found[1].strip(), (found[2] or "byte").lower(), int(found[3] or usual_baud)
-    if not port:
-        raise SpikematchError(f"serial:{text} names no port; write it like serial:/dev/ttyUSB0")
-    if mode not in modes:
-        raise SpikematchError(f"{mode!r} is not a serial mode; use {', '.join(modes)}")
+    port, mode, baud = parse_serial(text, usual_baud, modes)
     speed = getattr(termios, f"B{baud}", 0)
     if not speed:
         raise SpikematchError(f"{baud} is not a standard baud rate; use one like 9600 or 115200")
@@ -158,9 +127,7 @@ def _lower_modem_line(fd: int, port: str, mode: str) -> None:
 
 
 def _open_udp(text: str, stack: ExitStack) -> Output:
-    host, port = parse_address(text)
-    if not port:
-        raise SpikematchError(f"udp:{text} needs the port that its receiver listens on")
+    address = parse_udp(text)
     sender = stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-    sender.connect((host, port))
+    sender.connect(address)
     return Output("udp", sender.fileno(), LINES)
