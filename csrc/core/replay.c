@@ -43,10 +43,13 @@ size_t sm_replay_feed(struct sm_replay *replay, const uint32_t *packets, size_t 
     for (; fed < count && sm_engine_has_room(replay->engine); fed++) {
         struct sm_sample sample;
         __builtin_memcpy(words, packets + fed * packet_words, bytes);
-        if (sm_packet_parse(replay->kernels, words, bytes, &sample))
-            advance(replay, sample.timestamp_us);
         sm_engine_idle(replay->engine);
-        sm_engine_receive(replay->engine, 0, words, bytes, replay->now_ns);
+        if (sm_packet_parse(replay->kernels, words, bytes, &sample)) {
+            advance(replay, sample.timestamp_us);
+            sm_engine_accept(replay->engine, &sample, replay->now_ns);
+        } else {
+            sm_engine_receive(replay->engine, 0, words, bytes, replay->now_ns); /* counts it */
+        }
     }
     return fed;
 }

@@ -4,9 +4,6 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich import progress
-from rich.console import Console
-
 
 @contextmanager
 def byte_progress(description: str, total_bytes: int) -> Iterator[Callable[[int], None]]:
@@ -14,6 +11,9 @@ def byte_progress(description: str, total_bytes: int) -> Iterator[Callable[[int]
     if not sys.stderr.isatty():
         yield lambda done_bytes: None
         return
+    from rich import progress  # it takes as long to import as a short replay
+    from rich.console import Console
+
     with progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
