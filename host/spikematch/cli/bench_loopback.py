@@ -25,17 +25,14 @@ from spikematch.bench.loopback_plot import plot_loopback
 from spikematch.bench.loopback_sources import Loop
 from spikematch.cli.bench_loopback_demo import DEMO_OPTIONS, SEED, recover_us, run_wired
 from spikematch.cli.collide_demo import demo_units
-from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import DURATION, settings_option
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.run import on_ending_signal
+from spikematch.cli.run import on_ending_signal, watch
 from spikematch.cli.run_options import COUNT, ENGINE, LIVE, TRIGGERS, make_settings, with_options
-from spikematch.cli.summary import describe_granted
 from spikematch.cli.tables import print_spreads
 from spikematch.collision.sources import session_files
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import is_raw, kind_of
-from spikematch.quantities import format_address
 from spikematch.runs import Run, folder
 from spikematch.units.plot import check_picture_path
 
@@ -155,18 +152,7 @@ def _run_live(wiring: Wiring, given: dict[str, Any]) -> Loop:
             "--arm. Or give files, or --demo."
         )
     live = Run(given["templates"], make_settings(given), given["out"], arm=True)
-    on_ending_signal(lambda *_: live.stop())
-    # A process suspended in mid-pulse would leave its line high.
-    signal.signal(signal.SIGTSTP, signal.SIG_IGN)
-    with live:
-        click.echo(
-            f"listening on {format_address(live.granted.listen)}, logging to {live.folder}\n"
-            f"granted: {describe_granted(vars(live.granted))}\n"
-            "the figures come at the end, or on Ctrl-C",
-            err=True,
-        )
-        with Monitor(live.summary) as monitor:
-            live.wait(monitor.observe)
+    watch(live, "the figures come at the end, or on Ctrl-C")
     on_ending_signal(signal.default_int_handler)
     return read_run(live.folder, wiring, given["output_line"])
 

@@ -15,7 +15,7 @@ import click
 from spikematch.cli.collide_demo import DEMO_OPTIONS, DemoBrain, demo_units, wrong_verdicts
 from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import DURATION, Command, load_settings, settings_option
-from spikematch.cli.run import on_ending_signal
+from spikematch.cli.run import on_ending_signal, stop_on_signals
 from spikematch.cli.run_options import COUNT, ENGINE, LIVE, make_settings, with_options
 from spikematch.cli.verdict import CRITERIA, make_criteria, print_verdicts
 from spikematch.collision import LiveScreen, Protocol, judge, read_runs, write_report
@@ -104,8 +104,7 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
             control=not demo,
             seed=seed,
         )
-        on_ending_signal(lambda *_: live.run.stop())
-        signal.signal(signal.SIGTSTP, signal.SIG_IGN)
+        stop_on_signals(live.run.stop)
         with live:
             if brain:
                 brain.start(live.run.granted.listen)

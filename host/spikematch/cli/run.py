@@ -1,6 +1,7 @@
 """`run` and `replay`."""
 
 import signal
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,18 +29,7 @@ def run(templates: Path | None, out: Path | None, arm: bool, as_json: bool, **gi
     No line moves until --arm or 'spikematch arm'. Ctrl-C ends the run cleanly.
     """
     live = runs.Run(templates, make_settings(given), out, arm=arm)
-    on_ending_signal(lambda *_: live.stop())
-    # A process suspended in mid-pulse would leave its line high.
-    signal.signal(signal.SIGTSTP, signal.SIG_IGN)
-    with live:
-        click.echo(
-            f"listening on {format_address(live.granted.listen)}, logging to {live.folder}\n"
-            f"granted: {describe_granted(vars(live.granted))}"
-            + ("" if arm else "\ndisarmed: no line moves until 'spikematch arm'"),
-            err=True,
-        )
-        with Monitor(live.summary) as monitor:
-            live.wait(monitor.observe)
+    watch(live, "" if arm else "disarmed: no line moves until 'spikematch arm'")
     summary = live.summary()
     print_summary(summary, as_json)
     if summary["log_error"]:
@@ -90,6 +80,25 @@ def _refuse_changes(given: dict[str, Any], like: Path) -> None:
                 f"a run is repeated as it was, so {option.opts[0]} cannot be given; to vary it, "
                 f"replay the raw file with --settings {like / 'settings.yaml'}"
             )
+
+
+def watch(live: runs.Run, note: str) -> None:
+    """Start a run, and show its progress until it ends."""
+    stop_on_signals(live.stop)
+    with live:
+        click.echo(
+            f"listening on {format_address(live.granted.listen)}, logging to {live.folder}\n"
+            f"granted: {describe_granted(vars(live.granted))}\n{note}".rstrip(),
+            err=True,
+        )
+        with Monitor(live.summary) as monitor:
+            live.wait(monitor.observe)
+
+
+def stop_on_signals(stop: Callable[[], None]) -> None:
+    on_ending_signal(lambda *_: stop())
+    # A process suspended in mid-pulse would leave its line high.
+    signal.signal(signal.SIGTSTP, signal.SIG_IGN)
 
 
 def on_ending_signal(handler: Any) -> None:
