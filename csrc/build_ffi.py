@@ -6,7 +6,7 @@ from pathlib import Path
 import cffi
 
 ROOT = Path("csrc")
-FOLDERS = ["core", "kernels", "linux", "bench"]
+FOLDERS = ["core", "kernels", "graph", "linux", "bench"]
 # What Python may see, each header after those that it includes.
 HEADERS = [
     "core/packet.h",
@@ -26,6 +26,14 @@ HEADERS = [
     "core/tap.h",
     "core/lateness.h",
     "linux/forwarder.h",
+    "graph/include/processor.h",
+    "graph/flow.h",
+    "graph/source.h",
+    "graph/channels.h",
+    "graph/detectors.h",
+    "graph/events.h",
+    "graph/stimulator.h",
+    "linux/worker.h",
     "linux/loop.h",
     "bench/thesis.h",
     "linux/responder.h",
@@ -39,7 +47,7 @@ def declarations(header: str) -> str:
 
 
 def files(pattern: str) -> list[str]:
-    return sorted(str(path) for folder in FOLDERS for path in (ROOT / folder).glob(pattern))
+    return sorted(str(path) for folder in FOLDERS for path in (ROOT / folder).rglob(pattern))
 
 
 ffi = cffi.FFI()
@@ -51,5 +59,6 @@ ffi.set_source(
     depends=files("*.h"),
     include_dirs=[str(ROOT)],
     extra_compile_args=["-std=gnu11", "-O3", "-fvisibility=hidden"],
+    libraries=["m"],
     extra_link_args=["-pthread", "-Wl,-z,now"],  # no lazy binding on the real-time thread
 )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 CSRC = Path(__file__).parents[1] / "csrc"
 WARNINGS = ["-std=gnu11", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
-HOSTED = "core", "kernels", "linux", "bench"
+HOSTED = "core", "kernels", "graph", "linux", "bench"
 SANITIZERS = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
@@ -15,7 +15,7 @@ def sources(*folders):
 
 def build(program, output, flags=SANITIZERS, compiler="cc", folders=HOSTED):
     files = [program, *sources(*folders)]
-    command = [compiler, *WARNINGS, *flags, f"-I{CSRC}", *files, "-pthread", "-o", output]
+    command = [compiler, *WARNINGS, *flags, f"-I{CSRC}", *files, "-pthread", "-lm", "-o", output]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return output

@@ -7,6 +7,8 @@ enum { COMMAND_CAPACITY = 16, ALIGNMENT = 64, INPUT_BITS = 32, INPUT_EDGES_A_SEC
 struct sm_engine {
     struct sm_detector *detector; /* NULL until attached */
     struct sm_program program;
+    sm_match_handler sharer;
+    void *sharer_context;
     uint64_t sender, foreign;
     uint64_t taken_ns, lateness_ns; /* of the packet in hand */
     struct sm_lateness lateness;
@@ -100,6 +102,22 @@ const struct sm_stream *sm_engine_stream(const struct sm_engine *engine)
     return sm_detector_stream(engine->detector);
 }
 
+void sm_engine_share_matches(struct sm_engine *engine, sm_match_handler handler, void *context)
+{
+    engine->sharer = handler;
+    engine->sharer_context = context;
+}
+
+struct sm_guard *sm_engine_guard(struct sm_engine *engine)
+{
+    return &engine->guard;
+}
+
+uint64_t sm_engine_lateness(const struct sm_engine *engine)
+{
+    return engine->lateness_ns;
+}
+
 int sm_engine_has_room(struct sm_engine *engine)
 {
     uint32_t of_matches = (sm_plan_units(engine->program.plan) + 1) * (1 + SM_REFUSAL_CODES);
@@ -131,6 +149,11 @@ void sm_engine_disarm(struct sm_engine *engine)
 {
     engine->stimulus.lines = 0;
     sm_guard_disarm(&engine->guard);
+}
+
+void sm_engine_detach(struct sm_engine *engine)
+{
+    engine->guard.port = (struct sm_port){.now_ns = no_time};
 }
 
 static void ask_for_stimulus(struct sm_engine *engine, const struct sm_route *route)
@@ -181,6 +204,8 @@ void sm_engine_idle(struct sm_engine *engine)
 static void on_match(void *context, const struct sm_match *match)
 {
     struct sm_engine *engine = context;
+    if (engine->sharer)
+        engine->sharer(engine->sharer_context, match);
     struct sm_event event = {.timestamp_us = match->timestamp_us, .kind = SM_EVENT_MATCH,
                              .plan = engine->program.tag, .unit = match->unit,
                              .match = {match->age, match->score}};
@@ -322,8 +347,9 @@ int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words
            finish(engine, sm_detector_receive(engine->detector, words, bytes), sender, now_ns);
 }
 
-int sm_engine_accept(struct sm_engine *engine, const struct sm_sample *sample, uint64_t now_ns)
+int sm_engine_accept(struct sm_engine *engine, uint64_t sender, const struct sm_sample *sample,
+                     uint64_t now_ns)
 {
-    return get_ready(engine, 0, now_ns) &&
-           finish(engine, sm_detector_accept(engine->detector, sample), 0, now_ns);
+    return get_ready(engine, sender, now_ns) &&
+           finish(engine, sm_detector_accept(engine->detector, sample), sender, now_ns);
 }

@@ -66,14 +66,22 @@ void sm_engine_attach(struct sm_engine *engine, const struct sm_kernels *kernels
                       struct sm_port port);
 /* For a port that is closing. It needs no room in the command ring. */
 void sm_engine_disarm(struct sm_engine *engine);
+/* After that, its clock and its output are gone. A graph can still be emptied through it. */
+void sm_engine_detach(struct sm_engine *engine);
 
 /* Run one datagram to completion. Returns whether it was a new sample of the stream. */
 int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words, size_t bytes,
                       uint64_t now_ns);
 /* The same, for a source that has no packets. */
-int sm_engine_accept(struct sm_engine *engine, const struct sm_sample *sample, uint64_t now_ns);
+int sm_engine_accept(struct sm_engine *engine, uint64_t sender, const struct sm_sample *sample,
+                     uint64_t now_ns);
 /* The port looked for a packet and found none. */
 void sm_engine_idle(struct sm_engine *engine);
+
+/* For a graph, which is shown each match before the routes are, and triggers the guard itself. */
+void sm_engine_share_matches(struct sm_engine *engine, sm_match_handler handler, void *context);
+struct sm_guard *sm_engine_guard(struct sm_engine *engine);
+uint64_t sm_engine_lateness(const struct sm_engine *engine); /* of the newest sample, in ns */
 
 const struct sm_stream *sm_engine_stream(const struct sm_engine *engine);
 /* Whether the ring can take the events of one more packet, and of any time before it. */

@@ -294,3 +294,13 @@ void sm_guard_tick(struct sm_guard *guard)
             release(guard, guard->lines[n].pending);
     schedule(guard);
 }
+
+void sm_guard_end_within(struct sm_guard *guard, uint32_t lines, uint32_t width_us)
+{
+    uint64_t fall_ns = sm_guard_now(guard) + ns(width_us);
+    EACH_LINE(n, lines & guard->high)
+        guard->lines[n].fall_ns = sm_earlier(guard->lines[n].fall_ns, fall_ns);
+    schedule(guard);
+    if (!width_us)
+        sm_guard_tick(guard);
+}

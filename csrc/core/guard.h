@@ -83,6 +83,9 @@ void sm_guard_notice(struct sm_guard *guard, enum sm_event_kind kind, uint64_t a
 void sm_guard_trigger(struct sm_guard *guard, const struct sm_event *match,
                       const struct sm_route *route, uint64_t taken_ns, uint64_t lateness_ns);
 
+/* Bring forward the end of those of these lines that are high. Nothing is ever lengthened. */
+void sm_guard_end_within(struct sm_guard *guard, uint32_t lines, uint32_t width_us);
+
 /* Do all that has fallen due. Call it at sm_guard_deadline, or as soon after as can be. */
 void sm_guard_tick(struct sm_guard *guard);
 

@@ -8,14 +8,14 @@ static uint32_t swap_halves(uint32_t word)
     return (word & 0x00ff00ffu) << 8 | (word >> 8 & 0x00ff00ffu);
 }
 
-int sm_packet_parse(const struct sm_kernels *kernels, uint32_t *words, size_t bytes,
-                    struct sm_sample *sample)
+int sm_packet_parse_any(const struct sm_kernels *kernels, uint32_t *words, size_t bytes,
+                        struct sm_sample *sample)
 {
     size_t count = bytes / sizeof *words;
     if (bytes % sizeof *words || count <= SM_PACKET_OVERHEAD_WORDS || count > SM_MAX_PACKET_WORDS)
         return 0;
     uint32_t channels = (uint32_t)count - SM_PACKET_OVERHEAD_WORDS;
-    if (channels % SM_BOARD_CHANNELS || kernels->xor_words(words, (uint32_t)count))
+    if (kernels->xor_words(words, (uint32_t)count))
         return 0;
     if (words[SM_WORD_STX] == swap_halves(SM_PACKET_STX))
         for (size_t i = 0; i < count; i++)
@@ -28,4 +28,11 @@ int sm_packet_parse(const struct sm_kernels *kernels, uint32_t *words, size_t by
     sample->channels = channels;
     sample->ttl = words[SM_WORD_TTL];
     return 1;
+}
+
+int sm_packet_parse(const struct sm_kernels *kernels, uint32_t *words, size_t bytes,
+                    struct sm_sample *sample)
+{
+    return sm_packet_parse_any(kernels, words, bytes, sample) &&
+           sample->channels % SM_BOARD_CHANNELS == 0;
 }

@@ -36,3 +36,6 @@ struct sm_kernels;
 /* Check a packet in either byte order; the older order is corrected in place. 0 if it is bad. */
 int sm_packet_parse(const struct sm_kernels *kernels, uint32_t *words, size_t bytes,
                     struct sm_sample *sample);
+/* The same, but it need not hold whole boards, as a test bench's may not. */
+int sm_packet_parse_any(const struct sm_kernels *kernels, uint32_t *words, size_t bytes,
+                        struct sm_sample *sample);

@@ -1,7 +1,7 @@
 /* Check a plan image, and lay it out with its nodes' state. */
 #include "core/node.h"
 
-enum { SHORTEST_PERIOD_NS = 10000, LONGEST_PERIOD_NS = 250000, LARGEST_SHIFT = 12 };
+enum { SHORTEST_PERIOD_NS = 10000, LONGEST_PERIOD_NS = 10000000, LARGEST_SHIFT = 12 };
 
 static const struct sm_node_type *const node_types[SM_NODE_KINDS] = {
     [SM_NODE_EARLY] = &sm_early_node,

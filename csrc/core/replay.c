@@ -19,8 +19,7 @@ void sm_replay_start(struct sm_replay *replay, struct sm_engine *engine,
     sm_engine_attach(engine, kernels, port);
 }
 
-/* Stop at each deadline on the way, as a perfect host would. */
-static void advance(struct sm_replay *replay, uint64_t timestamp_us)
+void sm_replay_advance(struct sm_replay *replay, uint64_t timestamp_us)
 {
     const struct sm_stream *stream = sm_engine_stream(replay->engine);
     if (!stream->channels || timestamp_us <= stream->timestamp_us)
@@ -45,8 +44,8 @@ size_t sm_replay_feed(struct sm_replay *replay, const uint32_t *packets, size_t 
         __builtin_memcpy(words, packets + fed * packet_words, bytes);
         sm_engine_idle(replay->engine);
         if (sm_packet_parse(replay->kernels, words, bytes, &sample)) {
-            advance(replay, sample.timestamp_us);
-            sm_engine_accept(replay->engine, &sample, replay->now_ns);
+            sm_replay_advance(replay, sample.timestamp_us);
+            sm_engine_accept(replay->engine, 0, &sample, replay->now_ns);
         } else {
             sm_engine_receive(replay->engine, 0, words, bytes, replay->now_ns); /* counts it */
         }

@@ -19,15 +19,28 @@ uint32_t sm_ring_used(struct sm_ring *ring)
            atomic_load_explicit(&ring->popped, memory_order_acquire);
 }
 
+void *sm_ring_vacancy(struct sm_ring *ring)
+{
+    if (sm_ring_used(ring) == ring->capacity)
+        return NULL;
+    return slot(ring, atomic_load_explicit(&ring->pushed, memory_order_relaxed));
+}
+
+void sm_ring_fill(struct sm_ring *ring)
+{
+    uint32_t pushed = atomic_load_explicit(&ring->pushed, memory_order_relaxed);
+    atomic_store_explicit(&ring->pushed, pushed + 1, memory_order_release);
+}
+
 int sm_ring_push(struct sm_ring *ring, const void *item)
 {
-    if (sm_ring_used(ring) == ring->capacity) {
+    void *vacancy = sm_ring_vacancy(ring);
+    if (!vacancy) {
         ring->dropped++;
         return 0;
     }
-    uint32_t pushed = atomic_load_explicit(&ring->pushed, memory_order_relaxed);
-    __builtin_memcpy(slot(ring, pushed), item, ring->item_bytes);
-    atomic_store_explicit(&ring->pushed, pushed + 1, memory_order_release);
+    __builtin_memcpy(vacancy, item, ring->item_bytes);
+    sm_ring_fill(ring);
     return 1;
 }
 

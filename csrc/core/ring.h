@@ -18,6 +18,9 @@ uint32_t sm_ring_used(struct sm_ring *ring);
 
 /* A full ring keeps what it has, counts the item as dropped, and returns 0. */
 int sm_ring_push(struct sm_ring *ring, const void *item);
+/* The same in two steps, with no copy: where to write the next item or NULL, and then "written". */
+void *sm_ring_vacancy(struct sm_ring *ring);
+void sm_ring_fill(struct sm_ring *ring);
 
 /* The oldest item or NULL. It stays in the ring until popped, so a pop can mean "done". */
 const void *sm_ring_peek(struct sm_ring *ring);

@@ -60,13 +60,30 @@ static void nap(int socket, uint64_t now_ns, uint64_t due_ns)
     ppoll(&(struct pollfd){.fd = socket, .events = POLLIN}, 1, &timeout, NULL);
 }
 
+/* Returns whether it was a new sample of the stream. */
+static int take(struct sm_loop *loop, uint64_t sender, uint32_t *words, size_t bytes,
+                uint64_t now_ns)
+{
+    struct sm_flow *flow = loop->options.flow;
+    if (flow)
+        return sm_source_receive(flow, sender, words, bytes, now_ns);
+    return loop->engine ? sm_engine_receive(loop->engine, sender, words, bytes, now_ns)
+                        : sm_forwarder_send(loop->options.forwarder, sender, words, bytes, now_ns);
+}
+
+/* Returns the time by which to call again. */
+static uint64_t serve(struct sm_loop *loop, uint64_t now_ns)
+{
+    uint64_t due_ns = loop->options.flow ? sm_flow_serve(loop->options.flow, now_ns) : SM_NEVER;
+    return loop->engine ? sm_earlier(due_ns, sm_engine_serve(loop->engine, now_ns)) : due_ns;
+}
+
 static void match_until_stopped(struct sm_loop *loop)
 {
     /* One word over, so that a datagram that is cut to fit is still too long. */
     _Alignas(64) uint32_t words[SM_MAX_PACKET_WORDS + 1];
-    struct sm_engine *engine = loop->engine;
-    struct sm_forwarder *forwarder = loop->options.forwarder;
     struct sm_output *output = &loop->options.output;
+    const struct sm_flow *flow = loop->options.flow;
     int socket = loop->options.socket;
     uint64_t spin_ns = loop->options.spin ? SPIN_NS : 0, spin_until_ns = 0;
 
@@ -79,24 +96,22 @@ static void match_until_stopped(struct sm_loop *loop)
         if (bytes >= 0) {
             output->taken_ns = now_ns;
             uint64_t sender = (uint64_t)ntohl(from.sin_addr.s_addr) << 16 | ntohs(from.sin_port);
-            if (engine ? sm_engine_receive(engine, sender, words, (size_t)bytes, now_ns)
-                       : sm_forwarder_send(forwarder, sender, words, (size_t)bytes, now_ns)) {
+            if (take(loop, sender, words, (size_t)bytes, now_ns)) {
                 spin_until_ns = now_ns + spin_ns;
                 struct sm_tap *tap = atomic_load_explicit(&loop->tap, memory_order_acquire);
                 if (tap)
                     sm_tap_put(tap, words);
             }
-            if (engine)
-                sm_engine_serve(engine, now_ns);
+            serve(loop, now_ns);
             sm_throttle_avoid(&loop->throttle, now_ns, 1); /* a flood never empties the socket */
             continue;
         }
-        if (engine)
-            sm_engine_idle(engine);
+        if (loop->engine)
+            sm_engine_idle(loop->engine);
         else
-            sm_forwarder_idle(forwarder, now_ns);
-        uint64_t due_ns = engine ? sm_engine_serve(engine, now_ns) : SM_NEVER;
-        int spinning = now_ns < spin_until_ns;
+            sm_forwarder_idle(loop->options.forwarder, now_ns);
+        uint64_t due_ns = serve(loop, now_ns);
+        int spinning = now_ns < spin_until_ns || (flow && now_ns < flow->fed_ns + spin_ns);
         sm_throttle_avoid(&loop->throttle, now_ns, spinning);
         if (!spinning)
             nap(socket, sm_output_clock(output), due_ns);
@@ -158,6 +173,8 @@ void sm_loop_stop(struct sm_loop *loop)
 {
     atomic_store(&loop->stopping, 1);
     pthread_join(loop->thread, NULL);
+    if (loop->engine)
+        sm_engine_detach(loop->engine);
     sem_destroy(&loop->ready);
     free(loop);
 }

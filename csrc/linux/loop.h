@@ -2,6 +2,7 @@
 #pragma once
 #include "core/engine.h"
 #include "core/tap.h"
+#include "graph/source.h"
 #include "linux/forwarder.h"
 #include "linux/output.h"
 
@@ -13,6 +14,7 @@ struct sm_loop_options {
     int cpu; /* or -1 */
     int spin;
     struct sm_forwarder *forwarder; /* takes the packets where there is no engine */
+    struct sm_flow *flow;           /* a graph, if the engine runs one */
 };
 
 struct sm_loop_grant {

@@ -4,6 +4,7 @@
 #include <endian.h>
 #include <errno.h>
 #include <linux/gpio.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <termios.h>
@@ -61,13 +62,43 @@ static int write_datagram(const struct sm_output *output, const struct sm_edge *
     return errno;
 }
 
+static int write_bytes(int fd, const void *bytes, size_t count)
+{
+    ssize_t written = write(fd, bytes, count);
+    if (written == (ssize_t)count)
+        return 0;
+    int error = written < 0 ? errno : EAGAIN;
+    tcflush(fd, TCOFLUSH); /* or what is queued would become a burst of late pulses */
+    return error;
+}
+
 static int write_byte(int fd, uint8_t byte)
 {
-    ssize_t written = write(fd, &byte, 1);
-    if (written == 1)
-        return 0;
-    int error = written ? errno : EAGAIN;
-    tcflush(fd, TCOFLUSH); /* or what is queued would become a burst of late pulses */
+    return write_bytes(fd, &byte, 1);
+}
+
+static int write_text(const struct sm_output *output, uint32_t cause)
+{
+    if (output->character)
+        return write_byte(output->fd, (uint8_t)*(const volatile double *)output->character);
+    const char *text = output->texts + (size_t)cause * SM_TEXT_BYTES;
+    return write_bytes(output->fd, text, strnlen(text, SM_TEXT_BYTES));
+}
+
+/* One that fails must not keep the others from going low. */
+static int write_group(const struct sm_output *group, const struct sm_edge *edge)
+{
+    int error = 0;
+    struct sm_output *part = group->parts;
+    for (uint32_t first = 0; first < group->lines; first += part++->lines) {
+        uint32_t mask = (uint32_t)first_lines(part->lines);
+        struct sm_edge own = {edge->timestamp_us, edge->rising >> first & mask, edge->unit,
+                              edge->levels >> first & mask};
+        part->taken_ns = group->taken_ns;
+        part->clock_ns = group->clock_ns;
+        int failed = own.rising || !edge->rising ? sm_output_write(part, &own) : 0;
+        error = error ? error : failed;
+    }
     return error;
 }
 
@@ -100,6 +131,10 @@ int sm_output_write(void *context, const struct sm_edge *edge)
         return write_modem_line(output->fd, TIOCM_RTS, edge->levels & 1);
     case SM_OUTPUT_DTR:
         return write_modem_line(output->fd, TIOCM_DTR, edge->levels & 1);
+    case SM_OUTPUT_TEXT:
+        return edge->rising ? write_text(output, edge->unit) : 0;
+    case SM_OUTPUT_GROUP:
+        return write_group(output, edge);
     case SM_OUTPUT_NONE:
         break;
     }

@@ -9,14 +9,21 @@ enum sm_output_kind {
     SM_OUTPUT_BYTE,   /* a terminal: the rising lines, when any rise */
     SM_OUTPUT_LEVELS, /* a terminal: all levels, at every change */
     SM_OUTPUT_RTS,
-    SM_OUTPUT_DTR
+    SM_OUTPUT_DTR,
+    SM_OUTPUT_TEXT, /* a terminal: the name of the cause, when its line rises */
+    SM_OUTPUT_GROUP /* several outputs, whose lines follow one another */
 };
+
+enum { SM_TEXT_BYTES = 128 };
 
 struct sm_output {
     enum sm_output_kind kind;
     int fd;
     uint32_t lines; /* how many it has */
     uint64_t taken_ns, clock_ns; /* for a datagram: the newest packet, and the last look */
+    struct sm_output *parts;     /* of a group, until its lines are all given out */
+    const char *texts;           /* SM_TEXT_BYTES for each cause, padded with zeros */
+    const double *character;     /* if given, the code to send in place of any text */
 };
 
 /* Take up to SM_LINES lines of a chip as outputs, all low. Returns a descriptor, or -errno. */

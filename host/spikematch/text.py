@@ -61,9 +61,29 @@ def load_yaml(path: str | Path, limit_bytes: int, *, as_text: bool = False) -> A
 
     With `as_text`, every value but null stays as it was typed: `1.10` does not become 1.1.
     """
-    text = read_text(path, limit_bytes)
+    return _parse(_Builder(read_text(path, limit_bytes), as_text), str(path))
+
+
+def parse_placed(text: str, name: str) -> Any:
+    """As `load_yaml` with `as_text`, but as Text and Map, which know where they were typed."""
+    return _parse(_Builder(text, True, name), name)
+
+
+class Text(str):
+    where: str
+    """The file and the line."""
+
+
+class Map(dict[Any, Any]):
+    where: str
+    repeats: list[tuple[Any, Any]]
+    """The keys that came again, with their later values."""
+
+
+def _parse(builder: "_Builder", path: str) -> Any:
+    text = builder.text
     try:
-        return _Builder(text, as_text).document()
+        return builder.document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         typed = "".join(text.split("\n", line)[line - 1 : line])
@@ -85,7 +105,8 @@ class _Builder:
     key win silently, and overflows the C stack on deep nesting.
     """
 
-    def __init__(self, text: str, as_text: bool) -> None:
+    def __init__(self, text: str, as_text: bool, placed_in: str | None = None) -> None:
+        self.text, self.placed_in = text, placed_in
         self.parser: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)(text)
         self.as_text = as_text
         self.anchors: dict[str, tuple[Any, int]] = {}
@@ -118,24 +139,34 @@ class _Builder:
                 value.append(self.value(item, depth + 1))
         else:
             value = self.mapping(depth + 1)
+        if self.placed_in and isinstance(value, str | Map):
+            value = Text(value) if isinstance(value, str) else value
+            value.where = f"{self.placed_in}, line {event.start_mark.line + 1}"
         if event.anchor:
             self.anchors[event.anchor] = value, self.values - before
         return value
 
     def mapping(self, depth: int) -> dict[Any, Any]:
-        mapping: dict[Any, Any] = {}
+        mapping: dict[Any, Any] = Map() if self.placed_in else {}
+        repeats = []
         while not isinstance(event := self.parser.get_event(), yaml.MappingEndEvent):
             key = self.value(event, depth)
             if isinstance(key, list | dict):
                 raise _problem(event, "a key must be a plain name")
-            if key in mapping:
+            if key in mapping and not self.placed_in:
                 raise _problem(event, f"{key!r} is given twice; keep one")
-            mapping[key] = self.value(self.parser.get_event(), depth)
+            value = self.value(self.parser.get_event(), depth)
+            if key in mapping:
+                repeats.append((key, value))
+            else:
+                mapping[key] = value
+        if isinstance(mapping, Map):
+            mapping.repeats = repeats
         return mapping
 
     def scalar(self, event: Any) -> Any:
         tag = event.tag or self.parser.resolve(yaml.ScalarNode, event.value, event.implicit)
-        if self.as_text and not event.tag and not tag.endswith(":null"):
+        if self.as_text and (self.placed_in or not event.tag) and not tag.endswith(":null"):
             return event.value
         kind = tag.removeprefix("tag:yaml.org,2002:")
         if kind not in ("str", "int", "float", "bool", "null", "timestamp", "binary"):

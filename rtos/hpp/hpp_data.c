@@ -44,7 +44,7 @@ int sm_source_next(struct sm_engine *engine, uint64_t now_ns)
     SM_HPP_INVALIDATE(slot, offsetof(__typeof__(*slot), AD[SM_HPP_CHANNELS]));
     struct sm_sample sample = {(uint64_t)slot->TimeStamp_High << 32 | slot->TimeStamp_Low,
                                (const int32_t *)slot->AD, SM_HPP_CHANNELS, slot->TTL_Port_Values};
-    sm_engine_accept(engine, &sample, now_ns);
+    sm_engine_accept(engine, 0, &sample, now_ns);
     return 1;
 }
 

@@ -29,6 +29,7 @@ COMMANDS = {
     "collide": "collide",
     "verdict": "verdict",
     "export": "verdict",
+    "graph": "graph",
     "simulate": "simulate",
     "doctor": "doctor",
     "bench": "bench",

@@ -81,9 +81,10 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "packets", f"{summary['packets']:,}{trouble or ', none lost'}"
     if damage := _counts({k.replace("_", " "): n for k, n in summary.get("damage", {}).items()}):
         yield "damage", f"stepped over{damage}"
-    yield "units", f"{summary['uploads'][-1]['units']:,}"
-    by_unit = summary["matches_by_unit"]
-    yield "matches", f"{summary['matches']:,}{_counts(by_unit) if len(by_unit) <= 8 else ''}"
+    if summary["uploads"]:
+        yield "units", f"{summary['uploads'][-1]['units']:,}"
+        by_unit = summary["matches_by_unit"]
+        yield "matches", f"{summary['matches']:,}{_counts(by_unit) if len(by_unit) <= 8 else ''}"
     yield "pulses", f"{summary['pulses']:,}" + ("" if granted else ", had it been armed")
     yield "refusals", f"{summary['refusals']:,}{_counts(summary['refusals_by_reason'])}"
     if latency := summary["latency_us"]:

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,8 @@ class Driver:
     def __init__(self, rules: GuardRules) -> None:
         self.rules = rules
         self.threaded = False
+        self.flow: Any = ffi.NULL
+        """The graph that takes the packets, if there is one."""
         self._memory = Block(lib.sm_engine_memory(EVENT_CAPACITY))
         self.engine = lib.sm_engine_create(self._memory.pointer, EVENT_CAPACITY, pack_rules(rules))
         lib.sm_engine_set_blanking(
@@ -72,10 +75,11 @@ class Driver:
         self._plan: tuple[Any, int, Block] | None = None
         self._lent: list[object] = []  # all memory that the engine may still be using
 
-    def load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
+    def load(self, plan: Plan, routes: Mapping[str, Route], legend: Plan | None = None) -> None:
+        """A `legend` has more names than the plan's units, for other causes of pulses."""
         memory = Block(check_plan(plan))
         pointer = lib.sm_plan_create(memory.pointer, plan.image, len(plan.image))
-        self._install((pointer, self._legends.tag_of(plan), memory), routes)
+        self._install((pointer, self._legends.tag_of(legend or plan), memory), routes)
 
     def set_routes(self, routes: Mapping[str, Route]) -> None:
         assert self._plan
@@ -131,9 +135,14 @@ class Driver:
         events = self.poll()
         while len(rest):
             words = ffi.from_buffer("uint32_t[]", rest)
-            rest = rest[lib.sm_replay_feed(self._replay, words, *rest.shape) :]
+            feed = partial(lib.sm_source_replay, self.flow) if self.flow else lib.sm_replay_feed
+            rest = rest[feed(self._replay, words, *rest.shape) :]
             events += self.poll()
         return events
+
+    @property
+    def replay_ns(self) -> int:
+        return 0 if self._replay is None else int(self._replay.now_ns)
 
     def _install(self, plan: tuple[Any, int, Block], routes: Mapping[str, Route]) -> None:
         pointer, tag, memory = plan

@@ -1,15 +1,20 @@
 """The Linux port: the real-time thread, and the outputs that it can write."""
 
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from spikematch.engine.driver import Driver, find_kernels, kernels_name
 from spikematch.engine.forwarder import Forwarder
 from spikematch.engine.native import Block, ffi, lib
+from spikematch.engine.schedule import Thread
+from spikematch.errors import warn
 from spikematch.neuralynx.packets import PACKET_EXTRAS, PACKET_OVERHEAD_WORDS, WORD_SIZE, Packets
 
 TAP_WORDS = 1 << 22
@@ -20,13 +25,27 @@ BLOCK_WORDS = 1 << 18
 @dataclass(frozen=True)
 class Output:
     kind: str
-    """`none`, `gpio`, `udp`, `byte`, `levels`, `rts` or `dtr`."""
+    """A name of `enum sm_output_kind`, such as `gpio`."""
     fd: int
     lines: int
+    parts: Sequence["Output"] = ()
+    texts: Sequence[str] = ()
+    character: Any = None
 
-    @property
-    def fields(self) -> tuple[int, int, int]:
-        return getattr(lib, f"SM_OUTPUT_{self.kind.upper()}"), self.fd, self.lines
+    @cached_property
+    def fields(self) -> dict[str, Any]:
+        """What they point to lasts as long as this object."""
+        texts = b"".join(text.encode().ljust(lib.SM_TEXT_BYTES, b"\0") for text in self.texts)
+        return {
+            "kind": getattr(lib, f"SM_OUTPUT_{self.kind.upper()}"),
+            "fd": self.fd,
+            "lines": self.lines,
+            "parts": ffi.new("struct sm_output[]", [part.fields for part in self.parts]),
+            "texts": ffi.new("char[]", texts),
+            "character": ffi.NULL
+            if self.character is None
+            else ffi.from_buffer("double[]", self.character),
+        }
 
 
 class OutputHandle:
@@ -56,6 +75,25 @@ def kept_low(output: Output) -> Iterator[None]:
         yield
     finally:
         lib.sm_keeper_dismiss(keeper)
+
+
+@contextmanager
+def working(flow: Any, wanted: Thread) -> Iterator[None]:
+    """Meanwhile a thread of its own serves a part of a graph."""
+    wait = getattr(lib, f"SM_WAIT_{wanted.wait.upper()}")
+    cpu = -1 if wanted.cpu is None else wanted.cpu
+    worker = ffi.new("struct sm_worker *", (flow, wait, cpu, wanted.priority))
+    thread = threading.Thread(target=lib.sm_work, args=[worker], daemon=True)
+    thread.start()
+    try:
+        while not worker.ready:
+            thread.join(0.001)
+        if worker.error:
+            warn(f"{wanted.name} lacks its core or its priority: {os.strerror(worker.error)}")
+        yield
+    finally:
+        worker.stopping = 1
+        thread.join()
 
 
 class Tap:
@@ -113,9 +151,11 @@ class Loop:
         )
         self.kernels = kernels_name(chosen)
         self.grant = ffi.new("struct sm_loop_grant *")
-        self._driver = driver
+        self._driver, self._output = driver, output
         if isinstance(driver, Forwarder):
             options.forwarder = driver.pointer
+        else:
+            options.flow = driver.flow
         self._arguments = (
             driver.engine if isinstance(driver, Driver) else ffi.NULL,
             options,

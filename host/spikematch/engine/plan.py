@@ -53,6 +53,13 @@ def compile_plan(units: UnitSet) -> Plan:
     return Plan(image.join_image(header, nodes), units.names, units.rate_hz, channels)
 
 
+def empty_plan(rate_hz: float) -> Plan:
+    """With no units, the engine still follows the stream and guards the outputs."""
+    header = np.zeros((), image.HEADER)
+    header["period_ns"], header["jump"] = round(1e9 / rate_hz), lib.SM_UNWATCHED
+    return Plan(image.join_image(header, []), (), rate_hz, 0)
+
+
 def _sizes_uv(site: AnySite) -> tuple[Floats, Floats]:
     """Each unit's largest value [unit, wire], and each wire's noise."""
     if isinstance(site, EarlySite):

@@ -125,7 +125,14 @@ class ReceivingPlatform(Platform):
         if self._started:
             raise SpikematchError("this platform is already running live; open another")
 
-    def _receive(self, taker: Driver | Forwarder, output: Output, options: LiveOptions) -> Granted:
+    def _receive(
+        self,
+        taker: Driver | Forwarder,
+        output: Output,
+        options: LiveOptions,
+        *,
+        listens: bool = True,
+    ) -> Granted:
         receiver = self._resources.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
         buffer_bytes = _enlarge_buffer(receiver)
         spin = _should_spin(options)
@@ -146,7 +153,8 @@ class ReceivingPlatform(Platform):
         grant = loop.grant
         if grant.pin_error == errno.EINVAL:
             raise SpikematchError(f"there is no CPU {options.cpu} to run on; {_cpu_choice()}")
-        _bind(receiver, options.listen)
+        if listens:
+            _bind(receiver, options.listen)
 
         granted = Granted(
             listen=receiver.getsockname(),

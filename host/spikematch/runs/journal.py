@@ -3,7 +3,7 @@
 import shutil
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
@@ -51,6 +51,8 @@ class Journal:
         }
         self.routes: Mapping[str, Route] | None = None
         """In place of those of the settings."""
+        self.extras: Callable[[float], dict[str, Any]] = lambda seconds: {}
+        """More for the summary."""
         self.uploads: list[dict[str, Any]] = []
         self._updates = self._pulses = 0
         self._sizes: dict[str, float] = {}
@@ -85,6 +87,14 @@ class Journal:
             + yaml.safe_dump(options, sort_keys=False, allow_unicode=True),
         )
         return units, plan
+
+    def prepare_graph(self, platform: Platform, plan: Plan, units: UnitSet | None) -> Plan:
+        """The same for a graph, which routes its own matches, and may have no units."""
+        platform.load(plan, {})
+        if units:
+            save_units(units, kept := self.folder.claim(folder.UNITS))
+            self._note_units(kept, plan, 0)
+        return plan
 
     def upload(self, platform: Platform, plan: Plan, units_file: bytes) -> list[Event]:
         """Put new units in force, and keep their file. Returns events yet to be recorded."""
@@ -167,6 +177,7 @@ class Journal:
             else None,
             "refusals_by_reason": dict(self._refusals),
             "matches_by_unit": dict(sorted(self._matches.items())),
+            **self.extras(self.elapsed_s),
         }
 
     @property

@@ -48,7 +48,7 @@ class Run:
         self._unseen: list[Event] = []
         self._taps = Taps()
         self._follower: Follower | None = None
-        self._commands: dict[str, Handler] = {
+        self.commands: dict[str, Handler] = {
             "status": lambda _: self.summary(),
             "arm": lambda _: self._summary_after(self.arm),
             "disarm": lambda _: self._summary_after(self.disarm),
@@ -56,6 +56,7 @@ class Run:
             "record": self._taps.start_asked_recording,
             "recording": self._taps.report_asked_recording,
         }
+        """What the control socket answers."""
 
     def __enter__(self) -> "Run":
         settings = self.settings
@@ -72,16 +73,7 @@ class Run:
             if self._server:
                 stack.callback(self._server.close)
             stack.callback(self._taps.close)
-            self._platform = open_platform(settings.platform, settings.rules, settings.device)
-            stack.callback(self._platform.close)
-            units, self._plan = self._journal.prepare(self._platform, self._units)
-            self._taps.connect(self._platform)
-            if settings.record:
-                self._taps.record(self._journal.folder.claim(RAW), None)
-            if settings.track:
-                self._follower = Follower(units, settings.rules)
-                stack.callback(self._follower.close)
-                self.subscribe(self._follower)
+            self._open(stack)
             # Before the port is bound, so that it holds from the first packet.
             if self._arm_at_start and not self._stopping:
                 self.arm()
@@ -91,7 +83,28 @@ class Run:
             self._journal.begin(self._platform.status())
             stack.pop_all()
         self.folder = self._journal.folder.path
+        self._begin()
         return self
+
+    def _open(self, stack: ExitStack) -> None:
+        """Make the platform and load it. The stack undoes a start that fails."""
+        settings = self.settings
+        self._platform = open_platform(settings.platform, settings.rules, settings.device)
+        stack.callback(self._platform.close)
+        units, self._plan = self._journal.prepare(self._platform, self._units)
+        self._taps.connect(self._platform)
+        if settings.record:
+            self._taps.record(self._journal.folder.claim(RAW), None)
+        if settings.track:
+            self._follower = Follower(units, settings.rules)
+            stack.callback(self._follower.close)
+            self.subscribe(self._follower)
+
+    def _begin(self) -> None:
+        """The engine has started."""
+
+    def _finish(self) -> None:
+        """The engine has stopped, and the last summary is yet to be written."""
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with ExitStack() as stack:
@@ -105,11 +118,15 @@ class Run:
             failed = kind is not None and issubclass(kind, Exception)
             ended = "error" if failed else "duration" if self._remaining_s() <= 0 else "stopped"
             self._journal.end(ended)
-            self._collect()
-            self._taps.close()
-            self._note_taps()
-            with self._logging():
-                self._journal.write_summary(self._platform.status())
+            stack.callback(self._conclude)
+            self._finish()
+
+    def _conclude(self) -> None:
+        self._collect()
+        self._taps.close()
+        self._note_taps()
+        with self._logging():
+            self._journal.write_summary(self._platform.status())
 
     @property
     def over(self) -> bool:
@@ -190,7 +207,7 @@ class Run:
 
     def _open_server(self) -> Server | None:
         try:
-            return Server(self._commands)
+            return Server(self.commands)
         except (SpikematchError, OSError) as error:
             warn(
                 f"status, arm, disarm and upload will not reach this run ({error}); "

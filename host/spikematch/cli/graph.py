@@ -1,0 +1,146 @@
+"""`graph check`, `graph draw` and `graph run`."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spikematch.cli.graph_options import RUNNING, URIS, run_options
+from spikematch.cli.monitor import Monitor
+from spikematch.cli.options import DURATION
+from spikematch.cli.run import stop_on_signals
+from spikematch.cli.run_options import with_options
+from spikematch.cli.summary import describe_granted, print_summary
+from spikematch.cli.tables import print_table
+from spikematch.errors import SpikematchError, warn
+from spikematch.graph import Graph, GraphRun, RunOptions, load_graph, replay_graph
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+@click.group()
+def graph() -> None:
+    """Check, draw and run processing graphs in Falcon's language."""
+
+
+def _load(file: Path, uris: Any) -> Graph:
+    loaded = load_graph(file, dict(uris))
+    for warning in loaded.warnings:
+        warn(warning)
+    return loaded
+
+
+@graph.command()
+@click.argument("file", type=FILE)
+@URIS
+@JSON
+def check(file: Path, uris: Any, as_json: bool) -> None:
+    """Find a graph's mistakes, without opening any socket or device."""
+    loaded = _load(file, uris)
+    if as_json:
+        classes = {name: type(each).__name__ for name, each in loaded.processors.items()}
+        links = [f"{up}={down}" for up, down in loaded.links]
+        found = {"processors": classes, "connections": links, "warnings": loaded.warnings}
+        click.echo(json.dumps(found))
+    else:
+        click.echo(f"{file}: {len(loaded.processors)} processors, {len(loaded.links)} connections")
+
+
+@graph.command()
+@click.argument("file", type=FILE)
+@click.option("-o", "--out", type=FILE, help="A .png, .svg or .pdf.  [default: FILE's name, .svg]")
+@URIS
+def draw(file: Path, out: Path | None, uris: Any) -> None:
+    """Draw a graph."""
+    from spikematch.graph.drawing import draw_graph
+
+    out = out or Path(file.with_suffix(".svg").name)
+    draw_graph(_load(file, uris), out)
+    click.echo(out)
+
+
+@graph.command()
+@click.argument("file", type=FILE)
+@URIS
+@click.option(
+    "--replay",
+    type=click.Path(path_type=Path),
+    metavar="RECORDING",
+    help="Take this in place of the amplifier, as fast as can be, and open no output.",
+)
+@with_options(RUNNING)
+@click.option("--duration", type=DURATION, default="0", help="End after this long.")
+@click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="The run folder.")
+@JSON
+def run(
+    file: Path,
+    uris: Any,
+    replay: Path | None,
+    duration: int,
+    out: Path | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Run a graph until Ctrl-C, or until its sources end.
+
+    No line moves until --arm or 'spikematch arm'. For Falcon's clients, use 'spikematch serve'.
+    """
+    loaded, options = _load(file, uris), replace(run_options(given), duration_us=duration)
+    if replay:
+        summary = _replay(loaded, replay, options, out)
+    else:
+        summary = _run_live(loaded, options, out, given["arm"])
+    print_summary(summary, as_json)
+    if not as_json:
+        _print_load(summary["graph"])
+    if summary["log_error"]:
+        raise SpikematchError(f"the log is incomplete, since {summary['log_error']}")
+
+
+def _replay(loaded: Graph, recording: Path, options: RunOptions, out: Path | None) -> Any:
+    from spikematch.cli.progress import byte_progress
+    from spikematch.recordings import open_signal
+
+    def log(level: str, text: str) -> None:
+        click.echo(f"{level.lower()}: {text}", err=True)
+
+    signal = open_signal([recording])
+    with byte_progress("replaying", signal.size_bytes) as progress:
+        return replay_graph(loaded, signal.blocks(progress), out, options, log=log)
+
+
+def _run_live(loaded: Graph, options: RunOptions, out: Path | None, arm: bool) -> Any:
+    def log(level: str, text: str) -> None:
+        monitor.say(f"{level.lower()}: {text}")
+
+    live = GraphRun(loaded, options, out, arm=arm, log=log)
+    stop_on_signals(live.stop)
+    with Monitor(live.summary) as monitor, live:
+        monitor.say(f"logging to {live.folder}\ngranted: {describe_granted(vars(live.granted))}")
+        if not arm:
+            monitor.say("disarmed: no line moves until 'spikematch arm'")
+        while not (live.over or live.finished):
+            monitor.observe(live.step())
+    return live.summary()
+
+
+def _print_load(load: dict[str, Any]) -> None:
+    click.echo()
+    print_table(
+        ["processor", "thread", "packets", "% of a core"],
+        (
+            [name, each["thread"], f"{each['packets']:,}", f"{100 * each['load']:.2f}"]
+            for name, each in load["processors"].items()
+        ),
+        words=2,
+    )
+    if load["rings"]:
+        click.echo()
+        keys = "most_waiting", "capacity", "dropped"
+        print_table(
+            ["ring", "fullest", "capacity", "dropped"],
+            ([name, *(f"{each[key]:,}" for key in keys)] for name, each in load["rings"].items()),
+        )

@@ -1,0 +1,172 @@
+"""A graph's schedule in C's memory, fresh for one run."""
+
+import ctypes
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikematch.engine.driver import find_kernels
+from spikematch.engine.native import Block, ffi, lib
+from spikematch.engine.schedule import Node, Pipe, Schedule, Thread, Wire, Zeros
+
+Parcels = NDArray[Any]
+STRUCTLESS = "outlet", "discard"
+
+
+def parcel_type(columns: int, rows: int) -> "np.dtype[Any]":
+    """`struct sm_parcel`, and what follows it."""
+    return np.dtype(
+        [
+            *((name, np.uint64) for name in ("source_ts", "hardware_ts", "serial_number")),
+            *((name, np.uint32) for name in ("rows", "text")),
+            ("origin_ns", np.uint64),
+            ("timestamps", np.uint64, (rows,)),
+            ("values", np.float64, (rows, columns)),
+        ]
+    )
+
+
+class LivePipe:
+    """Python may be at either end, with one thread."""
+
+    def __init__(self, pipe: Pipe) -> None:
+        self.name, self.capacity = pipe.name, pipe.capacity
+        self.dtype = parcel_type(pipe.columns, pipe.rows)
+        self._memory = Block(lib.sm_pipe_memory(self.dtype.itemsize, pipe.capacity))
+        self.pointer = lib.sm_pipe_create(self._memory.pointer, self.dtype.itemsize, pipe.capacity)
+        self.most_waiting = 0
+
+    @property
+    def waiting(self) -> int:
+        waiting = int(lib.sm_pipe_waiting(self.pointer))
+        self.most_waiting = max(self.most_waiting, waiting)
+        return waiting
+
+    @property
+    def dropped(self) -> int:
+        return int(lib.sm_pipe_dropped(self.pointer))
+
+    def take(self, most: int) -> Parcels:
+        parcels = np.empty(min(self.waiting, most), self.dtype)
+        lib.sm_pipe_take(self.pointer, ffi.from_buffer(parcels), len(parcels))
+        return parcels
+
+    def put(self, parcels: Parcels) -> int:
+        """Returns how many there was room for."""
+        parcels = np.ascontiguousarray(parcels, self.dtype)
+        return int(lib.sm_pipe_put(self.pointer, ffi.from_buffer(parcels), len(parcels)))
+
+
+class Flows:
+    def __init__(self, schedule: Schedule, engine: Any) -> None:
+        self.schedule = schedule
+        self._kept: list[Any] = []
+        self.pipes = {pipe: LivePipe(pipe) for pipe in schedule.pipes}
+        self.by_thread = {thread: self._new_flow() for thread in schedule.threads}
+        self.main = self.by_thread[schedule.threads[0]]
+        self.main.engine = engine
+        self._wires: dict[Wire, Any] = {}
+        self.source: Any = None
+        """The source's own struct, where there is one."""
+        self._processors = {node: self._new_processor(node) for node in schedule.nodes}
+        self._connect_readers()
+        for thread, flow in self.by_thread.items():
+            self._fill_flow(thread, flow)
+
+    def calls(self, node: Node) -> int:
+        return int(self._processors[node].calls)
+
+    def busy_s(self, node: Node) -> float:
+        """Estimated from the packets that were timed."""
+        return float(self._processors[node].timed_ns * lib.SM_TIMED_ONE_IN / 1e9)
+
+    def drain(self, now_ns: int) -> None:
+        """Play every thread, until the inlets are empty."""
+        while any(lib.sm_flow_drain(flow, now_ns) for flow in self.by_thread.values()):
+            pass
+
+    def _new(self, ctype: Any, value: Any = None) -> Any:
+        self._kept.append(made := ffi.new(ctype, value))
+        return made
+
+    def _new_flow(self) -> Any:
+        clock = ffi.addressof(lib, "sm_output_clock"), self._new("struct sm_output *")
+        return self._new("struct sm_flow *", dict(zip(("now_ns", "context"), clock, strict=True)))
+
+    def _wire(self, wire: Wire) -> Any:
+        if wire not in self._wires:
+            fields = {
+                "timestamps": self._new("uint64_t[]", wire.rows),
+                "values": self._new("double[]", wire.rows * wire.width),
+                "width": wire.width,
+                "capacity": wire.rows,
+            }
+            self._wires[wire] = self._new("struct sm_wire *", fields)
+        return self._wires[wire]
+
+    def _new_processor(self, node: Node) -> Any:
+        flow = self.by_thread[node.thread]
+        processor = self._new("struct sm_processor *")
+        processor.flow, processor.emit = flow, ffi.addressof(lib, "sm_flow_emit")
+        processor.clock_us = ffi.addressof(flow, "stream_us" if node.on_stream_clock else "host_us")
+        processor.outputs = self._new("struct sm_wire *[]", list(map(self._wire, node.outputs)))
+        cells = [ffi.cast("double *", memory.ctypes.data) for memory in node.states]
+        processor.states = self._new("double *[]", cells)
+        if isinstance(node.kind, int):
+            self._kept.append(buffer := node.own())
+            processor.take = ffi.cast(ffi.typeof(processor.take), node.kind)
+            processor.own = ffi.cast("void *", ctypes.addressof(buffer))
+            return processor
+        for role in "take", "wake":
+            if hasattr(lib, name := f"sm_{node.kind}_{role}"):
+                setattr(processor, role, ffi.addressof(lib, name))
+        if isinstance(node.own, Pipe):
+            processor.own = self.pipes[node.own].pointer
+        elif node.kind not in STRUCTLESS:
+            processor.own = own = self._new_struct(f"struct sm_{node.kind} *", node.own)
+        if node.kind == "source":
+            own.kernels, self.source, flow.source = find_kernels(None), own, processor
+            lib.sm_source_attach(processor)
+        return processor
+
+    def _new_struct(self, name: str, fields: dict[str, Any]) -> Any:
+        types, values = dict(ffi.typeof(name).item.fields), {}
+        for key, given in fields.items():
+            value, ctype = given() if callable(given) else given, types[key].type
+            if ctype.kind == "pointer":
+                items = value.count if isinstance(value, Zeros) else value
+                value = self._new(ffi.getctype(ctype.item, "[]"), items)
+            values[key] = value
+        return self._new(name, values)
+
+    def _connect_readers(self) -> None:
+        """Whatever can lead to a pulse comes first."""
+        readers = defaultdict(list)
+        urgent = set(self._urgent_nodes())
+        for node in sorted(self._processors, key=lambda node: node not in urgent):
+            for slot, (wire, *columns) in enumerate(node.inputs):
+                readers[wire].append((self._processors[node], self._wire(wire), slot, *columns))
+        for wire, inputs in readers.items():
+            self._wire(wire).readers = self._new("struct sm_input[]", inputs)
+            self._wire(wire).reader_count = len(inputs)
+
+    def _urgent_nodes(self) -> Iterator[Node]:
+        wanted: set[Wire] = set()
+        for node in reversed(self.schedule.nodes):
+            if node.kind == "stimulator" or wanted.intersection(node.outputs):
+                wanted.update(wire for wire, _, _ in node.inputs)
+                yield node
+
+    def _fill_flow(self, thread: Thread, flow: Any) -> None:
+        sleepers = [p for node, p in self._processors.items() if node.thread is thread and p.wake]
+        inlets = [
+            (live.pointer, self._wire(pipe.wire))
+            for pipe, live in self.pipes.items()
+            if pipe.wire and pipe.wire.thread is thread
+        ]
+        flow.sleepers = self._new("struct sm_processor *[]", sleepers)
+        flow.inlets = self._new("struct sm_inlet[]", inlets)
+        flow.sleeper_count, flow.inlet_count = len(sleepers), len(inlets)

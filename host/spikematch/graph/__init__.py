@@ -1,0 +1,55 @@
+"""Processing graphs, in Falcon's language, on our engine."""
+
+from pathlib import Path
+
+from spikematch.graph import options
+from spikematch.graph.graph import Graph
+from spikematch.graph.layout import Layout
+from spikematch.graph.mistakes import GraphError
+from spikematch.graph.options import Option
+from spikematch.graph.processor import Context, Processor
+from spikematch.graph.reading import load_graph, parse_graph
+from spikematch.graph.running import GraphRun, RunOptions, replay_graph
+from spikematch.graph.states import State
+from spikematch.graph.streams import (
+    ANY,
+    EVENT,
+    MUA,
+    MULTICHANNEL,
+    SPIKE,
+    VECTOR,
+    DataType,
+    Port,
+    Stream,
+)
+from spikematch.graph.tasks import PythonProcessor
+
+INCLUDE = Path(__file__).parent / "include"
+"""The folder of `processor.h`, for a processor in C."""
+
+__all__ = [
+    "ANY",
+    "EVENT",
+    "INCLUDE",
+    "MUA",
+    "MULTICHANNEL",
+    "SPIKE",
+    "VECTOR",
+    "Context",
+    "DataType",
+    "Graph",
+    "GraphError",
+    "GraphRun",
+    "Layout",
+    "Option",
+    "Port",
+    "Processor",
+    "PythonProcessor",
+    "RunOptions",
+    "State",
+    "Stream",
+    "load_graph",
+    "options",
+    "parse_graph",
+    "replay_graph",
+]

@@ -1,0 +1,84 @@
+"""A graph's outputs, side by side on the guard's lines."""
+
+from collections.abc import Hashable
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from spikematch.engine.linux import Output
+from spikematch.engine.rules import LINES, GuardRules
+from spikematch.errors import SpikematchError
+from spikematch.platforms.outputs import open_output, open_serial_line
+
+
+@dataclass
+class Device:
+    name: str | None
+    """As for --ttl; or PORT:BAUD for one that takes text. None drives nothing."""
+    takes_text: bool = False
+    character: Any = None
+    """The memory of a state, which is sent in place of each text."""
+    lacking: str = ""
+    """Why a live run cannot start."""
+    widths_us: dict[int, int] = field(default_factory=dict)
+    """The longest time that each line in use may be high."""
+
+    @property
+    def lines(self) -> int:
+        return max(self.widths_us, default=-1) + 1
+
+
+class Devices:
+    def __init__(self, ttl: str | None) -> None:
+        self.ttl = ttl
+        self._devices: dict[Hashable, Device] = {}
+
+    def use(self, key: Hashable, device: Device) -> Device:
+        """Processors that give one key share the device and its lines' limits."""
+        known = self._devices.setdefault(key, device)
+        for line, width_us in device.widths_us.items():
+            known.widths_us[line] = max(width_us, known.widths_us.get(line, 0))
+        if sum(each.lines for each in self._devices.values()) > LINES:
+            raise SpikematchError(f"a graph's outputs can have {LINES} lines in all")
+        return known
+
+    def first_line(self, device: Device) -> int:
+        devices = list(self._devices.values())
+        place = next(index for index, each in enumerate(devices) if each is device)
+        return sum(each.lines for each in devices[:place])
+
+    def with_widths(self, rules: GuardRules) -> GuardRules:
+        lines = {
+            self.first_line(device) + line: replace(rules.default, width_us=width_us)
+            for device in self._devices.values()
+            for line, width_us in device.widths_us.items()
+        }
+        return replace(rules, lines=lines)
+
+    def describe(self) -> str | None:
+        """Which of the guard's lines lead where, as `pulses.csv` counts them."""
+        parts = (
+            f"{device.name} from line {self.first_line(device)}"
+            for device in self._devices.values()
+            if device.name
+        )
+        return "; ".join(parts) or None
+
+    def open(self, texts: list[str], stack: ExitStack) -> Output:
+        parts, ports = [], {}
+        for device in self._devices.values():
+            if device.lacking:
+                raise SpikematchError(device.lacking)
+            if device.takes_text and device.name:
+                if device.name not in ports:
+                    ports[device.name] = open_serial_line(device.name, 0, stack)
+                parts.append(Output("text", ports[device.name], 1, (), texts, device.character))
+                continue
+            output = open_output(device.name, stack)
+            if output.lines < device.lines:
+                raise SpikematchError(
+                    f"the graph drives line {device.lines - 1}, and {device.name} has "
+                    f"{output.lines} in all; choose another line or output"
+                )
+            parts.append(replace(output, lines=device.lines))
+        return Output("group", -1, sum(part.lines for part in parts), parts)

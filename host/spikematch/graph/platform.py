@@ -1,0 +1,46 @@
+"""The software platform, with a graph between its stream and its guard."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+
+from spikematch.engine.flows import Flows
+from spikematch.engine.linux import working
+from spikematch.engine.plan import Plan, empty_plan
+from spikematch.engine.rules import GuardRules, Route
+from spikematch.graph.layout import Layout
+from spikematch.platforms.base import Granted, LiveOptions
+from spikematch.platforms.spp import SoftwarePlatform
+
+FORMULA_STARTS = "=", "+", "-", "@"
+
+
+class GraphPlatform(SoftwarePlatform):
+    def __init__(self, rules: GuardRules, layout: Layout) -> None:
+        super().__init__(rules)
+        self.layout, amplifier = layout, layout.amplifier
+        self.plan = layout.plan or empty_plan(amplifier.rate_hz if amplifier else 32_000)
+        self.flows = Flows(layout.schedule, self._driver.engine)
+        self._driver.flow = self.flows.main
+        self._listens = bool(amplifier and amplifier.listen)
+        self.can_tap = False
+
+    def drain(self) -> bool:
+        """While no thread runs the engine, pass on what is in the pipes."""
+        now_ns = self.replay_ns() if self.layout.replay else time.monotonic_ns()
+        self.flows.drain(now_ns)
+        return False
+
+    def replay_ns(self) -> int:
+        return self._driver.replay_ns
+
+    def _load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
+        # A pulse is logged under its event's text, which a spreadsheet must not take for a formula.
+        causes = ("'" * text.startswith(FORMULA_STARTS) + text for text in self.layout.texts)
+        self._driver.load(plan, routes, replace(plan, unit_names=tuple(causes)))
+
+    def _start(self, options: LiveOptions) -> Granted:
+        output = self.layout.devices.open(self.layout.texts, self._resources)
+        for thread in reversed(self.layout.schedule.threads[1:]):
+            self._resources.enter_context(working(self.flows.by_thread[thread], thread))
+        return self._receive(self._driver, output, options, listens=self._listens)

@@ -1,0 +1,1 @@
+"""The built-in classes. `catalogue.py` lists them."""

@@ -1,0 +1,44 @@
+"""Our own matcher, as a processor."""
+
+from spikematch.engine import compile_plan
+from spikematch.errors import SpikematchError
+from spikematch.graph.layout import Layout
+from spikematch.graph.names import find
+from spikematch.graph.options import Option, several, text
+from spikematch.graph.processor import Inputs, Outputs, Processor
+from spikematch.graph.streams import EVENT, MULTICHANNEL, Port, Stream
+from spikematch.runs.journal import check_stream, open_units
+
+
+class SpikeMatcher(Processor):
+    """Announce each match by its unit's name. It reads the amplifier's raw channels directly."""
+
+    inputs = (Port("data", MULTICHANNEL, 0, 1),)
+    outputs = (Port("events", EVENT),)
+    options = (
+        Option("templates", text, None, "A units file. By default, the last upload."),
+        Option("units", several(text), None, "Only these are announced. All are logged."),
+    )
+    on_engine_thread = True
+
+    def configure(self) -> None:
+        file = self.settings["templates"]
+        self.units = open_units(self.paths.find(file, "graphs") if file else None)
+        self.plan = compile_plan(self.units)
+        names = self.plan.unit_names
+        self._chosen = {find(n, names, "there is no unit") for n in self.settings["units"] or names}
+
+    def build(self, layout: Layout, inputs: Inputs) -> Outputs:
+        assert self.plan
+        amplifier, names = layout.amplifier, self.plan.unit_names
+        if layout.plan is not self.plan:
+            raise SpikematchError("a graph has one SpikeMatcher; learn all its units into one file")
+        if not amplifier:
+            raise SpikematchError("it needs a Digital Lynx, NRD or Open Ephys source in the graph")
+        for stream in inputs["data"]:
+            if stream.name.partition(".")[0] != amplifier.owner:
+                raise SpikematchError(f"it reads raw channels; feed it only from {amplifier.owner}")
+        check_stream(self.plan, amplifier.owner, amplifier.channels, amplifier.rate_hz)
+        amplifier.node.own["announced"] = [name in self._chosen for name in names]
+        matches = Stream(EVENT, events=frozenset(self._chosen), wire=amplifier.node.outputs[2])
+        return {"events": matches}

@@ -1,0 +1,65 @@
+"""What flows between processors."""
+
+from dataclasses import dataclass, field
+
+from spikematch.engine.schedule import Wire
+
+
+@dataclass(frozen=True)
+class DataType:
+    """Every packet is a table of numbers, with a timestamp for each row."""
+
+    name: str
+    fields: tuple[str, ...] = ()
+    """The names of the columns, where they are not channels."""
+
+
+ANY = DataType("any")
+MULTICHANNEL = DataType("multichannel")
+EVENT = DataType("event", ("cause",))
+"""Its one value is the serial number of the packet that caused it."""
+SPIKE = DataType("spike")
+"""A row for each spike, of its amplitudes."""
+MUA = DataType("mua", ("MUA", "n_spikes", "bin_size"))
+VECTOR = DataType("vector")
+
+
+@dataclass(frozen=True)
+class Port:
+    name: str
+    type: DataType
+    least: int = 1
+    most: int = 1
+    """Slots."""
+
+
+@dataclass(frozen=True)
+class Stream:
+    type: DataType
+    columns: int = 0
+    """By default, the type's fields."""
+    rows: int = 1
+    """In each packet; for spikes, at the most."""
+    rate_hz: float = 0
+    """Of samples if it is multichannel, and otherwise of packets. 0 is irregular."""
+    events: frozenset[str] = frozenset()
+    """Every text that it can carry."""
+    whole: bool = False
+    """Its values are stored as uint32."""
+    name: str = ""
+    """PROCESSOR.PORT.SLOT, given by the graph."""
+    wire: Wire | None = field(default=None, repr=False)
+    first: int = 0
+    """Its first column on the wire."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", self.columns or len(self.type.fields))
+        object.__setattr__(self, "events", frozenset(self.events))
+
+    @property
+    def packet_hz(self) -> float:
+        return self.rate_hz / self.rows if self.type == MULTICHANNEL else self.rate_hz
+
+
+def events(*texts: str) -> Stream:
+    return Stream(EVENT, events=frozenset(texts))
