@@ -85,6 +85,11 @@ def test_every_scheduler_and_size_is_tried(results):
     assert all(row["packet_to_pulse"]["count"] for row in schedulers + sizes)
 
 
+def test_each_graph_answers_the_square_wave(results):
+    for row in results["graphs"]["rows"]:
+        assert 0.3 < row["packet_to_pulse"]["count"] / results["graphs"]["edges"] <= 1
+
+
 def test_a_higher_threshold_is_more_specific(results):
     loosest, *_, strictest = results["threshold"]["rows"]
     assert loosest["specificity"] < 0.5 < 0.9 < strictest["specificity"]

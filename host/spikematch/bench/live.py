@@ -3,7 +3,7 @@
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from itertools import permutations
@@ -97,28 +97,31 @@ def channels(material: Material, cpu: int) -> Result:
 
 
 def scaling(material: Material, cpu: int) -> Result:
-    """The floor is measured before and after each size, and the two are pooled."""
     rows = []
     for count, used in SIZES:
-        blocks, units = material.tiled(count), material.copies(used // material.wires)
-        first, second = np.array_split(blocks[0], 2)
-        before = try_baseline([first], cpu).packet_to_pulse_us
-        trial = try_engine(units, blocks, cpu)
-        floor = Spread.of(np.append(before, try_baseline([second], cpu).packet_to_pulse_us))
-        ours = Spread.of(trial.packet_to_pulse_us)
-        rows.append(
-            {
-                "channels": count,
-                "units": len(units.names),
-                "packet_to_pulse": asdict(ours),
-                "processing": asdict(Spread.of(trial.processing_us)),
-                "floor": asdict(floor),
-                "median_ratio": _ratio(ours.median, floor.median),
-                "p90_ratio": _ratio(ours.p90, floor.p90),
-                "lost": trial.summary["lost"],
-            }
-        )
+        [packets], units = material.tiled(count), material.copies(used // material.wires)
+        size = {"channels": count, "units": len(units.names)}
+        rows.append(size | beside_the_floor(packets, cpu, try_engine, units))
     return {"rows": rows}
+
+
+def beside_the_floor(
+    packets: Packets, cpu: int, attempt: Callable[..., Trial], subject: object
+) -> Result:
+    """The floor is measured before and after, and the two are pooled."""
+    first, second = np.array_split(packets, 2)
+    before = try_baseline([first], cpu).packet_to_pulse_us
+    trial = attempt(subject, [packets], cpu)
+    floor = Spread.of(np.append(before, try_baseline([second], cpu).packet_to_pulse_us))
+    ours = Spread.of(trial.packet_to_pulse_us)
+    return {
+        "packet_to_pulse": asdict(ours),
+        "processing": asdict(Spread.of(trial.processing_us)),
+        "floor": asdict(floor),
+        "median_ratio": _ratio(ours.median, floor.median),
+        "p90_ratio": _ratio(ours.p90, floor.p90),
+        "lost": trial.summary["lost"],
+    }
 
 
 def _ratio(one: float | None, other: float | None) -> float | None:

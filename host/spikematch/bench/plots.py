@@ -77,15 +77,16 @@ def _channels(result: Result, *panels: Any) -> None:
 
 def _scaling(result: Result, latency: Any, ratio: Any) -> None:
     rows = result["rows"]
-    labels = [f"{row['channels']}\n{row['units']}" for row in rows]
+    labels = [row.get("graph") or f"{row['channels']}\n{row['units']}" for row in rows]
+    across = "graphs on 128 channels" if "graph" in rows[0] else "channels, over units"
     for key, label, colour in ("packet_to_pulse", "spikematch", "C0"), ("floor", "floor", "grey"):
         latency.plot(labels, _column(rows, key, "median"), "o-", color=colour, label=label)
         latency.plot(labels, _column(rows, key, "p90"), "x:", color=colour, label=f"{label}, 90 %")
     ratio.bar_label(ratio.bar(labels, _column(rows, "median_ratio")))
     ratio.axhline(1, color="grey")
     ratio.margins(y=0.15)
-    latency.set(title="Packet to pulse", xlabel="channels, over units", ylabel="µs", ylim=0)
-    ratio.set(title="The median over the floor's", xlabel="channels, over units")
+    latency.set(title="Packet to pulse", xlabel=across, ylabel="µs", ylim=0)
+    ratio.set(title="The median over the floor's", xlabel=across)
 
 
 def _threshold(result: Result, time: Any, accuracy: Any) -> None:
@@ -116,6 +117,7 @@ PANELS: dict[str, Callable[..., None]] = {
     "schedulers": _schedulers,
     "channels": _channels,
     "scaling": _scaling,
+    "graphs": _scaling,
     "threshold": _threshold,
     "kernel": _kernel,
     "replay": _replay,

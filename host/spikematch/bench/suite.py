@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spikematch.bench import live, offline
+from spikematch.bench import graphs, live, offline
 from spikematch.bench.material import Material
 from spikematch.bench.trial import spare_cpu
 from spikematch.engine.driver import find_kernels, kernels_name
@@ -21,7 +21,8 @@ from spikematch.text import suggest
 VERSION = 1
 SHORTEST_US, LONGEST_US = 200_000, 30_000_000
 LIVE = {
-    each.__name__: each for each in (live.latency, live.schedulers, live.channels, live.scaling)
+    each.__name__: each
+    for each in (live.latency, live.schedulers, live.channels, live.scaling, graphs.graphs)
 }
 EXPERIMENTS = LIVE | {e.__name__: e for e in (offline.threshold, offline.kernel, offline.replay)}
 

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from spikematch.bench.spread import Spread
 from spikematch.engine.baselines import Thesis, responding
 from spikematch.errors import warn
+from spikematch.graph import Graph, GraphRun, Layout, RunOptions
 from spikematch.neuralynx.packets import Packets
 from spikematch.platforms.outputs import open_output
 from spikematch.rig import Amplifier, Pulse, PulseListener
@@ -82,14 +83,36 @@ def try_engine(
     out: Path | None = None,
 ) -> Trial:
     """With a `cpu`, the engine has that core and the sender spins on another."""
-    with ExitStack() as stack:
-        stack.enter_context(_keeping_off(cpu))
-        out = out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        listener = stack.enter_context(PulseListener())
-        live = LiveOptions(LOOPBACK, listener.output, scheduler, cpu=cpu)
-        with Run(units, Settings(rules=rules, live=live), out, arm=True, control=False) as run:
-            amplifier = _play(blocks, run.granted.listen, cpu is not None, run.step)
-    return replace(_timed(listener.pulses, amplifier, units.names), summary=run.summary())
+
+    def make(ttl: str, folder: Path) -> Run:
+        settings = Settings(rules=rules, live=LiveOptions(LOOPBACK, ttl, scheduler, cpu=cpu))
+        return Run(units, settings, out or folder, arm=True, control=False)
+
+    return _try_run(make, blocks, cpu, units.names)
+
+
+def try_graph(graph: Graph, blocks: Sequence[Packets], cpu: int) -> Trial:
+    def make(ttl: str, folder: Path) -> Run:
+        options = RunOptions(ttl, LOOPBACK, cpu, max_lateness_us=HOWEVER_LATE.max_lateness_us)
+        return GraphRun(graph, options, folder, arm=True, control=False)
+
+    return _try_run(make, blocks, cpu, Layout(graph).texts)
+
+
+def _try_run(
+    make: Callable[[str, Path], Run],
+    blocks: Sequence[Packets],
+    cpu: int | None,
+    names: Sequence[str],
+) -> Trial:
+    with (
+        _keeping_off(cpu),
+        tempfile.TemporaryDirectory() as folder,
+        PulseListener() as listener,
+        make(listener.output, Path(folder)) as run,
+    ):
+        amplifier = _play(blocks, run.granted.listen, cpu is not None, run.step)
+    return replace(_timed(listener.pulses, amplifier, names), summary=run.summary())
 
 
 def try_baseline(blocks: Sequence[Packets], cpu: int, thesis: Sequence[EnvelopeSite] = ()) -> Trial:

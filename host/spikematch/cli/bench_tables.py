@@ -91,11 +91,12 @@ def _channels(result: Result) -> None:
 
 
 def _scaling(result: Result) -> None:
+    names = [key for key in ("graph", "channels", "units") if key in result["rows"][0]]
     print_table(
-        ["channels", "units", *SPREAD, "floor", "ratio", "at 90 %", "lost"],
+        [*names, *SPREAD, "floor", "ratio", "at 90 %", "lost"],
         (
             [
-                *(str(row[key]) for key in ("channels", "units")),
+                *(str(row[key]) for key in names),
                 *_cells(row["packet_to_pulse"]),
                 figure(row["floor"]["median"], ".1f"),
                 *(figure(row[key], ".2f") for key in ("median_ratio", "p90_ratio")),
@@ -141,6 +142,7 @@ TABLES: dict[str, tuple[str, Callable[[Result], None]]] = {
     "schedulers": ("Packet to pulse under load, µs (Figure 9)", _schedulers),
     "channels": ("Channel specificity (Figure 10)", _channels),
     "scaling": ("Packet to pulse by size, µs", _scaling),
+    "graphs": ("Packet to pulse through a graph of 128 channels, µs", _scaling),
     "threshold": ("The envelope's threshold (Figure 12)", _threshold),
     "kernel": ("32 envelopes on each of 32 channels", _kernel),
     "replay": ("Replay", _replay),

@@ -35,7 +35,7 @@ def blaming(typed: object, subject: str = "", kind: str = "exception") -> Iterat
         raise
     except (SpikematchError, OSError) as error:
         cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) else error
-        raise GraphError(placed(typed, f"{subject}: {cause}".removeprefix(": ")), kind) from None
+        raise mistake(typed, f"{subject}: {cause}".removeprefix(": "), kind) from None
 
 
 def as_map(typed: Any, what: str) -> dict[Any, Any]:

@@ -168,6 +168,8 @@ def read_options(
             tolerate(placed(key, f"ignored, as in legacy Falcon: {problem}"))
         elif option.name in values:
             raise mistake(key, f"{owner} is given {option.name!r} twice; keep one")
+        elif value is None and option.name != "test" and not tolerate:
+            raise mistake(key, f"{spelling} of {owner} is empty; give it a value, or leave it out")
         elif value is not None:
             with blaming(key, f"{spelling} of {owner}"):
                 values[option.name] = option.read(value)

@@ -25,6 +25,10 @@ class GraphPlatform(SoftwarePlatform):
         self._listens = bool(amplifier and amplifier.listen)
         self.can_tap = False
 
+    def open_outputs(self) -> None:
+        """Before `start`, and before anything is written that a missing device would waste."""
+        self._output = self.layout.devices.open(self.layout.texts, self._resources)
+
     def drain(self) -> bool:
         """While no thread runs the engine, pass on what is in the pipes."""
         now_ns = self.replay_ns() if self.layout.replay else time.monotonic_ns()
@@ -40,7 +44,6 @@ class GraphPlatform(SoftwarePlatform):
         self._driver.load(plan, routes, replace(plan, unit_names=tuple(causes)))
 
     def _start(self, options: LiveOptions) -> Granted:
-        output = self.layout.devices.open(self.layout.texts, self._resources)
         for thread in reversed(self.layout.schedule.threads[1:]):
             self._resources.enter_context(working(self.flows.by_thread[thread], thread))
-        return self._receive(self._driver, output, options, listens=self._listens)
+        return self._receive(self._driver, self._output, options, listens=self._listens)

@@ -2,6 +2,7 @@
 
 import os
 import queue
+import shutil
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -88,7 +89,12 @@ class Processing:
         units = next((p.units for p in self.graph.processors.values() if p.units), None)
         return journal.prepare_graph(self.platform, self.platform.plan, units)
 
-    def start(self, stack: ExitStack) -> None:
+    def start(self, stack: ExitStack, failed_start: ExitStack) -> None:
+        """The first stack stops the processors, and the second removes their folders."""
+        for name in self.graph.processors:
+            if not (self.folder / name).exists():
+                failed_start.callback(shutil.rmtree, self.folder / name, ignore_errors=True)
+        failed_start.callback(stack.close)
         contexts = {name: self._context(name) for name in self.graph.processors}
         for name, processor in self.graph.processors.items():
             processor.log = contexts[name].log
@@ -125,7 +131,8 @@ class Processing:
         for node in self.layout.schedule.nodes:
             for name, share in node.owners.items():
                 found[name]["busy_s"] += self.flows.busy_s(node) * share / sum(node.owners.values())
-                found[name]["packets"] += self.flows.calls(node)
+                if node.kind != "outlet" or self.graph.processors[name].is_python:
+                    found[name]["packets"] += self.flows.calls(node)
         for runner in self.runners:
             found[runner.processor.name]["busy_s"] += runner.busy_s
         for each in found.values():
@@ -213,8 +220,9 @@ class GraphRun(Run):
         stack.callback(self._platform.close)
         self._plan = processing.prepare(self._journal)
         self._journal.extras = lambda seconds: {"graph": processing.load(seconds)}
-        self._closing = stack.enter_context(ExitStack())
-        processing.start(self._closing)
+        self._closing = ExitStack()
+        processing.platform.open_outputs()
+        processing.start(self._closing, stack)
 
     def _begin(self) -> None:
         for runner in self._processing.runners:
@@ -282,7 +290,7 @@ def replay_graph(
             with ExitStack() as failed_start:
                 failed_start.callback(journal.folder.discard)
                 processing.prepare(journal)
-                processing.start(stack)
+                processing.start(stack, failed_start)
                 failed_start.pop_all()
             platform.arm()
             journal.begin(platform.status())

@@ -90,5 +90,5 @@ class _SerialNumbers(PythonProcessor):
 
 def save_serial_numbers(owner: Processor, layout: Layout, stream: Stream, prefix: str) -> None:
     saver = _SerialNumbers(owner.name, {"prefix": prefix, "test": None}, owner.paths)
-    saver.build(layout, {"events": [replace(stream, name=owner.name)]})
+    saver.build(layout, {"events": [replace(stream, name="serial numbers")]})
     layout.tasks[-1].thread = None
