@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from spikematch.graph import options
+from spikematch.graph.encodings import StreamFile, decode_message, read_stream
 from spikematch.graph.graph import Graph
 from spikematch.graph.layout import Layout
 from spikematch.graph.mistakes import GraphError
@@ -48,8 +49,11 @@ __all__ = [
     "RunOptions",
     "State",
     "Stream",
+    "StreamFile",
+    "decode_message",
     "load_graph",
     "options",
     "parse_graph",
+    "read_stream",
     "replay_graph",
 ]
