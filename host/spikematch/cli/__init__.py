@@ -30,6 +30,8 @@ COMMANDS = {
     "verdict": "verdict",
     "export": "verdict",
     "graph": "graph",
+    "serve": "serve",
+    "filter": "filter",
     "simulate": "simulate",
     "doctor": "doctor",
     "bench": "bench",

@@ -2,6 +2,7 @@
 
 from spikematch.rig.amplifier import Amplifier
 from spikematch.rig.cheetah import SavedSession, save_raw, save_session, save_spikes
+from spikematch.rig.episodes import Episodes
 from spikematch.rig.network import NetworkFaults
 from spikematch.rig.pulses import Pulse, PulseListener
 from spikematch.rig.recording import Recording
@@ -11,6 +12,7 @@ from spikematch.rig.scoring import Score, read_times, score
 __all__ = [
     "Amplifier",
     "Electrode",
+    "Episodes",
     "NetworkFaults",
     "Neuron",
     "Pulse",

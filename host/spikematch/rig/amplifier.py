@@ -44,7 +44,7 @@ class Amplifier:
         self.network = Network(faults or NetworkFaults())
         self._source, self._address, self._old_byte_order = source, address, old_byte_order
         self._spin, self._cpu, self._buffer_us = spin, cpu, buffer_us
-        self._ns_for_a_us = round(1000 / speed)
+        self._speed = speed
         self._log = [np.zeros((2, 0), np.int64)] if keep_send_times else None
         self._stop = threading.Event()
         self._playing: Future[None] | None = None
@@ -61,7 +61,7 @@ class Amplifier:
             self._address,
             words=first.shape[1],
             slots=max(round(self._buffer_us * USUAL_RATE_HZ / 1e6), 1),
-            least_gap_ns=round(0.5e9 / rate_hz),
+            least_gap_ns=round(0.5e9 / rate_hz / max(self._speed, 1)),
             spin=self._spin,
             cpu=self._cpu,
             stop=self._stop,
@@ -72,7 +72,8 @@ class Amplifier:
                 if self._stop.is_set():
                     break
                 order, turns = self.network.carry(len(packets))
-                player.queue(self._reorder(packets[order]), due_us[turns] * self._ns_for_a_us)
+                due_ns = np.rint(due_us[turns] * (1000 / self._speed)).astype(np.int64)
+                player.queue(self._reorder(packets[order]), due_ns)
             player.drain()
         finally:
             player.close()

@@ -2,7 +2,7 @@
 
 import csv
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -150,6 +150,7 @@ class SavedSession:
     train: Path
     test: Path
     truth: Path  # of `test`
+    episodes: Path | None = None  # of `test`, if the scene has any
 
 
 def save_session(
@@ -166,8 +167,15 @@ def save_session(
     spike_files = save_spikes(earlier, folder, train, progress)
     train_bytes = train.stat().st_size
     save_raw(recording, test, (lambda done: progress(train_bytes + done)) if progress else None)
-    with truth.open("w", newline="", encoding="utf-8") as file:
+    _write_table(truth, ["timestamp_us", "unit"], recording.truth_rows())
+    episodes = folder / "episodes.csv" if any(recording.scene.episodes.rates_hz.values()) else None
+    if episodes:
+        _write_table(episodes, ["timestamp_us", "end_us", "kind"], recording.episode_rows())
+    return SavedSession(spike_files, train, test, truth, episodes)
+
+
+def _write_table(path: Path, columns: list[str], rows: Iterable[Sequence[object]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["timestamp_us", "unit"])
-        writer.writerows(recording.truth_rows())
-    return SavedSession(spike_files, train, test, truth)
+        writer.writerow(columns)
+        writer.writerows(rows)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from spikematch.neuralynx import RAW_MICROVOLTS, build_packets
 from spikematch.neuralynx.packets import RAW_FULL_SCALE, Packets
 from spikematch.rig.background import Background
+from spikematch.rig.episodes import KINDS, Episode
 from spikematch.rig.scene import Electrode, Neuron, Scene
 from spikematch.rig.shapes import AFTER_PEAK_US, BEFORE_PEAK_US
 
@@ -54,6 +55,7 @@ class Recording:
         spikes, total = self.spikes(), self.samples
         coming = next(spikes, None)
         sounding: list[Spike] = []
+        fields = Fields(self.scene, self.episodes(("ripple", "artefact")))
         for first in itertools.count(0, block_samples):
             count = block_samples if total is None else min(block_samples, total - first)
             if count <= 0:
@@ -63,6 +65,7 @@ class Recording:
                 sounding.append(coming)
                 coming = next(spikes, None)
             microvolts = background.next(count)
+            fields.add(microvolts, times_us)
             for spike in sounding:
                 add_spike(microvolts, times_us, spike)
             sounding = [s for s in sounding if s.time_us + AFTER_PEAK_US > times_us[-1]]
@@ -71,13 +74,24 @@ class Recording:
     def spikes(self) -> Iterator[Spike]:
         """Every neuron's spikes, in time order."""
         trains = [
-            fire(electrode, neuron, np.random.SeedSequence(self.seed, spawn_key=[1, e, n]))
+            self._train(electrode, neuron, e, n)
             for e, electrode in enumerate(self.scene.electrodes)
             for n, neuron in enumerate(electrode.neurons)
         ]
         end_us = math.inf if self.duration_us is None else self.duration_us
         merged = heapq.merge(*trains, key=lambda spike: spike.time_us)
         return itertools.takewhile(lambda spike: spike.time_us < end_us, merged)
+
+    def episodes(self, kinds: tuple[str, ...] = KINDS) -> Iterator[Episode]:
+        """The ripples, artefacts and bursts, in order of their starts."""
+        end_us = math.inf if self.duration_us is None else self.duration_us
+        drawn = self.scene.episodes.draw(self.seed, kinds)
+        return itertools.takewhile(lambda episode: episode.start_us < end_us, drawn)
+
+    def episode_rows(self) -> Iterator[tuple[int, int, str]]:
+        """The timestamps of each episode's start and end, and its kind."""
+        for start_us, end_us, kind, *_ in self.episodes():
+            yield self.start_us + round(start_us), self.start_us + round(end_us), kind
 
     def truth_rows(self) -> Iterator[tuple[int, str]]:
         """The timestamp of each sorted spike's peak, and its unit, in time order."""
@@ -94,6 +108,36 @@ class Recording:
             times.setdefault(unit, []).append(timestamp_us)
         return {unit: np.array(times[unit], np.int64) for unit in sorted(times)}
 
+    def _train(self, electrode: Electrode, neuron: Neuron, *place: int) -> Iterator[Spike]:
+        steady = fire(electrode, neuron, np.random.SeedSequence(self.seed, spawn_key=[1, *place]))
+        if not self.scene.episodes.burst_hz:
+            return steady
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[3, *place]))
+        extra = (
+            draw_spike(time_us, electrode, neuron, rng)
+            for burst in self.episodes(("burst",))
+            for time_us in burst.firings_us(rng)
+        )
+        return recovered(heapq.merge(steady, extra, key=lambda spike: spike.time_us))
+
+
+class Fields:
+    """Adds ripples and artefacts to one block after another."""
+
+    def __init__(self, scene: Scene, episodes: Iterator[Episode]) -> None:
+        self._hippocampus = sorted({wire for each in scene.electrodes for wire in each.channels})
+        self._episodes, self._coming = episodes, next(episodes, None)
+        self._sounding: list[Episode] = []
+
+    def add(self, microvolts: NDArray[np.float32], times_us: NDArray[np.float64]) -> None:
+        while self._coming and self._coming.start_us <= times_us[-1]:
+            self._sounding.append(self._coming)
+            self._coming = next(self._episodes, None)
+        for episode in self._sounding:
+            channels = self._hippocampus if episode.kind == "ripple" else slice(None)
+            microvolts[:, channels] += episode.microvolts(times_us)[:, None]
+        self._sounding = [each for each in self._sounding if each.end_us > times_us[-1]]
+
 
 def fire(electrode: Electrode, neuron: Neuron, seed: np.random.SeedSequence) -> Iterator[Spike]:
     """A Poisson process with a dead time."""
@@ -102,8 +146,23 @@ def fire(electrode: Electrode, neuron: Neuron, seed: np.random.SeedSequence) -> 
     mean_wait_us = 1e6 / neuron.firing_hz - neuron.refractory_us
     while True:
         time_us += neuron.refractory_us + rng.exponential(mean_wait_us)
-        size = max(0, 1 + neuron.drift_per_minute * time_us / 60e6)
-        yield Spike(time_us, size * rng.normal(1, neuron.amplitude_spread), electrode, neuron)
+        yield draw_spike(time_us, electrode, neuron, rng)
+
+
+def draw_spike(
+    time_us: float, electrode: Electrode, neuron: Neuron, rng: np.random.Generator
+) -> Spike:
+    size = max(0, 1 + neuron.drift_per_minute * time_us / 60e6)
+    return Spike(time_us, size * rng.normal(1, neuron.amplitude_spread), electrode, neuron)
+
+
+def recovered(train: Iterator[Spike]) -> Iterator[Spike]:
+    """Without the spikes that fall in the refractory period of an earlier one."""
+    ready_us = 0.0
+    for spike in train:
+        if spike.time_us >= ready_us:
+            ready_us = spike.time_us + spike.neuron.refractory_us
+            yield spike
 
 
 def add_spike(microvolts: NDArray[np.float32], times_us: NDArray[np.float64], spike: Spike) -> None:

@@ -1,13 +1,14 @@
 """What the simulated amplifier is connected to."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import SpikeFile
 from spikematch.neuralynx.packets import BOARD_CHANNELS, MAX_CHANNELS
+from spikematch.rig.episodes import Episodes
 from spikematch.rig.shapes import Shape, draw_shape, recorded_shape
 
 NAME_PREFIXES = {1: "SE", 2: "ST", 4: "TT"}
@@ -89,6 +90,7 @@ class Scene:
     hum_uv: float = 15  # amplitude
     hum_hz: float = 50
     offset_uv: float = 4000  # each channel's lies within plus or minus this
+    episodes: Episodes = field(default_factory=Episodes)
 
     def __post_init__(self) -> None:
         if self.channels not in range(BOARD_CHANNELS, MAX_CHANNELS + 1, BOARD_CHANNELS):

@@ -66,6 +66,14 @@ def score_unit(peaks_us: ArrayLike, matches_us: ArrayLike, window_us: tuple[int,
     return Score(len(peaks), len(matches), np.array(delays_us, np.int64))
 
 
+def score_episodes(spans_us: ArrayLike, detections_us: ArrayLike) -> Score:
+    """Against rows of start and end. Each excuses its first detection, timed from its start."""
+    spans = np.asarray(spans_us, np.int64).reshape(-1, 2)
+    detections = np.sort(np.asarray(detections_us, np.int64))
+    firsts = np.append(detections, 2**62)[detections.searchsorted(spans[:, 0])]
+    return Score(len(spans), len(detections), (firsts - spans[:, 0])[firsts <= spans[:, 1]])
+
+
 def read_times(path: str | Path) -> dict[str, NDArray[np.int64]]:
     """Timestamps by unit, from a table such as truth.csv or a run's matches.csv."""
     return read_table(path, "unit")

@@ -26,6 +26,11 @@ from spikematch.graph.streams import MULTICHANNEL, Port, Stream
 MOST_ROWS = 1 << 20
 
 
+def nearest(count: float) -> int:
+    """A half goes up, where `round` would take it to the even number."""
+    return int(count + 0.5 + 1e-9)
+
+
 def _mapped_port(typed: Any) -> str:
     if len(names := expand(text(typed))) > 1:
         raise SpikematchError("give each port a line of its own")
@@ -71,11 +76,11 @@ class MultiChannelFilter(Processor):
             range(stream.columns),
             replace(stream, whole=False),
             chosen,
-            lambda wire: _fields(chosen, wire),
+            lambda wire: filter_fields(chosen, wire),
         )
 
 
-def _fields(chosen: Filter, wire: Wire) -> dict[str, Any]:
+def filter_fields(chosen: Filter, wire: Wire) -> dict[str, Any]:
     if count := len(chosen.taps):
         return {"taps": chosen.taps, "count": count, "past": lambda: Zeros(count * wire.width)}
     return {
@@ -110,7 +115,7 @@ class Rebuffer(Processor):
         is_time = (dimension or self.settings["buffer unit"]) in ("time", "seconds")
         outputs = []
         for stream in inputs["data"]:
-            rows = round(size * stream.rate_hz / factor) if is_time else int(size)
+            rows = nearest(size * stream.rate_hz / factor) if is_time else int(size)
             rows = max(1, rows if size else stream.rows // factor)
             outputs.append(regroup(layout, stream, range(stream.columns), rows, factor))
         return {"data": outputs}
