@@ -10,8 +10,9 @@ import click
 
 from spikematch.cli.options import ADDRESS, DURATION
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.run_options import pair
+from spikematch.cli.run_options import pair, with_options
 from spikematch.cli.signal_options import FACTS, binary_options, signal_facts
+from spikematch.cli.simulate_open_ephys import NOT_WITH_OPEN_EPHYS, OPEN_EPHYS, publish
 from spikematch.cli.simulate_options import DRAWING, EPISODES, given, make_scene, refuse
 from spikematch.cli.simulate_sending import answer_pulses, opening_of, play
 from spikematch.errors import SpikematchError
@@ -95,6 +96,7 @@ A_SECOND: dict[str, Any] = {"type": float, "default": 0, "metavar": "HZ"}
 @click.option("--spin", is_flag=True, help="Keep time exactly, at the cost of a whole core.")
 @click.option("--cpu", type=click.IntRange(0), help="Pin the sender to this core.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+@with_options(OPEN_EPHYS)
 @binary_options
 def simulate(
     files: tuple[Path, ...], duration: int | None, save: Path | None, as_json: bool, **options: Any
@@ -108,6 +110,10 @@ def simulate(
         refuse([name for name in FACTS if name != "rate_hz"], "a simulated signal")
     if given("added_delay") and not options["loopback"]:
         raise click.UsageError("--added-delay goes with --loopback.")
+    if options["open_ephys"]:
+        refuse(NOT_WITH_OPEN_EPHYS, "--open-ephys")
+    else:
+        refuse(["block"], "a run that has no --open-ephys")
     if not (is_bench := given("config") or given("source")):
         refuse(["changes", "packets", "packet_rate"], "a run that has no --source or --config")
     if is_bench:
@@ -136,7 +142,13 @@ def simulate(
         source = (
             raw.blocks() if duration is None else opening_of(raw.blocks(), raw.rate_hz, duration)
         )
-        result, text = play(source, f"{raw.path}, {raw.channels} channels", options)
+        if options["open_ephys"]:
+            result, text = publish(raw, duration, options)
+        else:
+            result, text = play(source, f"{raw.path}, {raw.channels} channels", options)
+    elif options["open_ephys"]:
+        recording = Recording(make_scene(options), duration, options["seed"])
+        result, text = publish(recording, None, options)
     elif save:
         refuse(PLAYING, "--save")
         recording = Recording(make_scene(options), duration or SAVED_US, options["seed"])

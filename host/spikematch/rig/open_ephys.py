@@ -72,8 +72,8 @@ class OpenEphys:
     def play(
         self,
         source: Recording | Signal,
-        *,
         block_samples: int = BLOCK_SAMPLES,
+        *,
         duration_us: int | None = None,
         speed: float = 1,
     ) -> None:
