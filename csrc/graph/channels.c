@@ -1,11 +1,12 @@
 #include "graph/channels.h"
 
+#include <math.h>
 #include <string.h>
 
 #include "graph/vectors.h"
 
-/* Keeps a filter that hears silence out of the subnormal numbers, which are slow. */
-#define WHISPER 1e-200
+/* A section that has rung down to this falls silent, since subnormal numbers are slow. */
+#define SILENCE 1e-200
 
 static void gather(double *to, const struct sm_input *input, uint32_t row,
                    const struct sm_span *span)
@@ -42,6 +43,9 @@ void sm_regroup_take(struct sm_processor *processor, const struct sm_input *inpu
 {
     struct sm_regroup *regroup = processor->own;
     struct sm_wire *wire = *processor->outputs;
+    /* What was lost before the trigger is no gap in the output. */
+    if (regroup->gap_fill && !input->wire->sent)
+        regroup->filled = sm_engine_stream(processor->flow->engine)->counts.lost;
     for (uint32_t row = 0; row < input->wire->packet.rows; row++) {
         if (!regroup->skipped)
             add(processor, input, row);
@@ -100,10 +104,11 @@ SM_VECTORISED static void cascade(const struct sm_biquads *biquads, double *rest
         double gain = section + 1 == biquads->count ? biquads->gain : 1;
         double *restrict last = biquads->past + 2 * section * width, *restrict older = last + width;
         for (size_t i = 0; i < width; i++) {
-            double w = values[i] - a1 * last[i] - a2 * older[i] + WHISPER;
+            double w = values[i] - a1 * last[i] - a2 * older[i];
             values[i] = (b0 * w + b1 * last[i] + b2 * older[i]) * gain;
-            older[i] = last[i];
-            last[i] = w;
+            int silent = fabs(w) + fabs(last[i]) < SILENCE;
+            older[i] = silent ? 0 : last[i];
+            last[i] = silent ? 0 : w;
         }
     }
 }

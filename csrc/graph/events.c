@@ -18,14 +18,23 @@ static void pass(struct sm_processor *processor, uint32_t text, struct sm_header
     sm_announce(processor, *processor->outputs, text, cause.hardware_ts, &cause);
 }
 
-static int hold(struct sm_queue *queue, uint64_t due_us, const struct sm_header *cause)
+/* How long before the processor's now the event in hand should have come. The amplifier's clock
+ * is late along with its samples. */
+static uint64_t arrears_ns(const struct sm_processor *processor)
+{
+    const struct sm_flow *flow = processor->flow;
+    return processor->clock_us == &flow->host_us ? flow->lateness_ns : 0;
+}
+
+static int hold(struct sm_queue *queue, uint64_t due_us, const struct sm_header *cause,
+                uint64_t lateness_ns)
 {
     if (queue->count == SM_BACKLOG)
         return 0;
     uint32_t place = queue->count++;
     for (; place && queue->held[place - 1].due_us > due_us; place--)
         queue->held[place] = queue->held[place - 1];
-    queue->held[place] = (struct sm_held){due_us, *cause};
+    queue->held[place] = (struct sm_held){due_us, *cause, lateness_ns};
     return 1;
 }
 
@@ -39,6 +48,16 @@ static struct sm_held release(struct sm_queue *queue)
     struct sm_held first = *queue->held;
     memmove(queue->held, queue->held + 1, --queue->count * sizeof first);
     return first;
+}
+
+/* To be passed on. Waiting must not hide from the guard that an event is late. */
+static struct sm_header take_up(struct sm_processor *processor, struct sm_queue *queue)
+{
+    struct sm_held held = release(queue);
+    uint64_t lateness_ns = held.lateness_ns + 1000 * (*processor->clock_us - held.due_us);
+    if (lateness_ns > processor->flow->lateness_ns)
+        processor->flow->lateness_ns = lateness_ns;
+    return held.cause;
 }
 
 void sm_ticker_wake(struct sm_processor *processor)
@@ -109,7 +128,7 @@ void sm_veto_take(struct sm_processor *processor, const struct sm_input *input)
     if (together < veto->criterion ||
         (veto->blocked_us && now_us - veto->blocked_us <= veto->block_us))
         return;
-    hold(&veto->candidates, now_us + veto->wait_us, &input->wire->packet);
+    hold(&veto->candidates, now_us + veto->wait_us, &input->wire->packet, arrears_ns(processor));
     processor->due_us = next_due(&veto->candidates);
 }
 
@@ -117,31 +136,52 @@ void sm_veto_wake(struct sm_processor *processor)
 {
     struct sm_veto *veto = processor->own;
     while (next_due(&veto->candidates) <= *processor->clock_us)
-        pass(processor, veto->target, release(&veto->candidates).cause);
+        pass(processor, veto->target, take_up(processor, &veto->candidates));
     processor->due_us = next_due(&veto->candidates);
 }
 
+static int is_inside(const struct sm_processor *processor)
+{
+    const struct sm_gate *gate = processor->own;
+    return gate->opened_us && (double)(*processor->clock_us - gate->opened_us) <=
+                                  1000 * sm_get(processor, SM_GATE_WINDOW_MS);
+}
+
+/* An event outside the window is held to the end of its packet, which may open one. */
 void sm_gate_take(struct sm_processor *processor, const struct sm_input *input)
 {
     struct sm_gate *gate = processor->own;
-    uint64_t now_us = *processor->clock_us;
+    const struct sm_header *event = &input->wire->packet;
     if (input->slot >= gate->slots) {
-        gate->opened_us = now_us;
-        return;
+        gate->opened_us = *processor->clock_us;
+    } else if (!is_inside(processor)) {
+        hold(&gate->undecided, *processor->clock_us, event, arrears_ns(processor));
+        processor->due_us = next_due(&gate->undecided);
+    } else if (!sm_get(processor, SM_GATE_OPEN_OUTSIDE)) {
+        pass(processor, event->text, *event);
     }
-    int inside = gate->opened_us &&
-                 (double)(now_us - gate->opened_us) <= 1000 * sm_get(processor, SM_GATE_WINDOW_MS);
-    if (inside != (sm_get(processor, SM_GATE_OPEN_OUTSIDE) != 0))
-        pass(processor, input->wire->packet.text, input->wire->packet);
 }
 
+void sm_gate_wake(struct sm_processor *processor)
+{
+    struct sm_gate *gate = processor->own;
+    while (gate->undecided.count) {
+        struct sm_header event = take_up(processor, &gate->undecided);
+        if (is_inside(processor) != (sm_get(processor, SM_GATE_OPEN_OUTSIDE) != 0))
+            pass(processor, event.text, event);
+    }
+}
+
+/* A stimulus whose artefacts could not be locked out is not given. */
 static void stimulate(struct sm_processor *processor, uint32_t text, const struct sm_header *cause)
 {
     struct sm_scheduler *scheduler = processor->own;
+    if (scheduler->deafenings.count + scheduler->start_count > SM_BACKLOG)
+        return;
     scheduler->stimulated_us = *processor->clock_us;
     pass(processor, text, *cause);
     for (uint32_t i = 0; i < scheduler->start_count; i++)
-        hold(&scheduler->deafenings, scheduler->stimulated_us + scheduler->starts_us[i], cause);
+        hold(&scheduler->deafenings, scheduler->stimulated_us + scheduler->starts_us[i], cause, 0);
 }
 
 static int clashes(const struct sm_scheduler *scheduler, uint64_t time_us, double period_ms)
@@ -166,8 +206,8 @@ void sm_scheduler_take(struct sm_processor *processor, const struct sm_input *in
     } else if (sm_get(processor, SM_SCHEDULER_DELAYED)) {
         uint32_t choices = scheduler->longest_ms - scheduler->shortest_ms + 1;
         uint64_t delay_ms = scheduler->shortest_ms + draw(&scheduler->random, choices);
-        uint64_t time_us = now_us + 1000 * delay_ms;
-        if (clashes(scheduler, time_us, period_ms) || !hold(&scheduler->stimuli, time_us, event))
+        uint64_t time_us = now_us - arrears_ns(processor) / 1000 + 1000 * delay_ms;
+        if (clashes(scheduler, time_us, period_ms) || !hold(&scheduler->stimuli, time_us, event, 0))
             return;
         pass(processor, scheduler->detection_text, *event);
     } else {
@@ -189,13 +229,23 @@ static int is_deaf(struct sm_processor *processor)
     return *processor->clock_us < scheduler->deaf_until_us;
 }
 
+/* Stimuli that were planned well apart fall due together after a gap in the stream. */
+static int is_crowded(const struct sm_processor *processor)
+{
+    const struct sm_scheduler *scheduler = processor->own;
+    return scheduler->locks_stimulation && scheduler->stimulated_us &&
+           (double)(*processor->clock_us - scheduler->stimulated_us) <
+               1000 * sm_get(processor, SM_SCHEDULER_LOCKOUT_MS);
+}
+
 void sm_scheduler_wake(struct sm_processor *processor)
 {
     struct sm_scheduler *scheduler = processor->own;
     while (next_due(&scheduler->stimuli) <= *processor->clock_us) {
-        struct sm_held stimulus = release(&scheduler->stimuli);
-        if (!is_deaf(processor) && !sm_get(processor, SM_SCHEDULER_DETECTION_ONLY))
-            stimulate(processor, scheduler->delayed_text, &stimulus.cause);
+        struct sm_header cause = take_up(processor, &scheduler->stimuli);
+        if (!is_deaf(processor) && !is_crowded(processor) &&
+            !sm_get(processor, SM_SCHEDULER_DETECTION_ONLY))
+            stimulate(processor, scheduler->delayed_text, &cause);
     }
     int deaf = is_deaf(processor);
     sm_set(processor, SM_SCHEDULER_ANALYSIS_ENABLED, !deaf);

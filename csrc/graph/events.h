@@ -33,6 +33,7 @@ struct sm_sync {
 struct sm_held {
     uint64_t due_us;
     struct sm_header cause;
+    uint64_t lateness_ns; /* that it will have even if it is released on time */
 };
 
 /* In order of time. */
@@ -55,6 +56,7 @@ enum sm_gate_state { SM_GATE_WINDOW_MS, SM_GATE_OPEN_OUTSIDE };
 struct sm_gate {
     uint32_t slots;
     uint64_t opened_us;
+    struct sm_queue undecided;
 };
 
 enum sm_scheduler_state {
@@ -81,6 +83,7 @@ void sm_sync_take(struct sm_processor *processor, const struct sm_input *input);
 void sm_veto_take(struct sm_processor *processor, const struct sm_input *input);
 void sm_veto_wake(struct sm_processor *processor);
 void sm_gate_take(struct sm_processor *processor, const struct sm_input *input);
+void sm_gate_wake(struct sm_processor *processor);
 void sm_scheduler_take(struct sm_processor *processor, const struct sm_input *input);
 void sm_scheduler_wake(struct sm_processor *processor);
 void sm_discard_take(struct sm_processor *processor, const struct sm_input *input);

@@ -10,8 +10,11 @@ static int is_burning_in(const struct sm_moments *moments)
     return moments->seen < moments->burn_in;
 }
 
+/* One value that is not finite would spoil the moments for good. */
 static void learn(struct sm_moments *moments, double value, double weight)
 {
+    if (!isfinite(value))
+        return;
     if (is_burning_in(moments))
         weight += (1 - weight) / (double)++moments->seen;
     moments->mean = (1 - weight) * moments->mean + weight * value;
@@ -89,7 +92,7 @@ void sm_surge_take(struct sm_processor *processor, const struct sm_input *input)
         double value = value_of(surge, input, row), distance = fabs(value - moments->mean);
         if (surge->locked) {
             surge->locked--;
-        } else if (sm_get(processor, SM_SURGE_ENABLED)) {
+        } else if (sm_get(processor, SM_SURGE_ENABLED) && isfinite(value)) {
             if (surge->previous <= threshold && threshold < distance)
                 detect(processor, from, row);
             surge->previous = distance;

@@ -8,6 +8,7 @@ from spikematch.errors import SpikematchError
 from spikematch.graph.layout import Layout
 from spikematch.graph.options import Option, event, flag, number, whole
 from spikematch.graph.processor import Inputs, Outputs, Processor
+from spikematch.graph.processors.channels import nearest
 from spikematch.graph.states import State, shown
 from spikematch.graph.streams import EVENT, MUA, MULTICHANNEL, SPIKE, Port, Stream, events
 
@@ -35,7 +36,7 @@ class LevelCrossingDetector(Processor):
 
 
 def _multiple(whole_ms: float, part_ms: float, what: str, *, strict: bool = True) -> int:
-    count = round(whole_ms / part_ms)
+    count = nearest(whole_ms / part_ms)
     if count < 1 or (strict and not math.isclose(whole_ms, count * part_ms, rel_tol=1e-6)):
         raise SpikematchError(
             f"a {what} of {whole_ms:g} ms is not a whole number of input packets of {part_ms:g} ms"
