@@ -33,6 +33,7 @@ HEADERS = [
     "graph/detectors.h",
     "graph/events.h",
     "graph/stimulator.h",
+    "graph/native.h",
     "linux/worker.h",
     "linux/loop.h",
     "bench/thesis.h",

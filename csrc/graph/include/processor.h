@@ -46,11 +46,24 @@ struct sm_processor {
     struct sm_wire **outputs;
     const uint64_t *clock_us;
     uint64_t due_us;
-    struct sm_flow *flow;
+    struct sm_flow *flow; /* this and what follows are not for a user's processor */
     uint64_t calls, timed_ns;
 };
 
+/* What a user's library exports. In every version, `abi` comes first. */
+struct sm_definition {
+    uint32_t abi;
+    uint64_t own_bytes;
+    void (*take)(struct sm_processor *processor, const struct sm_input *input);
+    void (*wake)(struct sm_processor *processor);
+};
+
 /* C only */
+
+/* Export a processor to Layout.native. Either function may be 0. */
+#define SM_PROCESSOR(name, own_type, take, wake)                                                   \
+    __attribute__((visibility("default"))) const struct sm_definition sm_processor_##name = {      \
+        SM_PROCESSOR_ABI, sizeof(own_type), take, wake}
 
 static inline const double *sm_row(const struct sm_input *input, uint32_t row)
 {
@@ -77,15 +90,18 @@ static inline void sm_send(struct sm_processor *processor, struct sm_wire *wire)
     wire->packet.rows = 0;
 }
 
-/* Add a row, for the caller to fill. The first gives the packet its times. */
+/* Add a row, for the caller to fill. The first gives the packet its times.
+ * One too many takes the last one's place, and the packet is then refused when it is sent. */
 static inline double *sm_add_row(struct sm_wire *wire, uint64_t timestamp, uint64_t source_ts)
 {
     if (!wire->packet.rows) {
         wire->packet.hardware_ts = timestamp;
         wire->packet.source_ts = source_ts;
     }
-    wire->timestamps[wire->packet.rows] = timestamp;
-    return wire->values + (uint64_t)wire->packet.rows++ * wire->width;
+    uint32_t row = wire->packet.rows < wire->capacity ? wire->packet.rows : wire->capacity - 1;
+    wire->packet.rows++;
+    wire->timestamps[row] = timestamp;
+    return wire->values + (uint64_t)row * wire->width;
 }
 
 /* An event's one value is the serial number of what caused it. */

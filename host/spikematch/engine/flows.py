@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikematch.engine.driver import find_kernels
+from spikematch.engine.foreign import MISTAKES, Foreign
 from spikematch.engine.native import Block, ffi, lib
 from spikematch.engine.schedule import Node, Pipe, Schedule, Thread, Wire, Zeros
 
@@ -69,6 +70,7 @@ class Flows:
         self.main = self.by_thread[schedule.threads[0]]
         self.main.engine = engine
         self._wires: dict[Wire, Any] = {}
+        self._natives: dict[Node, Any] = {}
         self.source: Any = None
         """The source's own struct, where there is one."""
         self._processors = {node: self._new_processor(node) for node in schedule.nodes}
@@ -82,6 +84,12 @@ class Flows:
     def busy_s(self, node: Node) -> float:
         """Estimated from the packets that were timed."""
         return float(self._processors[node].timed_ns * lib.SM_TIMED_ONE_IN / 1e9)
+
+    def mistakes(self) -> Iterator[str]:
+        """Of users' C processors, each with its name."""
+        for node, native in self._natives.items():
+            if mistake := lib.sm_native_first_mistake(native):
+                yield f"{next(iter(node.owners))}: {MISTAKES[mistake]}"
 
     def drain(self, now_ns: int) -> None:
         """Play every thread, until the inlets are empty."""
@@ -109,16 +117,17 @@ class Flows:
 
     def _new_processor(self, node: Node) -> Any:
         flow = self.by_thread[node.thread]
-        processor = self._new("struct sm_processor *")
-        processor.flow, processor.emit = flow, ffi.addressof(lib, "sm_flow_emit")
+        if isinstance(node.own, Foreign):
+            processor = self._new_native(node, node.own)
+        else:
+            processor = self._new("struct sm_processor *")
+            processor.emit = ffi.addressof(lib, "sm_flow_emit")
+        processor.flow = flow
         processor.clock_us = ffi.addressof(flow, "stream_us" if node.on_stream_clock else "host_us")
         processor.outputs = self._new("struct sm_wire *[]", list(map(self._wire, node.outputs)))
         cells = [ffi.cast("double *", memory.ctypes.data) for memory in node.states]
         processor.states = self._new("double *[]", cells)
-        if isinstance(node.kind, int):
-            self._kept.append(buffer := node.own())
-            processor.take = ffi.cast(ffi.typeof(processor.take), node.kind)
-            processor.own = ffi.cast("void *", ctypes.addressof(buffer))
+        if node in self._natives:
             return processor
         for role in "take", "wake":
             if hasattr(lib, name := f"sm_{node.kind}_{role}"):
@@ -131,6 +140,19 @@ class Flows:
             own.kernels, self.source, flow.source = find_kernels(None), own, processor
             lib.sm_source_attach(processor)
         return processor
+
+    def _new_native(self, node: Node, foreign: Foreign) -> Any:
+        self._kept.append(own := foreign.own())
+        texts = [(self._new("uint32_t[]", each), len(each)) for each in foreign.texts]
+        processor = {
+            "take": foreign.definition.take,
+            "wake": foreign.definition.wake,
+            "emit": ffi.addressof(lib, "sm_native_emit"),
+            "own": ffi.cast("void *", ctypes.addressof(own)),
+        }
+        fields = {"processor": processor, "outputs": texts, "output_count": len(texts)}
+        self._natives[node] = self._new_struct("struct sm_native *", fields)
+        return ffi.addressof(self._natives[node], "processor")
 
     def _new_struct(self, name: str, fields: dict[str, Any]) -> Any:
         types, values = dict(ffi.typeof(name).item.fields), {}

@@ -40,14 +40,14 @@ class Pipe:
 
 @dataclass(eq=False)
 class Node:
-    kind: str | int
-    """NAME, for `struct sm_NAME` and its functions; or the address of a user's `take`."""
+    kind: str
+    """NAME, for `struct sm_NAME` and its functions; `native` is a user's processor."""
     thread: Thread
     inputs: list[tuple[Wire, int, int]]
     """Each is a wire, its first column and its columns."""
     outputs: Sequence[Wire] = ()
     own: Any = None
-    """The struct's fields, a pipe, or what makes the buffer of a user's processor.
+    """The struct's fields, a pipe, or a user's processor as a `Foreign`.
     A field that is callable is called once the whole graph is known."""
     states: Sequence[Any] = ()
     owners: dict[str, int] = field(default_factory=dict)

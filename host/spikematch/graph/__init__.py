@@ -4,13 +4,15 @@ from pathlib import Path
 
 from spikematch.graph import options
 from spikematch.graph.encodings import StreamFile, decode_message, read_stream
+from spikematch.graph.client import Client
 from spikematch.graph.graph import Graph
 from spikematch.graph.layout import Layout
 from spikematch.graph.mistakes import GraphError
 from spikematch.graph.options import Option
-from spikematch.graph.processor import Context, Processor
+from spikematch.graph.processor import Context, Inputs, Outputs, Processor
 from spikematch.graph.reading import load_graph, parse_graph
 from spikematch.graph.running import GraphRun, RunOptions, replay_graph
+from spikematch.graph.serving import GraphServer, ServerOptions
 from spikematch.graph.states import State
 from spikematch.graph.streams import (
     ANY,
@@ -23,7 +25,7 @@ from spikematch.graph.streams import (
     Port,
     Stream,
 )
-from spikematch.graph.tasks import PythonProcessor
+from spikematch.graph.tasks import Packets, PythonProcessor
 
 INCLUDE = Path(__file__).parent / "include"
 """The folder of `processor.h`, for a processor in C."""
@@ -36,17 +38,23 @@ __all__ = [
     "MULTICHANNEL",
     "SPIKE",
     "VECTOR",
+    "Client",
     "Context",
     "DataType",
     "Graph",
     "GraphError",
     "GraphRun",
+    "Inputs",
+    "GraphServer",
     "Layout",
     "Option",
+    "Outputs",
+    "Packets",
     "Port",
     "Processor",
     "PythonProcessor",
     "RunOptions",
+    "ServerOptions",
     "State",
     "Stream",
     "StreamFile",

@@ -4,11 +4,14 @@ import ctypes
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from spikematch.engine.foreign import Foreign, load_definition
 from spikematch.engine.rules import GuardRules, LineRules
 from spikematch.engine.schedule import Node, Pipe, Schedule, Thread, Wire
 from spikematch.errors import SpikematchError
+from spikematch.graph.contracts import check_description, check_inputs, check_outputs
 from spikematch.graph.devices import Devices
 from spikematch.graph.mistakes import blaming, mistake
 from spikematch.graph.names import port_name
@@ -95,7 +98,7 @@ class Layout:
 
     def node(
         self,
-        kind: str | int,
+        kind: str,
         inputs: Sequence[Stream] = (),
         outputs: Sequence[Stream] = (),
         own: Any = None,
@@ -111,13 +114,23 @@ class Layout:
 
     def native(
         self,
-        take: Any,
+        library: str | Path,
+        name: str,
         inputs: Sequence[Stream],
         outputs: Sequence[Stream],
-        own: Callable[[], Any],
+        own: Callable[[], ctypes.Structure],
     ) -> list[Stream]:
-        """The same for a ctypes function. `own` makes a ctypes object afresh for each run."""
-        return self.node(ctypes.cast(take, ctypes.c_void_p).value or 0, inputs, outputs, own)
+        """The same for what SM_PROCESSOR exports as `name`, from a module or from a `Path`.
+
+        `own` makes its struct afresh for each run.
+        """
+        definition = load_definition(library, name, own())
+        if inputs and not definition.take:
+            raise SpikematchError(f"{name} has inputs, so give SM_PROCESSOR its take function")
+        for stream in outputs:
+            check_description(stream)
+        texts = [[self.text(event) for event in sorted(stream.events)] for stream in outputs]
+        return self.node("native", inputs, outputs, Foreign(definition, own, texts))
 
     def bank(
         self,
@@ -184,7 +197,9 @@ class Layout:
             self._ring_sizes[f"{processor.name}.{port_name(port)}"] = size
         upstream = {self._view(stream)[0].thread for own in inputs.values() for stream in own}
         self.thread = self.threads[processor.name] = self._choose_thread(processor, upstream)
-        for port, given in processor.build(self, inputs).items():
+        check_inputs(processor, inputs)
+        check_outputs(processor, outputs := processor.build(self, inputs))
+        for port, given in outputs.items():
             for slot, stream in enumerate(given if isinstance(given, list) else [given]):
                 place = processor.name, port_name(port), slot
                 self.streams[place] = replace(stream, name=".".join(map(str, place)))

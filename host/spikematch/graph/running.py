@@ -5,6 +5,7 @@ import queue
 import shutil
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
@@ -82,6 +83,7 @@ class Processing:
         self.runners = [Runner(task, self.flows.pipes, layout.texts) for task in layout.tasks]
         self.lines: queue.Queue[tuple[str, str]] = queue.Queue(10_000)
         self._full: set[str] = set()
+        self._raised: set[str] = set()
 
     def prepare(self, journal: Journal) -> Plan:
         self.folder = journal.folder.path
@@ -108,7 +110,7 @@ class Processing:
     def call(self, runner: Runner, method: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return method(*arguments)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise failure(runner, error) from error
 
     def tend(self, status: Status, ended: bool) -> None:
@@ -145,6 +147,13 @@ class Processing:
         }
         return {"processors": found, "rings": rings}
 
+    def raise_any_mistake(self) -> None:
+        """That a user's C processor has made, once."""
+        for mistake in self.flows.mistakes():
+            if mistake not in self._raised:
+                self._raised.add(mistake)
+                raise SpikematchError(mistake)
+
     def pass_log(self, log: Log | None) -> None:
         for _ in range(self.lines.qsize()):
             line = self.lines.get_nowait()
@@ -172,9 +181,12 @@ class Processing:
         )
 
 
-def failure(runner: Runner, error: Exception) -> SpikematchError:
-    plain = isinstance(error, SpikematchError | OSError)
-    return SpikematchError(f"{runner.processor.name}: {error if plain else repr(error)}")
+def failure(runner: Runner, error: BaseException) -> SpikematchError:
+    if isinstance(error, SpikematchError | OSError):
+        return SpikematchError(f"{runner.processor.name}: {error}")
+    *_, (frame, line) = traceback.walk_tb(error.__traceback__)
+    place = f"{Path(frame.f_code.co_filename).name}, line {line}"
+    return SpikematchError(f"{runner.processor.name}: {error!r} in {place}")
 
 
 class GraphRun(Run):
@@ -251,6 +263,11 @@ class GraphRun(Run):
                 runner.error = None
                 self.disarm()
                 raise failure(runner, error) from error
+        try:
+            self._processing.raise_any_mistake()
+        except SpikematchError:
+            self.disarm()
+            raise
 
     def _swap(self, plan: Plan, units_file: bytes) -> list[str]:
         raise SpikematchError("a graph takes its units when it is built; build it again")
@@ -296,6 +313,7 @@ def replay_graph(
             journal.begin(platform.status())
             for runner in processing.runners:
                 runner.make_room, runner.clock_ns = platform.drain, platform.replay_ns
+                processing.call(runner, runner.processor.started)
             step = min([REPLAY_PACKETS, *(pipe.capacity // 2 for pipe in layout.schedule.pipes)])
             for block in blocks:
                 for first in range(0, len(block), step):
@@ -305,6 +323,7 @@ def replay_graph(
                             platform.drain()
                         platform.drain()
                 processing.pass_log(log)
+                processing.raise_any_mistake()
         processing.tend(platform.status(), True)
         processing.pass_log(log)
         journal.record(platform.poll())

@@ -6,14 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from spikematch.engine.flows import LivePipe, Parcels
 from spikematch.engine.schedule import Pipe
 from spikematch.errors import SpikematchError
+from spikematch.graph.contracts import check_description
 from spikematch.graph.layout import Layout, Task
 from spikematch.graph.processor import Context, Inputs, Outputs, Processor
-from spikematch.graph.streams import Stream
+from spikematch.graph.streams import EVENT, Stream
+from spikematch.text import suggest
 
 Packets = Parcels
 """A NumPy record for each: `source_ts`, `hardware_ts`, `serial_number`, `rows`, an event's `text`,
@@ -38,6 +40,9 @@ class PythonProcessor(Processor):
     def start(self, context: Context) -> None:
         """Before the first packet. Open files and sockets here, and forget any earlier run."""
 
+    def started(self) -> None:
+        """Once the whole graph has, so that a start that fails destroys nothing."""
+
     def process(self, port: str, slot: int, packets: Packets) -> None:
         """All that have come to one slot since the last call."""
 
@@ -54,6 +59,7 @@ class PythonProcessor(Processor):
             for slot, stream in enumerate(streams):
                 task.inputs[port, slot] = stream, layout.pipe_from(stream)
         for port, stream in self.describe(inputs).items():
+            check_description(stream)
             task.outputs[port] = layout.pipe_into(stream, f"{self.name}.{port}")
             outputs[port] = task.outputs[port][0]
         layout.tasks.append(task)
@@ -68,6 +74,11 @@ class PythonProcessor(Processor):
     def texts(self, packets: Packets) -> list[str]:
         return [self.runner.texts[index] for index in packets["text"].tolist()]
 
+    def join_rows(self, packets: Packets) -> tuple[NDArray[np.uint64], NDArray[np.float64]]:
+        """The timestamps[row] and values[row, column] of all of these packets, end to end."""
+        filled = np.arange(packets["timestamps"].shape[1]) < packets["rows"][:, None]
+        return packets["timestamps"][filled], packets["values"][filled]
+
     def new_packets(self, port: str, count: int) -> Packets:
         """Full ones, to fill in and `send`. They are as late as the oldest that is in `process`."""
         return self.runner.new_packets(port, count)
@@ -78,15 +89,24 @@ class PythonProcessor(Processor):
 
     def emit(self, port: str, timestamps: ArrayLike, values: ArrayLike) -> None:
         """One packet, from its rows."""
-        times = np.atleast_1d(timestamps)
+        times, stream = np.atleast_1d(timestamps), self.runner.output(port)
+        shape = len(times), stream.columns
+        if stream.type == EVENT:
+            raise SpikematchError(f"{port} carries events; use announce")
+        if len(times) > stream.rows or np.shape(values) not in _spellings(shape):
+            raise SpikematchError(
+                f"{port} takes up to {stream.rows} rows of {stream.columns} values, and is given "
+                f"{len(times)} timestamps with values of shape {np.shape(values)}"
+            )
         packets = self.new_packets(port, 1)
         packets["rows"], packets["hardware_ts"] = len(times), times[0] if len(times) else 0
-        packets["timestamps"][0, : len(times)], packets["values"][0, : len(times)] = times, values
+        packets["timestamps"][0, : len(times)] = times
+        packets["values"][0, : len(times)] = np.reshape(values, shape)
         self.send(port, packets)
 
     def announce(self, port: str, text: str, timestamp: int) -> None:
         """One event, of those that `describe` named."""
-        if text not in self.runner.task.outputs[port][0].events:
+        if text not in self.runner.output(port).events:
             raise SpikematchError(
                 f"{text!r} is not among the events that {port} was described with"
             )
@@ -94,6 +114,13 @@ class PythonProcessor(Processor):
         packets["text"] = self.runner.texts.index(text)
         packets["hardware_ts"] = packets["timestamps"] = timestamp
         self.send(port, packets)
+
+
+def _spellings(shape: tuple[int, int]) -> list[tuple[int, ...]]:
+    """One row, or one column, may be given flat."""
+    rows, columns = shape
+    flat = [(rows * columns,)] if rows <= 1 or columns == 1 else []
+    return [shape, *flat, *([()] if shape == (1, 1) else [])]
 
 
 class Runner:
@@ -106,7 +133,7 @@ class Runner:
         self.inputs = {place: pipes[pipe] for place, (_, pipe) in task.inputs.items()}
         self.outputs = {port: pipes[pipe] for port, (_, pipe) in task.outputs.items()}
         self.busy_s, self.packets = 0.0, 0
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
         self.stopping = threading.Event()
         self.make_room: Callable[[], bool] = lambda: self.stopping.wait(0.001)
         """Returns whether to give up."""
@@ -114,6 +141,10 @@ class Runner:
         self._due_s: float | None = 0.0
         self._sent = dict.fromkeys(self.outputs, 0)
         self._cause: Any = None
+        self._known = {
+            port: {texts.index(event) for event in stream.events}
+            for port, (stream, _) in task.outputs.items()
+        }
 
     @property
     def producing(self) -> bool:
@@ -122,6 +153,7 @@ class Runner:
     def work(self) -> None:
         """The thread's body. Once it is stopping, it empties its inputs and returns."""
         try:
+            self.processor.started()
             while not self.stopping.is_set():
                 busy = self.take()
                 if self._due_s is not None and time.monotonic() >= self._due_s:
@@ -132,7 +164,7 @@ class Runner:
                     self.stopping.wait(min(waits) if self.inputs or self.producing else None)
             while self.take():
                 pass
-        except Exception as error:
+        except BaseException as error:  # even sys.exit() must not leave the graph armed
             self.error = error
 
     def take(self) -> bool:
@@ -148,18 +180,27 @@ class Runner:
                 more |= len(packets) == most
         return more
 
+    def output(self, port: str) -> Stream:
+        if port not in self.outputs:
+            raise SpikematchError(f"it has no output {port!r}; {suggest(port, self.outputs)}")
+        return self.task.outputs[port][0]
+
     def new_packets(self, port: str, count: int) -> Packets:
-        packets, now_ns = np.zeros(count, self.outputs[port].dtype), self.clock_ns()
-        packets["rows"] = self.task.outputs[port][0].rows
+        stream, now_ns = self.output(port), self.clock_ns()
+        packets = np.zeros(count, self.outputs[port].dtype)
+        packets["rows"] = stream.rows
+        if stream.type == EVENT and self._cause is not None:
+            packets["values"] = self._cause["serial_number"]
         packets["source_ts"] = now_ns // 1000 if self._cause is None else self._cause["source_ts"]
         packets["origin_ns"] = now_ns if self._cause is None else self._cause["origin_ns"]
         return packets
 
     def send(self, port: str, packets: Packets) -> None:
-        stream, pipe = self.task.outputs[port][0], self.outputs[port]
-        texts = max(len(self.texts), 1)
-        if np.any(packets["rows"] > stream.rows) or np.any(packets["text"] >= texts):
+        stream, pipe = self.output(port), self.outputs[port]
+        if packets.dtype != pipe.dtype or np.any(packets["rows"] > stream.rows):
             raise SpikematchError(f"a packet does not fit what {port} was described with")
+        if stream.type == EVENT and not self._known[port].issuperset(packets["text"].tolist()):
+            raise SpikematchError(f"an event is not among those that {port} was described with")
         packets["serial_number"] = self._sent[port] + np.arange(len(packets))
         self._sent[port] += len(packets)
         while len(packets := packets[pipe.put(packets) :]) and not self.make_room():
