@@ -133,6 +133,7 @@ class _Builder:
         self.values += 1
         if isinstance(event, yaml.ScalarEvent):
             value = self.scalar(event)
+            self.values += len(event.value) // 32  # or aliases of a long text could fill memory
         elif isinstance(event, yaml.SequenceStartEvent):
             value = []
             while not isinstance(item := self.parser.get_event(), yaml.SequenceEndEvent):

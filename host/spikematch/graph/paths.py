@@ -58,6 +58,7 @@ class Paths:
             if self.beside:
                 folders += self.beside, *(up / default for up in (self.beside / "x").parents[:4])
             places = [folder / text for folder in folders or [Path()]]
+            places = [self._direct(place) for place in places]
             places = [place for place in places if self._allows(place)] or [self.allow(places[0])]
         for place in places:
             if place.is_file():
@@ -72,9 +73,13 @@ class Paths:
             self.resolve(text, "run")
 
     def allow(self, path: Path) -> Path:
-        if not self._allows(path):
+        if not self._allows(path := self._direct(path)):
             raise SpikematchError(f"{path} is outside the server's folders; use one of their URIs")
         return path
+
+    def _direct(self, path: Path) -> Path:
+        """A detour through `..` could probe, or make, a folder outside on its way back in."""
+        return Path(os.path.normpath(path.absolute())) if self.confined else path
 
     def _allows(self, path: Path) -> bool:
         real = Path(os.path.realpath(path))

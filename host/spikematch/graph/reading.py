@@ -35,7 +35,10 @@ SHARED = group(
     Option("states", anything),
     Option("permission", choice(*PERMISSIONS)),
     Option("description", text, ""),
+    Option("value", anything, None),
 )
+EXPORTED = "inports", "outports", "states", "methods"
+"""These, and a shared state's value, are in a server's export, and are ignored."""
 
 
 def load_graph(path: str | Path, uris: Mapping[str, str | Path] | Paths | None = None) -> Graph:
@@ -163,7 +166,7 @@ def _add_processors(graph: Graph, typed: Any, bare: bool) -> None:
 
 
 def _read_entry(key: str, entry: dict[Any, Any], tolerate: Any) -> tuple[Any, Any, Any]:
-    for section in entry.keys() - {"class", "options", "advanced", "ui"}:
+    for section in entry.keys() - {"class", "options", "advanced", "ui", *EXPORTED}:
         remedy = suggest(section, ("class", "options", "advanced"))
         if not tolerate:
             raise mistake(section, f"{key} has no section {section[:100]!r}; {remedy}")

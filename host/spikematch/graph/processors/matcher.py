@@ -23,6 +23,8 @@ class SpikeMatcher(Processor):
 
     def configure(self) -> None:
         file = self.settings["templates"]
+        if not file and self.paths.confined:
+            raise SpikematchError("a client must name its 'templates', in the server's folders")
         self.units = open_units(self.paths.find(file, "graphs") if file else None)
         self.plan = compile_plan(self.units)
         names = self.plan.unit_names
