@@ -9,6 +9,7 @@ import click
 from spikematch import control
 from spikematch.cli.options import Command
 from spikematch.cli.summary import print_summary
+from spikematch.control.client import IdleError
 
 
 def control_options(command: Command) -> Command:
@@ -27,10 +28,13 @@ def ask(action: str, as_json: bool, platform: str, device: str | None) -> None:
     try:
         print_summary(getattr(control, action)(), as_json)
         return
-    except control.NoEngineError:
+    except control.NoEngineError as error:
         # Any other device would be reset by opening it, and has nothing to tell.
         if not (device or "").lower().startswith("serial:"):
-            raise
+            if not isinstance(error, IdleError) or action == "arm":
+                raise
+            click.echo(json.dumps(error.status) if as_json else error)
+            return
     from spikematch.engine.rules import GuardRules
     from spikematch.platforms import open_platform
 

@@ -19,6 +19,14 @@ class NoEngineError(SpikematchError):
     """No run has the control socket of this home."""
 
 
+class IdleError(NoEngineError):
+    """A server has it, and is running no graph."""
+
+    def __init__(self, message: str, status: dict[str, Any]) -> None:
+        super().__init__(message)
+        self.status = status
+
+
 def status() -> dict[str, Any]:
     """The running engine's summary so far, with the keys of `summary.json`."""
     return request("status")
@@ -72,6 +80,8 @@ def request(
                     "see whether its process is suspended or still starting"
                 )
         reply = json.loads(link.recv())
+    if "idle" in reply:
+        raise IdleError(reply["error"], reply["idle"])
     if "error" in reply:
         raise SpikematchError(reply["error"])
     return dict(reply["result"])

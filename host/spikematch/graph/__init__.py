@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from spikematch.graph import options
-from spikematch.graph.encodings import StreamFile, decode_message, read_stream
 from spikematch.graph.client import Client
+from spikematch.graph.encodings import StreamFile, decode_message, read_stream
 from spikematch.graph.graph import Graph
 from spikematch.graph.layout import Layout
 from spikematch.graph.mistakes import GraphError
@@ -44,8 +44,8 @@ __all__ = [
     "Graph",
     "GraphError",
     "GraphRun",
-    "Inputs",
     "GraphServer",
+    "Inputs",
     "Layout",
     "Option",
     "Outputs",
