@@ -13,7 +13,6 @@ from spikematch.cli.options import DURATION
 from spikematch.cli.run import stop_on_signals
 from spikematch.cli.run_options import with_options
 from spikematch.cli.summary import describe_granted, print_summary
-from spikematch.cli.tables import print_table
 from spikematch.errors import SpikematchError, warn
 from spikematch.graph import Graph, GraphRun, RunOptions, load_graph, replay_graph
 
@@ -94,8 +93,6 @@ def run(
     else:
         summary = _run_live(loaded, options, out, given["arm"])
     print_summary(summary, as_json)
-    if not as_json:
-        _print_load(summary["graph"])
     if summary["log_error"]:
         raise SpikematchError(f"the log is incomplete, since {summary['log_error']}")
 
@@ -125,22 +122,3 @@ def _run_live(loaded: Graph, options: RunOptions, out: Path | None, arm: bool) -
         while not (live.over or live.finished):
             monitor.observe(live.step())
     return live.summary()
-
-
-def _print_load(load: dict[str, Any]) -> None:
-    click.echo()
-    print_table(
-        ["processor", "thread", "packets", "% of a core"],
-        (
-            [name, each["thread"], f"{each['packets']:,}", f"{100 * each['load']:.2f}"]
-            for name, each in load["processors"].items()
-        ),
-        words=2,
-    )
-    if load["rings"]:
-        click.echo()
-        keys = "most_waiting", "capacity", "dropped"
-        print_table(
-            ["ring", "fullest", "capacity", "dropped"],
-            ([name, *(f"{each[key]:,}" for key in keys)] for name, each in load["rings"].items()),
-        )

@@ -22,6 +22,8 @@ def print_summary(summary: dict[str, Any], as_json: bool) -> None:
         click.echo(json.dumps(summary))
     else:
         click.echo("\n".join(f"{name:<10}{text}" for name, text in _rows(summary)))
+        if "graph" in summary:
+            _print_load(summary["graph"])
 
 
 def status_line(summary: dict[str, Any]) -> str:
@@ -70,7 +72,8 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for problem in filter(None, [summary["fault"], summary["log_error"]]):
         yield "fault", problem
     if granted := summary.get("granted"):
-        yield "listen", format_address(granted["listen"])
+        if granted["listen"][1]:
+            yield "listen", format_address(granted["listen"])
         yield "granted", describe_granted(granted)
         yield "output", summary["ttl"] or "none"
     if summary["channels"]:
@@ -106,3 +109,24 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if summary["events_lost"]:
         yield "unlogged", f"{summary['events_lost']:,} events came faster than they were logged"
     yield "folder", summary["folder"]
+
+
+def _print_load(load: dict[str, Any]) -> None:
+    from spikematch.cli.tables import print_table  # rich is slow to import
+
+    click.echo()
+    print_table(
+        ["processor", "thread", "packets", "% of a core"],
+        (
+            [name, each["thread"], f"{each['packets']:,}", f"{100 * each['load']:.2f}"]
+            for name, each in load["processors"].items()
+        ),
+        words=2,
+    )
+    if load["rings"]:
+        click.echo()
+        keys = "most_waiting", "capacity", "dropped"
+        print_table(
+            ["ring", "fullest", "capacity", "dropped"],
+            ([name, *(f"{each[key]:,}" for key in keys)] for name, each in load["rings"].items()),
+        )
