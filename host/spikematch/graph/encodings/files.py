@@ -9,10 +9,11 @@ from spikematch.graph.encodings.encoder import Encoded
 
 
 class RecordFile:
-    """Unbuffered, so that a kill loses nothing written. An old file lasts until `begin`."""
+    """Unbuffered, so that a kill loses nothing written. Until `begin`, closing undoes it."""
 
     def __init__(self, path: Path, overwrite: bool) -> None:
         self.path, self._is_new, self._size = path, not os.path.lexists(path), 0
+        self._begun = False
         if not self._is_new and not path.is_file():
             raise SpikematchError(f"{path} exists, and is not a file; give another path")
         if not self._is_new and not overwrite:
@@ -26,6 +27,7 @@ class RecordFile:
             ) from None
 
     def begin(self, preamble: bytes) -> None:
+        self._begun = True
         self._file.truncate(0)
         self.write(Encoded.joining([preamble]))
 
@@ -44,9 +46,7 @@ class RecordFile:
             ) from None
         self._size += written
 
-    def discard(self) -> None:
-        if self._is_new:
-            self.path.unlink(missing_ok=True)
-
     def close(self) -> None:
         self._file.close()
+        if self._is_new and not self._begun:
+            self.path.unlink(missing_ok=True)

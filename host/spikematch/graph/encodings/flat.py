@@ -5,10 +5,7 @@ import math
 import struct
 from typing import Any
 
-import flatbuffers
-from flatbuffers import flexbuffers
-from flatbuffers.number_types import Uint16Flags, Uint32Flags
-from flatbuffers.table import Table
+from flatbuffers import Builder, flexbuffers, number_types, table  # type: ignore[import-untyped, unused-ignore]
 from numpy.typing import NDArray
 
 from spikematch.errors import SpikematchError
@@ -58,7 +55,7 @@ class FlatEncoder(Encoder):
     def _buffer(self, number: int, data: bytes) -> bytes:
         processor, _, rest = self.stream.name.partition(".")
         port, _, slot = rest.rpartition(".")
-        builder = flatbuffers.Builder(len(data) + 256)
+        builder = Builder(len(data) + 256)
         payload = builder.CreateByteVector(data)
         version, processor, port = map(builder.CreateString, (LAYOUT_VERSION, processor, port))
         builder.StartObject(4)
@@ -85,8 +82,8 @@ def next_item(data: Any, first: int) -> tuple[Item, int]:
 
 
 def _read(data: Any, first: int) -> tuple[Item, int]:
-    root = Table(data, Table(data, first).Indirect(first))
-    source = Table(data, root.Indirect(root.Pos + root.Offset(_entry(SOURCE))))
+    root = table.Table(data, table.Table(data, first).Indirect(first))
+    source = table.Table(data, root.Indirect(root.Pos + root.Offset(_entry(SOURCE))))
     in_v2 = bool(root.Offset(_entry(DATA_IN_V2)))
     payload = _span(root, DATA_IN_V2 if in_v2 else DATA)
     strings = [_span(root, VERSION), _span(source, PROCESSOR), _span(source, PORT)]
@@ -97,8 +94,8 @@ def _read(data: Any, first: int) -> tuple[Item, int]:
     if not first < payload.start < end <= len(data):
         raise ValueError
     item = flexbuffers.GetRoot(bytes(data[payload])).AsMap.Value
-    item["stream"] = source.GetSlot(_entry(STREAM), 0, Uint16Flags)
-    item["packet"] = root.GetSlot(_entry(PACKET), 0, Uint32Flags)
+    item["stream"] = source.GetSlot(_entry(STREAM), 0, number_types.Uint16Flags)
+    item["packet"] = root.GetSlot(_entry(PACKET), 0, number_types.Uint32Flags)
     if "nsamples" in item and "data" in item:
         item["signal"] = item.pop("data")
     if "mua" in item and "bin size" in item and "timestamps" not in item:
@@ -111,7 +108,7 @@ def _entry(field: int) -> int:
     return 4 + 2 * field
 
 
-def _span(table: Any, field: int) -> slice:
-    if not (offset := table.Offset(_entry(field))):
+def _span(holder: Any, field: int) -> slice:
+    if not (offset := holder.Offset(_entry(field))):
         return slice(0, 0)
-    return slice(table.Vector(offset), table.Vector(offset) + table.VectorLen(offset))
+    return slice(holder.Vector(offset), holder.Vector(offset) + holder.VectorLen(offset))

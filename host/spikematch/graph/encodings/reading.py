@@ -172,7 +172,7 @@ def _records(data: Any, first: int, shape: _Shape) -> tuple[NDArray[Any], int]:
             item, end = NEXT_ITEM[shape.encoding](data, first)
             packed += _from_item(item, shape).tobytes()
         except SpikematchError as error:
-            if _is_last(data, first, shape):
+            if first and _is_last(data, first, shape):
                 break
             raise SpikematchError(f"at byte {first}, {error}; {_WRONG_SHAPE}") from None
         first = end
@@ -183,11 +183,8 @@ def _is_last(data: Any, first: int, shape: _Shape) -> bool:
     """Whether a record that cannot be read may simply have been cut."""
     if shape.encoding == "yaml":
         return bool(data.find(b"\n- ", first) < 0)
-    # Every packet has this key, once.
-    own = data.find(b"serial_number\0", first)
-    return (
-        bool(data.find(b"serial_number\0", own + 1) < 0) if own >= 0 else len(data) < first + 2**27
-    )
+    key = b"serial_number\0"  # every packet has it, once
+    return bool(data.find(key, max(first, data.find(key, first)) + 1) < 0)
 
 
 def _from_item(item: Item, shape: _Shape) -> NDArray[Any]:
@@ -206,7 +203,7 @@ def _split(item: Item, shape: _Shape) -> NDArray[Any]:
         item = item | {"TS_detected_spikes": [], "spike_amplitudes": []}
     times = next((name for name in names if name in _TIMES), None)
     rows, room = (len(item[times]), shape.type[times].itemsize // 8) if times else (1, 1)
-    count = max(-(-rows // room), shape.format != "compact")
+    count = max(-(-rows // room), 0 if shape.format == "compact" else 1)
     if count > 1 and shape.format != "compact" and times == "timestamps":
         raise ValueError
     records = np.zeros(count, shape.type)

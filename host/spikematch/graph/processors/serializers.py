@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
@@ -117,6 +117,12 @@ class FileSerializer(_Serializer):
     def configure(self) -> None:
         self.paths.check_output(self.settings["path"])
 
+    def started(self) -> None:
+        given = self.settings
+        for slot, (file, stream) in enumerate(zip(self._files, self._streams, strict=True)):
+            opening = preamble(self.name, stream, slot, given["format"], given["encoding"])
+            file.begin(opening if given["preamble"] else b"")
+
     def stop(self) -> None:
         super().stop()
         for stream, throttle in zip(self._streams, self._throttles, strict=True):
@@ -130,17 +136,9 @@ class FileSerializer(_Serializer):
         folder = context.paths.resolve(given["path"], "run")
         suffix = "yaml" if given["encoding"] == "yaml" else "bin"
         self._files: list[RecordFile] = []
-        with ExitStack() as failed:
-            for slot, stream in enumerate(self._streams):
-                path = context.paths.allow(folder / f"{self.name}.{slot}_{stream.name}.{suffix}")
-                self._files.append(file := RecordFile(path, given["overwrite"]))
-                stack.callback(file.close)
-                failed.callback(file.discard)
-            # Only now that every file could be opened is an old one emptied.
-            for slot, (file, stream) in enumerate(zip(self._files, self._streams, strict=True)):
-                opening = preamble(self.name, stream, slot, given["format"], given["encoding"])
-                file.begin(opening if given["preamble"] else b"")
-            failed.pop_all()
+        for slot, stream in enumerate(self._streams):
+            path = context.paths.allow(folder / f"{self.name}.{slot}_{stream.name}.{suffix}")
+            self._files.append(stack.enter_context(closing(RecordFile(path, given["overwrite"]))))
 
     def _keep(self, slot: int, count: int) -> slice | NDArray[np.bool_]:
         if not self.settings["throttle/enabled"]:
