@@ -219,13 +219,15 @@ class FedSource(AmplifierSource, PythonProcessor):
         self, timestamps: NDArray[Any], microvolts: NDArray[Any], ttl: Any, due_ns: int
     ) -> None:
         """Samples [sample, channel], which would have come at `due_ns` had nothing held them up."""
-        count = -(-len(timestamps) // FED_ROWS)
-        times, rows = np.zeros(count * FED_ROWS, np.uint64), len(timestamps)
-        values = np.zeros((count * FED_ROWS, 1 + self.channels))
-        times[:rows], values[:rows, 0], values[:rows, 1:] = timestamps, ttl, microvolts
-        packets = self.new_packets("fed", count)
-        packets["timestamps"] = times.reshape(count, FED_ROWS)
-        packets["values"] = np.nan_to_num(values, False, 0, 0, 0).reshape(packets["values"].shape)
+        rows, ttl = len(timestamps), np.broadcast_to(ttl, len(timestamps))
+        if not np.isfinite(microvolts).all():
+            microvolts = np.nan_to_num(microvolts, True, 0, 0, 0)
+        packets = self.new_packets("fed", -(-rows // FED_ROWS))
+        parts = zip(packets["timestamps"], packets["values"], strict=True)
+        for first, (times, values) in zip(range(0, rows, FED_ROWS), parts, strict=True):
+            own, count = slice(first, first + FED_ROWS), min(FED_ROWS, rows - first)
+            times[:count], values[:count, 0] = timestamps[own], ttl[own]
+            values[:count, 1:] = microvolts[own]
         packets["rows"][-1:], packets["origin_ns"] = (rows - 1) % FED_ROWS + 1, due_ns
         self.send("fed", packets)
 
