@@ -1,0 +1,1 @@
+"""Stimulate at a chosen phase of theta, while the rhythm is steady."""
