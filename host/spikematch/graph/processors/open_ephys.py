@@ -96,21 +96,16 @@ class _Subscriber(FedSource):
         )
 
     def produce(self) -> float | None:
-        try:
-            frames = self._socket.recv_multipart(zmq.NOBLOCK)
-        except zmq.Again:
-            self._wait()
-            return 0
-        try:
-            message = self.read(frames)
-        except MalformedError as error:
-            self._unread += 1
-            self._refuse(str(error))
-            return 0
-        self._messages += 1
-        self._follow(message.number)
-        self._take(message)
-        return None if self._messages == self.settings["npackets"] else 0
+        for _ in range(self._block_messages):
+            try:
+                frames = self._socket.recv_multipart(zmq.NOBLOCK)
+            except zmq.Again:
+                self._wait()
+                break
+            self._receive(frames)
+            if self.ends and self._messages == self.settings["npackets"]:
+                return None
+        return 0
 
     def stop(self) -> None:
         self._zmq.destroy(linger=0)
@@ -120,6 +115,17 @@ class _Subscriber(FedSource):
     @property
     def _block_messages(self) -> int:
         return 1
+
+    def _receive(self, frames: Sequence[bytes]) -> None:
+        try:
+            message = self.read(frames)
+        except MalformedError as error:
+            self._unread += 1
+            self._refuse(str(error))
+        else:
+            self._messages += 1
+            self._follow(message.number)
+            self._take(message)
 
     def _take(self, message: Message) -> None:
         if isinstance(message.content, Samples):
