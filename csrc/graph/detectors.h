@@ -32,6 +32,7 @@ struct sm_surge {
     struct sm_moments moments;
     double rate_hz, previous;
     uint64_t locked; /* samples */
+    uint32_t binned; /* its input is a rate, whose bin may change */
     uint32_t squared, text, factor, skipped;
 };
 

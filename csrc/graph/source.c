@@ -15,7 +15,7 @@ static int is_open(struct sm_source *source, uint32_t ttl)
     return !source->trigger_mask && source->samples < source->limit;
 }
 
-/* The engine has taken a new sample. A restarted clock stands still for one step. */
+/* The engine has taken a new sample. Over a restart, the host's clock says how long it was. */
 static void follow(struct sm_flow *flow, struct sm_source *source)
 {
     uint64_t newest_us = sm_engine_stream(flow->engine)->timestamp_us;
@@ -23,7 +23,10 @@ static void follow(struct sm_flow *flow, struct sm_source *source)
         flow->stream_us = 1;
     else if (newest_us > source->newest_us)
         flow->stream_us += sm_earlier(newest_us - source->newest_us, MOST_STEP_US);
+    else
+        flow->stream_us += flow->host_us - source->newest_host_us;
     source->newest_us = newest_us;
+    source->newest_host_us = flow->host_us;
     /* The engine's estimate takes samples to come one by one. Rows that are fed bring their own. */
     if (!source->tick_us)
         flow->lateness_ns = sm_engine_lateness(flow->engine);

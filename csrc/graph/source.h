@@ -16,7 +16,7 @@ struct sm_source {
     const uint8_t *announced; /* for each unit, whether its matches are events */
 
     uint64_t samples, unfit; /* taken; well formed, but with too few channels */
-    uint64_t newest_us;
+    uint64_t newest_us, newest_host_us;
     int32_t counts[SM_MAX_CHANNELS];
 };
 

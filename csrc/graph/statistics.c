@@ -4,6 +4,7 @@
 #include "graph/detectors.h"
 
 enum { EVENTS, STATISTICS };
+enum { BIN_MS = 2 }; /* of a rate's row */
 
 static int is_burning_in(const struct sm_moments *moments)
 {
@@ -81,6 +82,8 @@ void sm_surge_take(struct sm_processor *processor, const struct sm_input *input)
     struct sm_surge *surge = processor->own;
     struct sm_moments *moments = &surge->moments;
     const struct sm_wire *from = input->wire;
+    if (surge->binned)
+        surge->rate_hz = 1000 / sm_row(input, 0)[BIN_MS];
     if (is_burning_in(moments)) {
         for (uint32_t row = 0; row < from->packet.rows; row++)
             learn(moments, value_of(surge, input, row), 1.0 / (double)moments->burn_in);

@@ -57,7 +57,7 @@ def table(folder, name, *columns):
 
 @contextmanager
 def running(graph, out, arm=True, **options):
-    options = RunOptions(**GENTLE, max_lateness_us=10**7, **options)
+    options = RunOptions(**GENTLE | {"max_lateness_us": 10**7} | options)
     with GraphRun(graph, options, out, arm=arm, control=False) as run, udp_socket() as sender:
 
         def send(packets):
@@ -231,3 +231,22 @@ connections: [source=ripple, cell=gate.events, ripple=gate.gate events, gate=out
     summary = replay_graph(graph, [packets], tmp_path / "run")
     assert table(tmp_path / "run", "pulses.csv", "unit") == [(15, "M.0"), (20, "M.0")]
     assert summary["matches_by_unit"] == {"M.0": 4, "M.1": 1}
+
+
+def test_a_stimulus_that_was_pending_does_not_outlast_a_restart(tmp_path):
+    graph = parse_graph(f"""
+processors:
+  source: {{class: NlxReader, options: {{channelmap: {{a: [0]}}}}}}
+  a: {{class: LevelCrossingDetector, options: {{threshold: 9}}}}
+  delay:
+    class: EventDelayed
+    options: {{delayed mode: true, delayed range: [5, 5], message: {{delayed: a}}}}
+  out: {PULSE_A % ""}
+  {PATIENT}
+connections: [source=a, a=delay, delay=out]
+""")
+    with running(graph, tmp_path, max_lateness_us=100_000) as run:
+        run.send(marker_packets(40, [(32, 0)], start_us=9 * START_US))
+        time.sleep(0.2)
+        run.send(marker_packets(200, start_us=START_US))
+    assert (run.summary()["pulses"], run.summary()["refusals_by_reason"]) == (0, {"late": 1})

@@ -213,6 +213,14 @@ def test_shared_states_and_their_permissions():
         graph.get("alias_1")
 
 
+def test_a_shared_value_must_suit_every_member():
+    text = GRAPH.replace("dev: 7", "dev: 0").replace(
+        "(1-2).threshold dev", "1.threshold dev, det2.smooth time"
+    )
+    with pytest.raises(GraphError, match=r"det2\.smooth time cannot take"):
+        parse_graph(text)
+
+
 def test_a_filter_file_however_it_was_saved(tmp_path):
     (path := tmp_path / "a.filter").write_text(FIR.replace("\n", "\r\n"), "utf-16")
     assert load_filter(path).taps == (0.5, 0.25, 0.25)

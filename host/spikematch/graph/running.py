@@ -293,7 +293,7 @@ def replay_graph(
 ) -> dict[str, Any]:
     """Run on these packets in place of the amplifier's, as fast as can be, and give the summary.
 
-    No output is opened: `pulses.csv` holds what an armed guard would have done. Nothing is dropped.
+    No output is opened: `pulses.csv` holds what an armed guard would have done. Sinks keep up.
     """
     layout, options = Layout(graph, replay=True), options or RunOptions()
     if not layout.amplifier:

@@ -80,6 +80,12 @@ def link(members: Sequence[tuple[str, State, Cell]], permission: str) -> Cell:
         if state.kind == "broadcaster" and kinds.count("follower") < len(members) - 1:
             raise SpikematchError(f"{name} is set by its processor, so only followers can share it")
     cells = [cell for _, _, cell in members]
+    for name, _, cell in members[1:]:
+        try:
+            for check in cell.checks:
+                check(str(cells[0].value))
+        except SpikematchError as error:
+            raise SpikematchError(f"{name} cannot take the first member's value: {error}") from None
     return Cell(
         cells[0].type,
         min([permission, *(cell.permission for cell in cells)], key=PERMISSIONS.index),

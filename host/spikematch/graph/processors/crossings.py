@@ -89,6 +89,7 @@ class MUAEstimator(Processor):
     states = State("bin size", aliases=("bin size ms",)), shown("MUA")
 
     def configure(self) -> None:
+        self._buffer_ms = 0.0
         self.cells["bin size"].checks.append(self._check_bin)
 
     def build(self, layout: Layout, inputs: Inputs) -> Outputs:
@@ -101,4 +102,5 @@ class MUAEstimator(Processor):
         return {"mua": layout.node("mua", streams, [Stream(MUA, rate_hz=1000 / bin_ms)], fields)}
 
     def _check_bin(self, typed: Any) -> None:
-        _multiple(BIN_MS(typed), self._buffer_ms, "bin")
+        if self._buffer_ms:
+            _multiple(BIN_MS(typed), self._buffer_ms, "bin")

@@ -83,6 +83,7 @@ class _Surge(Processor):
         fields = {
             "moments": {"burn_in": samples_in(self.cells["smooth time"].value, stream.rate_hz)},
             "rate_hz": stream.rate_hz,
+            "binned": stream.type == MUA,
             "squared": squared,
             "text": layout.text(event),
             "factor": factor,
