@@ -68,7 +68,8 @@ class Square(Sine):
     duty_cycle: float = 0.5
 
     def _wave(self, samples: Values) -> Values:
-        return self.amplitude_uv * np.where(self._phase(samples) < self.duty_cycle, 1.0, -1.0)
+        is_high = self._phase(samples) < self.duty_cycle
+        return np.where(is_high, self.amplitude_uv, -self.amplitude_uv)
 
 
 class Rhythm(NamedTuple):
