@@ -62,7 +62,7 @@ def soak(folder: Path, channels: int, duration_us: int) -> dict[str, object]:
     with PulseListener() as listener:
         command = [sys.executable, "-m", "spikematch", "run", "--templates", units, "--out", out]
         command += ["--listen", "127.0.0.1:0", "--ttl", listener.output, "--arm", "--json"]
-        command += ["--min-interval", "10ms", "--duration", f"{duration_us + 10**8}us"]
+        command += ["--min-interval", "10ms", "--duration", f"{2 * duration_us + 10**8}us"]
         command += [] if cpu is None else ["--cpu", str(cpu)]
         settings = {"LD_PRELOAD": shim, "SOAK_COUNTS": counts, "SPIKEMATCH_HOME": folder}
         with subprocess.Popen(command, env=os.environ | settings, stdout=subprocess.PIPE) as run:
@@ -70,6 +70,7 @@ def soak(folder: Path, channels: int, duration_us: int) -> dict[str, object]:
                 while not (out / "summary.json").exists() and run.poll() is None:
                     time.sleep(0.1)
                 address = json.loads((out / "summary.json").read_text())["granted"]["listen"]
+                os.sched_setaffinity(0, os.sched_getaffinity(0) - {cpu})  # for the sender
                 seen = [observe(run.pid, counts)]
                 stream = looped(packets, duration_us * RATE_HZ // 10**6)
                 with Amplifier(stream, tuple(address), keep_send_times=False) as amplifier:

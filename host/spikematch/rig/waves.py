@@ -69,7 +69,7 @@ class Square(Sine):
 
     def _wave(self, samples: Values) -> Values:
         is_high = self._phase(samples) < self.duty_cycle
-        return np.where(is_high, self.amplitude_uv, -self.amplitude_uv)
+        return np.asarray(np.where(is_high, self.amplitude_uv, -self.amplitude_uv))
 
 
 class Rhythm(NamedTuple):
