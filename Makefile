@@ -10,7 +10,8 @@ demo: $(VENV)/.installed
 
 test: lint
 	tools/install-system-packages test
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not live"
+	$(BIN)/pytest -m live
 
 # The part of `make test` that boots the firmware, and the Linux engine, in QEMU.
 test-firmware: dev

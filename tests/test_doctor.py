@@ -27,6 +27,8 @@ from spikematch.neuralynx.packets import to_old_byte_order
 from spikematch.platforms import LiveOptions
 from synthetic import marker_packets, marker_units
 
+pytestmark = pytest.mark.live
+
 ROOT = Path(__file__).parent.parent
 AMPLIFIER, CHEETAH, CHEETAH_MAC = ("192.168.3.10", 26090), "192.168.3.100", "02:00:00:00:00:64"
 CPU, CARD = "sys/devices/system/cpu", "sys/class/net/eth1"

@@ -16,6 +16,8 @@ from spikematch.runs import capturing
 from spikematch.units import load_units
 from synthetic import marker_packets, marker_units
 
+pytestmark = pytest.mark.live
+
 
 def busy(scene, rates_hz):
     electrode = scene.electrodes[0]

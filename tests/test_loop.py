@@ -20,6 +20,8 @@ from spikematch.engine.rules import GuardRules, Route
 from spikematch.platforms import open_platform
 from synthetic import marker_packets, marker_plan
 
+pytestmark = pytest.mark.live
+
 TESTS = Path(__file__).parent
 
 

@@ -40,6 +40,8 @@ from spikematch.runs.history import History
 from spikematch.units import save_units
 from synthetic import marker_packets, marker_units
 
+pytestmark = pytest.mark.live
+
 PTRACE_SEIZE, PTRACE_INTERRUPT, PTRACE_DETACH = 0x4206, 0x4207, 17
 
 

@@ -21,6 +21,8 @@ from spikematch.engine.rules import Route
 from spikematch.platforms.output_names import parse_offsets
 from spikematch.platforms.outputs import open_output
 
+pytestmark = pytest.mark.live
+
 TESTS = Path(__file__).parent
 
 

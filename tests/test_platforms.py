@@ -13,6 +13,8 @@ from spikematch.engine.rules import GuardRules, LineRules, Route
 from spikematch.platforms import LiveOptions, open_platform
 from synthetic import marker_packets, marker_plan
 
+pytestmark = pytest.mark.live
+
 START_US = 1_000_000
 FREE = LineRules(min_interval_us=0)
 

@@ -16,6 +16,8 @@ from spikematch.neuralynx import RawWriter
 from spikematch.units import load_units
 from synthetic import marker_packets, marker_units
 
+pytestmark = pytest.mark.live
+
 
 @pytest.fixture(autouse=True)
 def active(home):

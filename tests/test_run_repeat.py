@@ -11,6 +11,8 @@ from spikematch.neuralynx import RawFile, RawWriter, build_packets, packet_count
 from spikematch.runs.settings import from_options, to_options
 from synthetic import marker_packets, marker_units
 
+pytestmark = pytest.mark.live
+
 
 def marked(start_us):
     packets = marker_packets(2000, [(s, s // 100 % 2) for s in range(200, 2000, 100)], 32, start_us)

@@ -14,6 +14,8 @@ from spikematch.runs import recorder
 from stepped_run import SteppedRun
 from synthetic import marker_packets, marker_units
 
+pytestmark = pytest.mark.live
+
 
 def recorded(path):
     return np.concatenate(list(RawFile(path).blocks()))

@@ -15,6 +15,8 @@ from spikematch.cli.bench_tables import print_results
 from spikematch.engine.baselines import Thesis
 from spikematch.units import Band, EnvelopeSite, Unit
 
+pytestmark = pytest.mark.live
+
 
 @pytest.fixture(scope="module")
 def results():

@@ -36,6 +36,8 @@ from spikematch.runs.settings import to_options
 from spikematch.text import SETTINGS_VERSION
 from spikematch.units import save_units
 
+pytestmark = pytest.mark.live
+
 SAMPLE_US = 31.25
 
 

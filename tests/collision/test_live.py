@@ -22,6 +22,8 @@ from spikematch.neuralynx import packet_counts
 from spikematch.rig.brain import Axon, Cell
 from spikematch.rig.closed_loop import SimulatedAnimal, demo_scene
 
+pytestmark = pytest.mark.live
+
 TRUTH = {
     "TT1.1": ("antidromic", "V4", 2500),
     "TT1.2": ("synaptic", "V4", 8000),

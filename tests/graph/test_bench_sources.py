@@ -18,6 +18,8 @@ from spikematch.rig import Episodes, Recording, Scene, save_raw
 from spikematch.rig.scoring import score_episodes
 from spikematch.rig.testbench import BenchSource, first_packets, load_config
 
+pytestmark = pytest.mark.live
+
 SOS = signal.butter(3, [150, 250], "bandpass", fs=32_000, output="sos")
 TAPS = signal.firwin(33, 3000, fs=32_000) * np.linspace(1, 2, 33)
 FILTERS = [

@@ -42,6 +42,8 @@ from spikematch.graph.serving import commands, make_keys, read_configuration
 from spikematch.graph.serving.keys import public_key, secret_key
 from spikematch.graph.serving.reach import Reach
 
+pytestmark = pytest.mark.live
+
 PATIENCE_S = 60
 CALM = RunOptions(scheduler="default", wait="block", max_lateness_us=10**7)
 EVENTS = """

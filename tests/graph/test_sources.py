@@ -39,6 +39,8 @@ from spikematch.rig.open_ephys import PLUGINS, OpenEphys, numbered
 from spikematch.units import save_units
 from synthetic import marker_packets, marker_units
 
+pytestmark = pytest.mark.live
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "open-ephys-trigger.yaml"
 PATIENT = "guard: {class: Guard, options: {stream timeout: 1 min, host timeout: 1 min}}"
 MS = 10**6

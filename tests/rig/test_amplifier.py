@@ -17,6 +17,8 @@ from spikematch.neuralynx import RawWriter, build_packets, packet_timestamps, to
 from spikematch.rig import Amplifier, NetworkFaults, PulseListener, Recording, Scene
 from spikematch.rig.amplifier import schedule
 
+pytestmark = pytest.mark.live
+
 COUNT = 120  # the smallest default socket buffer holds these unread
 PACKETS = build_packets(np.arange(COUNT) * 125 // 4, np.arange(COUNT * 32).reshape(COUNT, 32))
 TIMES_US = packet_timestamps(PACKETS)
