@@ -6,7 +6,7 @@ from pathlib import Path
 import cffi
 
 ROOT = Path("csrc")
-FOLDERS = ["core", "kernels", "graph", "linux", "bench"]
+FOLDERS = ["core", "kernels", "graph", "decoder", "linux", "bench"]
 # What Python may see, each header after those that it includes.
 HEADERS = [
     "core/packet.h",
@@ -34,6 +34,11 @@ HEADERS = [
     "graph/events.h",
     "graph/stimulator.h",
     "graph/native.h",
+    "decoder/marks.h",
+    "decoder/posterior.h",
+    "decoder/decoder.h",
+    "decoder/rows.h",
+    "decoder/nodes.h",
     "linux/worker.h",
     "linux/loop.h",
     "bench/thesis.h",

@@ -23,6 +23,7 @@ struct sm_inlet {
 struct sm_flow {
     struct sm_engine *engine;    /* on the engine's thread alone */
     struct sm_processor *source; /* if an amplifier's samples come here */
+    struct sm_replay *replay;    /* unless it is live */
     struct sm_processor **sleepers;
     struct sm_inlet *inlets;
     uint32_t sleeper_count, inlet_count;

@@ -129,6 +129,10 @@ void sm_source_take(struct sm_processor *processor, const struct sm_input *input
         struct sm_sample sample = {(uint64_t)((double)timestamp * source->tick_us + 0.5),
                                    source->counts, padded(channels), (uint32_t)values[0]};
         flow->lateness_ns = lateness_ns;
+        if (flow->replay) {
+            sm_replay_advance(flow->replay, sample.timestamp_us);
+            sm_flow_begin(flow, flow->replay->now_ns, 0);
+        }
         if (!sm_engine_accept(flow->engine, 0, &sample, flow->taken_ns))
             continue;
         follow(flow, source);

@@ -26,6 +26,7 @@ COMMANDS = {
     "status": "control",
     "arm": "control",
     "disarm": "control",
+    "state": "control",
     "collide": "collide",
     "verdict": "verdict",
     "export": "verdict",

@@ -1,4 +1,4 @@
-"""`status`, `arm` and `disarm`: commands for an engine that is running."""
+"""`status`, `arm`, `disarm` and `state`: commands for an engine that is running."""
 
 import json
 from contextlib import closing
@@ -9,7 +9,7 @@ import click
 from spikematch import control
 from spikematch.cli.options import Command
 from spikematch.cli.summary import print_summary
-from spikematch.control.client import IdleError
+from spikematch.control.client import IdleError, request
 
 
 def control_options(command: Command) -> Command:
@@ -63,3 +63,22 @@ def arm(as_json: bool, platform: str, device: str | None) -> None:
 def disarm(as_json: bool, platform: str, device: str | None) -> None:
     """Set every line low. Matching and logging go on."""
     ask("disarm", as_json, platform, device)
+
+
+@click.command(context_settings={"ignore_unknown_options": True})
+@click.argument("name", required=False)
+@click.argument("value", required=False)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def state(name: str | None, value: str | None, as_json: bool) -> None:
+    """Show the states of the running graph or decoder, or set one."""
+    from spikematch.graph.names import find
+
+    if value is not None:
+        found = request("set", {"name": name, "value": value})
+    else:
+        found = request("states")
+        if name:
+            name = find(name, found, "there is no state")
+            found = {name: found[name]}
+    lines = (f"{key}: {json.dumps(each)}" for key, each in found.items())
+    click.echo(json.dumps(found) if as_json else "\n".join(lines))

@@ -127,10 +127,15 @@ class Driver:
                 break
         return events
 
-    def feed(self, packets: NDArray[np.uint32]) -> list[Event]:
+    def begin_replay(self) -> None:
         if self._replay is None:
             self._replay = ffi.new("struct sm_replay *")
             lib.sm_replay_start(self._replay, self.engine, find_kernels(None))
+            if self.flow:
+                self.flow.replay = self._replay
+
+    def feed(self, packets: NDArray[np.uint32]) -> list[Event]:
+        self.begin_replay()
         rest = np.require(packets, np.uint32, ["C", "A"])
         events = self.poll()
         while len(rest):

@@ -14,7 +14,7 @@ from spikematch.engine.native import Block, ffi, lib
 from spikematch.engine.schedule import Node, Pipe, Schedule, Thread, Wire, Zeros
 
 Parcels = NDArray[Any]
-STRUCTLESS = "outlet", "discard"
+STRUCTLESS = "outlet", "discard", "splitter"
 
 
 def parcel_type(columns: int, rows: int) -> "np.dtype[Any]":
@@ -158,7 +158,7 @@ class Flows:
         types, values = dict(ffi.typeof(name).item.fields), {}
         for key, given in fields.items():
             value, ctype = given() if callable(given) else given, types[key].type
-            if ctype.kind == "pointer":
+            if ctype.kind == "pointer" and not isinstance(value, ffi.CData):
                 items = value.count if isinstance(value, Zeros) else value
                 value = self._new(ffi.getctype(ctype.item, "[]"), items)
             values[key] = value

@@ -23,7 +23,17 @@ MODULES = {
     "sinks": ("EventLogger", "DummySink"),
     "serializers": ("FileSerializer", "ZMQSerializer"),
 }
-BUILT_IN = {name: module for module, names in MODULES.items() for name in names}
+DECODER_MODULES = {
+    "feeding": ("PythonSource",),
+    "position": ("TrackPosition",),
+    "decoding": ("ClusterlessDecoder",),
+}
+BUILT_IN = {
+    name: f"spikematch.{package}.processors.{module}"
+    for package, modules in (("graph", MODULES), ("decoder", DECODER_MODULES))
+    for module, names in modules.items()
+    for name in names
+}
 LEGACY_NAMES = {"EventSink": "EventLogger", "Dispatcher": "Distributor"}
 WITHOUT = {
     "OpenEphysReader": "the acquisition board's USB reader is not here; run the Open Ephys GUI "
@@ -42,7 +52,7 @@ def find_class(name: str) -> type[Processor]:
     if name in WITHOUT:
         raise SpikematchError(f"{name}: {WITHOUT[name]}")
     if name in BUILT_IN:
-        module = importlib.import_module(f"spikematch.graph.processors.{BUILT_IN[name]}")
+        module = importlib.import_module(BUILT_IN[name])
         found: type[Processor] = getattr(module, name)
         return found
     for point in entry_points(group=ENTRY_POINT_GROUP, name=name):

@@ -82,6 +82,13 @@ class Graph:
         """It is in force from the next packet, if the graph is running."""
         self.cell(name).update(value)
 
+    def readable_states(self) -> dict[str, Any]:
+        """Their values, by alias and as `PROCESSOR.STATE`."""
+        cells = {name: alias.cell for name, alias in self.aliases.items()}
+        for owner in self.processors.values():
+            cells |= {f"{owner.name}.{name}": cell for name, cell in owner.cells.items()}
+        return {name: cell.value for name, cell in cells.items() if cell.permission != "none"}
+
     def apply(self, processor: str, method: str, argument: Any = None) -> Any:
         owner = self.processor(processor)
         return getattr(owner, find(method, owner.methods, f"{owner.name} has no method"))(argument)

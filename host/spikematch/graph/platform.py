@@ -31,8 +31,9 @@ class GraphPlatform(SoftwarePlatform):
 
     def drain(self) -> bool:
         """While no thread runs the engine, pass on what is in the pipes."""
-        now_ns = self.replay_ns() if self.layout.replay else time.monotonic_ns()
-        self.flows.drain(now_ns)
+        if self.layout.replay:
+            self._driver.begin_replay()
+        self.flows.drain(time.monotonic_ns())
         return False
 
     def replay_ns(self) -> int:

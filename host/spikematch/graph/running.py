@@ -6,13 +6,14 @@ import shutil
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from spikematch.engine.events import Event, Status
+from spikematch.control.server import Request
+from spikematch.engine.events import Event, Notice, Status
 from spikematch.engine.plan import Plan
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
@@ -205,6 +206,7 @@ class GraphRun(Run):
         self.graph, self.options, self._on_log = graph, options or RunOptions(), log
         self._layout = Layout(graph, self.options.ttl)
         super().__init__(None, _settings(self._layout, self.options), out, arm=arm, control=control)
+        self.commands |= {"states": self._tell_states, "set": self._set_state}
         self._threads: list[tuple[Runner, threading.Thread]] = []
         self._tended_s = 0.0
 
@@ -269,6 +271,17 @@ class GraphRun(Run):
             self.disarm()
             raise
 
+    def _tell_states(self, _: Request) -> dict[str, Any]:
+        return self.graph.readable_states()
+
+    def _set_state(self, request: Request) -> dict[str, Any]:
+        name = str(request.arguments.get("name"))
+        self.graph.set(name, request.arguments.get("value"))
+        value = self.graph.get(name)
+        timestamp_us = self.status().timestamp_us
+        self._log([Notice(timestamp_us, "state", f"{name} was set to {value}")])
+        return {name: value}
+
     def _swap(self, plan: Plan, units_file: bytes) -> list[str]:
         raise SpikematchError("a graph takes its units when it is built; build it again")
 
@@ -285,7 +298,7 @@ def _work(runner: Runner) -> None:
 
 def replay_graph(
     graph: Graph,
-    blocks: Iterable[Packets],
+    blocks: Iterable[Packets] | None = None,
     out: str | Path | None = None,
     options: RunOptions | None = None,
     *,
@@ -293,6 +306,7 @@ def replay_graph(
 ) -> dict[str, Any]:
     """Run on these packets in place of the amplifier's, as fast as can be, and give the summary.
 
+    With no packets, the graph's own source must be a recording.
     No output is opened: `pulses.csv` holds what an armed guard would have done. Sinks keep up.
     """
     layout, options = Layout(graph, replay=True), options or RunOptions()
@@ -314,14 +328,12 @@ def replay_graph(
             for runner in processing.runners:
                 runner.make_room, runner.clock_ns = platform.drain, platform.replay_ns
                 processing.call(runner, runner.processor.started)
-            step = min([REPLAY_PACKETS, *(pipe.capacity // 2 for pipe in layout.schedule.pipes)])
-            for block in blocks:
-                for first in range(0, len(block), step):
-                    journal.record(platform.feed(block[first : first + step]))
-                    for runner in processing.runners:
-                        while processing.call(runner, runner.take):
-                            platform.drain()
+            for events in _played(processing) if blocks is None else _fed(processing, blocks):
+                journal.record(events)
+                for runner in processing.runners:
+                    while processing.call(runner, runner.take):
                         platform.drain()
+                    platform.drain()
                 processing.pass_log(log)
                 processing.raise_any_mistake()
         processing.tend(platform.status(), True)
@@ -330,3 +342,20 @@ def replay_graph(
         journal.end("recording")
         journal.write_summary(platform.status())
         return journal.summary(platform.status())
+
+
+def _fed(processing: Processing, blocks: Iterable[Packets]) -> Iterator[list[Event]]:
+    pipes = processing.layout.schedule.pipes
+    step = min([REPLAY_PACKETS, *(pipe.capacity // 2 for pipe in pipes)])
+    for block in blocks:
+        for first in range(0, len(block), step):
+            yield processing.platform.feed(block[first : first + step])
+
+
+def _played(processing: Processing) -> Iterator[list[Event]]:
+    source = next((each for each in processing.runners if each.processor.replays), None)
+    if not source:
+        raise SpikematchError("this graph's source is not a recording; give one to take its place")
+    while processing.call(source, source.processor.produce) is not None:
+        processing.platform.drain()
+        yield processing.platform.poll()

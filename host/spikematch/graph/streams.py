@@ -1,6 +1,7 @@
 """What flows between processors."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from spikematch.engine.schedule import Wire
 
@@ -51,6 +52,8 @@ class Stream:
     wire: Wire | None = field(default=None, repr=False)
     first: int = 0
     """Its first column on the wire."""
+    about: Any = field(default=None, repr=False, compare=False)
+    """What its readers need to know of its columns. Each data type says what."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", self.columns or len(self.type.fields))

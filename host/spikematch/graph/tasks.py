@@ -32,6 +32,8 @@ class PythonProcessor(Processor):
     """Between looks at inputs that were empty."""
     ends = False
     """Whether `produce` comes to an end by itself."""
+    replays = False
+    """Whether it is a recording, whose `produce` a replay calls without waiting."""
 
     def describe(self, inputs: Inputs) -> Mapping[str, Stream]:
         """Check the inputs, and say what each output port will carry."""

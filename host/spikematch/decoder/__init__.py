@@ -1,0 +1,24 @@
+"""Decode position from unsorted spikes, and trigger on what the population represents."""
+
+from spikematch.decoder.decoder import Decoder, DecoderOptions, Estimate
+from spikematch.decoder.marks import MarkModel, credible_bins, marks_of
+from spikematch.decoder.model import Group, Model, load_model
+from spikematch.decoder.sources import Feed, Source
+from spikematch.decoder.track import Track
+from spikematch.decoder.transitions import Transitions
+
+__all__ = [
+    "Decoder",
+    "DecoderOptions",
+    "Estimate",
+    "Feed",
+    "Group",
+    "MarkModel",
+    "Model",
+    "Source",
+    "Track",
+    "Transitions",
+    "credible_bins",
+    "load_model",
+    "marks_of",
+]

@@ -1,0 +1,1 @@
+"""The decoder as processors of a graph."""
