@@ -56,7 +56,9 @@ class PythonProcessor(Processor):
         """After the last packet, if `start` returned."""
 
     def build(self, layout: Layout, inputs: Inputs) -> Outputs:
-        task, outputs = Task(self, thread=layout.thread), {}
+        # One that serves a processor in C must not be pinned under the engine's thread.
+        thread = None if layout.thread is layout.engine_thread else layout.thread
+        task, outputs = Task(self, thread=thread), {}
         for port, streams in inputs.items():
             for slot, stream in enumerate(streams):
                 task.inputs[port, slot] = stream, layout.pipe_from(stream)
