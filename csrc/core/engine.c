@@ -108,6 +108,11 @@ void sm_engine_share_matches(struct sm_engine *engine, sm_match_handler handler,
     engine->sharer_context = context;
 }
 
+int sm_engine_is_armed(const struct sm_engine *engine)
+{
+    return __atomic_load_n(&engine->guard.status.armed, __ATOMIC_RELAXED) != 0;
+}
+
 struct sm_guard *sm_engine_guard(struct sm_engine *engine)
 {
     return &engine->guard;

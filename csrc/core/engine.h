@@ -59,6 +59,9 @@ uint32_t sm_engine_take_events(struct sm_engine *engine, struct sm_event *events
 uint64_t sm_engine_serve(struct sm_engine *engine, uint64_t now_ns);
 void sm_engine_report(const struct sm_engine *engine, struct sm_status *status);
 
+/* From any thread. */
+int sm_engine_is_armed(const struct sm_engine *engine);
+
 /* C only */
 
 /* Before the first packet, and after the first load. */

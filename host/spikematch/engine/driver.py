@@ -108,6 +108,10 @@ class Driver:
                 "still be high; switch the stimulator off"
             )
 
+    def is_armed(self) -> bool:
+        """Unlike the rest, this may be asked from any thread."""
+        return bool(lib.sm_engine_is_armed(self.engine))
+
     def status(self) -> Status:
         if self.threaded:
             self._command(lib.SM_COMMAND_REPORT)

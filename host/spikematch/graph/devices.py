@@ -20,6 +20,8 @@ class Device:
     """The memory of a state, which is sent in place of each text."""
     lacking: str = ""
     """Why a live run cannot start."""
+    relay: str = ""
+    """Where its processor itself sends what has pulsed."""
     widths_us: dict[int, int] = field(default_factory=dict)
     """The longest time that each line in use may be high."""
 
@@ -58,9 +60,9 @@ class Devices:
     def describe(self) -> str | None:
         """Which of the guard's lines lead where, as `pulses.csv` counts them."""
         parts = (
-            f"{device.name} from line {self.first_line(device)}"
+            f"{device.name or device.relay} from line {self.first_line(device)}"
             for device in self._devices.values()
-            if device.name
+            if device.name or device.relay
         )
         return "; ".join(parts) or None
 

@@ -36,6 +36,9 @@ class GraphPlatform(SoftwarePlatform):
         self.flows.drain(time.monotonic_ns())
         return False
 
+    def is_armed(self) -> bool:
+        return self._driver.is_armed()
+
     def replay_ns(self) -> int:
         return self._driver.replay_ns
 

@@ -44,6 +44,9 @@ class Context:
     """The address on which to publish."""
     secure: Callable[[Any], None] = lambda socket: None
     """Call it on a ZeroMQ socket before binding."""
+    max_lateness_us: int = 0
+    is_armed: Callable[[], bool] = lambda: False
+    """These two are the guard's, for an output that passes its pulses on. Any thread may ask."""
 
 
 class Processor:

@@ -177,9 +177,9 @@ class Processing:
         def log(level: str, text: str) -> None:
             self._log(level, f"{name}: {text}")
 
-        return Context(
-            folder, self.graph.paths.adding(**folders), log, test, given.host, given.secure
-        )
+        paths, guard = self.graph.paths.adding(**folders), self.platform
+        limit_us = guard.rules.max_lateness_us
+        return Context(folder, paths, log, test, given.host, given.secure, limit_us, guard.is_armed)
 
 
 def failure(runner: Runner, error: BaseException) -> SpikematchError:

@@ -29,7 +29,7 @@ from spikematch.graph.processors.events import MANY, target_of, texts_of
 from spikematch.graph.processors.sinks import save_serial_numbers
 from spikematch.graph.processors.timing import MS
 from spikematch.graph.states import State
-from spikematch.graph.streams import events
+from spikematch.graph.streams import Stream, events
 from spikematch.platforms.output_names import parse_gpio, parse_serial, parse_udp, split_output
 from spikematch.runs.settings import input_mask, parse_rate_cap
 
@@ -64,7 +64,9 @@ class _Stimulator(Processor):
 
     def _stimulate(
         self, layout: Layout, inputs: Inputs, device: Device, actions: Actions, width_us: int
-    ) -> None:
+    ) -> Stream:
+        """Returns the events that pulsed."""
+
         def masks() -> list[list[int]]:
             first = layout.devices.first_line(device)
             return [
@@ -78,6 +80,7 @@ class _Stimulator(Processor):
         [given] = layout.node("stimulator", streams, [given], fields)
         if self._saves:
             save_serial_numbers(self, layout, given, "stim_")
+        return given
 
     @property
     def _saves(self) -> bool:
