@@ -36,7 +36,7 @@ def read_text(path: str | Path, limit_bytes: int) -> str:
             f"{path} is over the limit of {limit_bytes:,} bytes; check that it is the right file"
         )
     try:
-        text = _decode(content)
+        text = decode_text(content)
     except UnicodeDecodeError:
         text = None
     if text is None or "\0" in text:
@@ -44,7 +44,8 @@ def read_text(path: str | Path, limit_bytes: int) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(content: bytes) -> str:
+def decode_text(content: bytes) -> str:
+    """In whichever encoding it shows. Raises UnicodeDecodeError."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return content.decode(encoding)

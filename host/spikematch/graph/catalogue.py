@@ -25,6 +25,9 @@ MODULES = {
 }
 DECODER_MODULES = {
     "feeding": ("PythonSource",),
+    "trodes": ("TrodesSource",),
+    "statescript": ("StateScriptOutput",),
+    "tracker": ("PositionSource",),
     "position": ("TrackPosition",),
     "decoding": ("ClusterlessDecoder",),
 }

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from spikematch.graph.options import Option, anything, text
 from spikematch.graph.processor import Context, Inputs, Outputs
 from spikematch.graph.processors.amplifiers import AmplifierSource, FedSource
 from spikematch.graph.processors.arrivals import ArrivalClock
+from spikematch.graph.states import State
 from spikematch.graph.streams import MULTICHANNEL, VECTOR, Port, Stream
 from spikematch.graph.tasks import PythonProcessor
 from spikematch.neuralynx.packets import MAX_CHANNELS
@@ -37,7 +39,7 @@ class DecoderSource(AmplifierSource, PythonProcessor):
         Port("lfp", MULTICHANNEL, 0),
         Port("clock", MULTICHANNEL, 0),
     )
-    states = (TASK,)
+    states: Sequence[State] = (TASK,)
     ends = True
 
     def make_source(self) -> Source:

@@ -1,0 +1,1 @@
+"""SpikeGadgets' Trodes: its workspace, and its ZeroMQ network."""
