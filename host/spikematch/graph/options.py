@@ -194,6 +194,9 @@ def _flattened(
     for key, value in as_map(typed, what).items():
         spelling = prefix + key
         is_group = any(name.startswith(fold(spelling) + " ") for name in known)
+        if isinstance(value, dict) and fold(spelling) in known:
+            # `filter` has a map of its own, and is no group for the sake of `filter taps`.
+            is_group &= any(fold(f"{spelling} {member}") in known for member in value)
         if is_group and isinstance(value, dict):
             yield from _flattened(value, known, what, spelling + "/")
         else:
