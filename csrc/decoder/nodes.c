@@ -40,7 +40,8 @@ static double *append(double *row, const double *values, uint32_t count)
     return (double *)memcpy(row, values, count * sizeof *values) + count;
 }
 
-static void decode_bin(struct sm_processor *processor, uint64_t time_us, uint64_t source_ts)
+static void decode_bin(struct sm_processor *processor, uint64_t time_us, uint64_t now_us,
+                       uint64_t source_ts)
 {
     const struct sm_decoding *decoding = processor->own;
     const struct sm_decoder *decoder = decoding->decoder;
@@ -50,7 +51,9 @@ static void decode_bin(struct sm_processor *processor, uint64_t time_us, uint64_
     row[SM_DECODED_LEFT_US] = (double)decoder->left;
     row[SM_DECODED_RIGHT_US] = (double)decoder->right;
     row[SM_DECODED_SPIKES] = decoder->used;
-    row[SM_DECODED_BIN] = decoder->animal_bin;
+    row[SM_DECODED_OVERDUE_US] = (double)(now_us - time_us);
+    row[SM_DECODED_BIN] =
+        sm_is_stale(decoder->frame_timestamp, time_us) ? SM_NOWHERE : decoder->animal_bin;
     row[SM_DECODED_SPEED] = decoding->speed;
     row[SM_DECODED_TASK_STATE] = sm_get(processor, SM_DECODING_TASK_STATE);
     row[SM_DECODED_LIKELIHOOD_CREDIBLE] = decoder->likelihood_credible;
@@ -80,7 +83,7 @@ static void tick(struct sm_processor *processor, uint64_t now_us, uint64_t sourc
     for (; decoding->next_us <= now_us; decoding->next_us += bin_us) {
         /* A bin that is made up for is late, and the guard must know. */
         flow->lateness_ns = lateness_ns + (now_us - decoding->next_us) * 1000;
-        decode_bin(processor, decoding->next_us, source_ts);
+        decode_bin(processor, decoding->next_us, now_us, source_ts);
     }
     flow->lateness_ns = lateness_ns;
 }

@@ -28,6 +28,7 @@ enum sm_decoded_column {
     SM_DECODED_POSTERIOR_CREDIBLE,
     SM_DECODED_WAIT_US,
     SM_DECODED_WORK_US,
+    SM_DECODED_OVERDUE_US, /* how far the clock had gone past it, which shows a gap */
     SM_DECODED_SHARP
 };
 
@@ -45,3 +46,12 @@ enum sm_scored_column {
 };
 
 enum sm_task_state { SM_TASK_TRAINING = 1, SM_TASK_FEEDBACK };
+
+enum { SM_STALE_FRAME_US = 500000 };
+
+/* C only */
+
+static inline int sm_is_stale(uint64_t frame_us, uint64_t now_us)
+{
+    return (now_us > frame_us ? now_us - frame_us : frame_us - now_us) > SM_STALE_FRAME_US;
+}
