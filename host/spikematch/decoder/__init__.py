@@ -6,6 +6,7 @@ from spikematch.decoder.model import Group, Model, load_model
 from spikematch.decoder.sources import Feed, Source
 from spikematch.decoder.track import Track
 from spikematch.decoder.transitions import Transitions
+from spikematch.decoder.window import Window
 
 __all__ = [
     "Decoder",
@@ -18,6 +19,7 @@ __all__ = [
     "Source",
     "Track",
     "Transitions",
+    "Window",
     "credible_bins",
     "load_model",
     "marks_of",

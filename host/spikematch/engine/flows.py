@@ -14,7 +14,7 @@ from spikematch.engine.native import Block, ffi, lib
 from spikematch.engine.schedule import Node, Pipe, Schedule, Thread, Wire, Zeros
 
 Parcels = NDArray[Any]
-STRUCTLESS = "outlet", "discard", "splitter"
+STRUCTLESS = "outlet", "discard", "splitter", "squares"
 
 
 def parcel_type(columns: int, rows: int) -> "np.dtype[Any]":

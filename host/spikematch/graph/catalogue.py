@@ -30,6 +30,9 @@ DECODER_MODULES = {
     "tracker": ("PositionSource",),
     "position": ("TrackPosition",),
     "decoding": ("ClusterlessDecoder",),
+    "rules": ("RemoteRepresentation", "HeadDirection"),
+    "ripples": ("EnvelopeRippleDetector",),
+    "user_rule": ("DecoderRule",),
 }
 BUILT_IN = {
     name: f"spikematch.{package}.processors.{module}"

@@ -69,15 +69,19 @@ class MultiChannelFilter(Processor):
 
     def _build(self, layout: Layout, stream: Stream) -> Stream:
         chosen = self._filter or make_filter(self.settings["filter"], stream.rate_hz)
-        layout.reserve(stream.columns, len(chosen.taps))
-        return layout.bank(
-            "fir" if chosen.taps else "biquads",
-            stream,
-            range(stream.columns),
-            replace(stream, whole=False),
-            chosen,
-            lambda wire: filter_fields(chosen, wire),
-        )
+        return filtered(layout, stream, chosen)
+
+
+def filtered(layout: Layout, stream: Stream, chosen: Filter) -> Stream:
+    layout.reserve(stream.columns, len(chosen.taps))
+    return layout.bank(
+        "fir" if chosen.taps else "biquads",
+        stream,
+        range(stream.columns),
+        replace(stream, whole=False),
+        chosen,
+        lambda wire: filter_fields(chosen, wire),
+    )
 
 
 def filter_fields(chosen: Filter, wire: Wire) -> dict[str, Any]:
