@@ -83,7 +83,7 @@ def load_model(path: str | Path, frame_hz: float = 30.0) -> Model:
     path = Path(path)
     if not path.is_file() or path.name.endswith(".encoder.npz"):
         return _load_realtime_decoder(path, frame_hz)
-    with _opened(path) as file:
+    with opened_archive(path) as file:
         if "format" not in file or str(file["format"]) != FORMAT:
             raise SpikematchError("it is not a decoder's model; check the name")
         if int(file["version"]) > VERSION:
@@ -96,7 +96,7 @@ def load_model(path: str | Path, frame_hz: float = 30.0) -> Model:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def opened_archive(path: Path, what: str = "a model") -> Iterator[Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(each.file_size for each in archive.infolist()) > LARGEST_MODEL_BYTES:
@@ -106,7 +106,7 @@ def _opened(path: Path) -> Iterator[Any]:
     except SpikematchError as error:
         raise SpikematchError(f"{path}: {error}") from None
     except (zipfile.BadZipFile, zlib.error, ValueError, LookupError, TypeError, EOFError) as error:
-        raise SpikematchError(f"{path} is damaged, or is not a model ({error})") from None
+        raise SpikematchError(f"{path} is damaged, or is not {what} ({error})") from None
 
 
 def _load_realtime_decoder(path: Path, frame_hz: float) -> Model:
@@ -124,7 +124,7 @@ def _load_realtime_decoder(path: Path, frame_hz: float) -> Model:
         raise SpikematchError(f"{folder} has several models; name one of {', '.join(prefixes)}")
     groups, occupancies = {}, []
     for each in found:
-        with _opened(folder / each[0]) as file:
+        with opened_archive(folder / each[0]) as file:
             count = max(0, int(np.ravel(file["mark_idx"])[0]))
             occupancies.append(checked_occupancy(file["occupancy"]))
             marks, bins = file["marks"][:count], file["positions"][:count]

@@ -56,8 +56,13 @@ def parse_graph(
     document = parse_placed(text, name)
     if not isinstance(document, dict):
         raise SpikematchError(f"{name} holds no graph; it needs 'processors' and 'connections'")
+    return build_graph(document, _as_paths(uris))
+
+
+def build_graph(document: dict[Any, Any], paths: Paths) -> Graph:
+    """The same, from what `parse_placed` gives."""
     with blaming(document):
-        body, paths = _unwrap(as_map(document, "a graph"), _as_paths(uris))
+        body, paths = _unwrap(as_map(document, "a graph"), paths)
         graph = Graph(paths, yaml.safe_dump({"graph": plain(body)}, sort_keys=False))
         _check_sections(body, graph)
         _add_processors(graph, body["processors"], "graph" not in document)
