@@ -32,6 +32,7 @@ COMMANDS = {
     "export": "verdict",
     "graph": "graph",
     "serve": "serve",
+    "decode": "decode",
     "filter": "filter",
     "simulate": "simulate",
     "doctor": "doctor",

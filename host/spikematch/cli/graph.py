@@ -18,6 +18,10 @@ from spikematch.graph import Graph, GraphRun, RunOptions, load_graph, replay_gra
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+RUN_LIMITS = [
+    click.option("--duration", type=DURATION, default="0", help="End after this long."),
+    click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="The run folder."),
+]
 
 
 @click.group()
@@ -38,7 +42,10 @@ def _load(file: Path, uris: Any) -> Graph:
 @JSON
 def check(file: Path, uris: Any, as_json: bool) -> None:
     """Find a graph's mistakes, without opening any socket or device."""
-    loaded = _load(file, uris)
+    describe(file, _load(file, uris), as_json)
+
+
+def describe(file: Path, loaded: Graph, as_json: bool) -> None:
     if as_json:
         classes = {name: type(each).__name__ for name, each in loaded.processors.items()}
         links = [f"{up}={down}" for up, down in loaded.links]
@@ -70,46 +77,48 @@ def draw(file: Path, out: Path | None, uris: Any) -> None:
     metavar="RECORDING",
     help="Take this in place of the amplifier, as fast as can be, and open no output.",
 )
-@with_options(RUNNING)
-@click.option("--duration", type=DURATION, default="0", help="End after this long.")
-@click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="The run folder.")
+@with_options([*RUNNING, *RUN_LIMITS])
 @JSON
-def run(
-    file: Path,
-    uris: Any,
-    replay: Path | None,
-    duration: int,
-    out: Path | None,
-    as_json: bool,
-    **given: Any,
-) -> None:
+def run(file: Path, uris: Any, as_json: bool, **given: Any) -> None:
     """Run a graph until Ctrl-C, or until its sources end.
 
     No line moves until --arm or 'spikematch arm'. For Falcon's clients, use 'spikematch serve'.
     """
-    loaded, options = _load(file, uris), replace(run_options(given), duration_us=duration)
-    if replay:
-        summary = _replay(loaded, replay, options, out)
-    else:
-        summary = _run_live(loaded, options, out, given["arm"])
+    summary = run_graph(_load(file, uris), given, fast=bool(given["replay"]))
     print_summary(summary, as_json)
+    check_log(summary)
+
+
+def run_graph(loaded: Graph, given: dict[str, Any], fast: bool) -> dict[str, Any]:
+    """`fast` replays the recording that is given, or else the graph's own."""
+    options = replace(run_options(given), duration_us=given["duration"])
+    if fast:
+        return _replay(loaded, given["replay"], options, given["out"])
+    return _run_live(loaded, options, given["out"], given["arm"])
+
+
+def check_log(summary: dict[str, Any]) -> None:
     if summary["log_error"]:
         raise SpikematchError(f"the log is incomplete, since {summary['log_error']}")
 
 
-def _replay(loaded: Graph, recording: Path, options: RunOptions, out: Path | None) -> Any:
+def _replay(
+    loaded: Graph, recording: Path | None, options: RunOptions, out: Path | None
+) -> dict[str, Any]:
     from spikematch.cli.progress import byte_progress
     from spikematch.recordings import open_signal
 
     def log(level: str, text: str) -> None:
         click.echo(f"{level.lower()}: {text}", err=True)
 
+    if not recording:
+        return replay_graph(loaded, None, out, options, log=log)
     signal = open_signal([recording])
     with byte_progress("replaying", signal.size_bytes) as progress:
         return replay_graph(loaded, signal.blocks(progress), out, options, log=log)
 
 
-def _run_live(loaded: Graph, options: RunOptions, out: Path | None, arm: bool) -> Any:
+def _run_live(loaded: Graph, options: RunOptions, out: Path | None, arm: bool) -> dict[str, Any]:
     def log(level: str, text: str) -> None:
         monitor.say(f"{level.lower()}: {text}")
 

@@ -1,7 +1,7 @@
 """A run's summary in words."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
@@ -17,12 +17,15 @@ ENDINGS = {
 }
 
 
-def print_summary(summary: dict[str, Any], as_json: bool) -> None:
+def print_summary(
+    summary: dict[str, Any], as_json: bool, more: Sequence[tuple[str, str]] = ()
+) -> None:
+    """`more` rows take the place of a graph's load."""
     if as_json:
         click.echo(json.dumps(summary))
     else:
-        click.echo("\n".join(f"{name:<10}{text}" for name, text in _rows(summary)))
-        if "graph" in summary:
+        click.echo("\n".join(f"{name:<10}{text}" for name, text in [*_rows(summary), *more]))
+        if "graph" in summary and not more:
             _print_load(summary["graph"])
 
 

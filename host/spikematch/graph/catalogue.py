@@ -28,6 +28,8 @@ DECODER_MODULES = {
     "trodes": ("TrodesSource",),
     "statescript": ("StateScriptOutput",),
     "tracker": ("PositionSource",),
+    "files": ("SessionFile", "TaskStateFile"),
+    "recording": ("DecoderRecorder",),
     "position": ("TrackPosition",),
     "decoding": ("ClusterlessDecoder",),
     "rules": ("RemoteRepresentation", "HeadDirection"),

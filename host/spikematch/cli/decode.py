@@ -1,0 +1,97 @@
+"""`decode`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spikematch.cli import decode_demo
+from spikematch.cli.decode_summary import decoding_rows, trigger_lines
+from spikematch.cli.graph import FILE, JSON, RUN_LIMITS, check_log, describe, run_graph
+from spikematch.cli.graph_options import RUNNING, URIS
+from spikematch.cli.run_options import with_options
+from spikematch.cli.summary import print_summary
+from spikematch.decoder.experiment import PLOT_FILE, Experiment, load_experiment
+from spikematch.decoder.plotting import check_plot
+from spikematch.errors import SpikematchError, warn
+
+SESSION_SUFFIXES = ".npz", ".h5", ".hdf5"
+PATH = click.Path(path_type=Path)
+
+
+@click.command()
+@click.argument("config", type=FILE, required=False)
+@click.option("--demo", is_flag=True, help="Train and reward a simulated rat.")
+@click.option("--check", is_flag=True, help="Only find mistakes, opening no socket or device.")
+@click.option("--show-graph", is_flag=True, help="Only print the graph that would run.")
+@click.option("--model", type=PATH, help="Start from this saved model: ours, or RealtimeDecoder's.")
+@click.option("--compatible", is_flag=True, help="Compute as RealtimeDecoder does.")
+@click.option("--live", is_flag=True, help="Play a recorded source in real time, with its outputs.")
+@click.option(
+    "--replay",
+    type=PATH,
+    metavar="RECORDING",
+    help="In place of the source, opening no output: a session file or records.",
+)
+@click.option("--plot", type=FILE, help="A .png, .svg or .pdf.  [default: in the run folder]")
+@URIS
+@with_options([*RUNNING, *RUN_LIMITS])
+@JSON
+def decode(config: Path | None, demo: bool, as_json: bool, **given: Any) -> None:
+    """Decode position from unsorted spikes, and trigger on what is represented.
+
+    CONFIG is a settings file, RealtimeDecoder's YAML, or a whole graph. Nothing is triggered until
+    --arm or 'spikematch arm'. 'spikematch state' changes the task state and the thresholds.
+    """
+    if bool(config) == demo:
+        raise click.UsageError("Give a CONFIG, or --demo.")
+    if given["replay"] and (demo or given["live"]):
+        raise click.UsageError("--replay goes with neither --demo nor --live.")
+    if config:
+        summary = _decode(config, given, as_json)
+    else:
+        # Only what was asked for may move a real line.
+        given["arm"] |= given["live"] and not given["ttl"]
+        summary = decode_demo.run(lambda file: _decode(file, given, as_json), given)
+    if summary:
+        print_summary(summary, as_json, list(decoding_rows(summary["decoding"])))
+        check_log(summary)
+
+
+def _decode(config: Path, given: dict[str, Any], as_json: bool) -> dict[str, Any] | None:
+    replay = given["replay"]
+    session = replay if replay and replay.suffix.lower() in SESSION_SUFFIXES else None
+    experiment = load_experiment(
+        config,
+        model=given["model"],
+        compatible=given["compatible"],
+        session=session,
+        uris=dict(given["uris"]),
+    )
+    for warning in experiment.graph.warnings:
+        warn(warning)
+    for line in trigger_lines(experiment.graph):
+        click.echo(line, err=True)
+    if given["show_graph"]:
+        click.echo(experiment.graph.text, nl=False)
+    elif given["check"]:
+        describe(config, experiment.graph, as_json)
+    else:
+        return _run(experiment, given | {"replay": None if session else replay})
+    return None
+
+
+def _run(experiment: Experiment, given: dict[str, Any]) -> dict[str, Any]:
+    plot, out = given["plot"], given["out"] or experiment.folder
+    if plot and not experiment.recorder:
+        raise SpikematchError("the plot is drawn from the records, and this run would keep none")
+    if plot and not plot.parent.is_dir() and not (out and out.resolve() == plot.parent.resolve()):
+        raise SpikematchError(f"there is no folder {plot.parent} for the plot; make it first")
+    if experiment.recorder:
+        check_plot(plot or Path(PLOT_FILE))
+    fast = bool(given["replay"]) or (experiment.recorded and not given["live"])
+    for name in "arm", "ttl", "duration":
+        if fast and given[name]:
+            warn(f"--{name} does nothing in a replay, which runs to the end and opens no output")
+    summary = run_graph(experiment.graph, given | {"out": out}, fast)
+    return summary | {"decoding": experiment.report(summary, plot or True)}
