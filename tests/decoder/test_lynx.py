@@ -37,6 +37,8 @@ TRACK_CM, LAP_US = 120, 2_000_000
         (msgpack.packb(WHOLE), [(7, [1.5, 2, 3, 4, 1, 0.5])]),
         (b"7,1.5,2,3,4,1,0.5\r\n", [(7, [1.5, 2, 3, 4, 1, 0.5])]),
         (b"1.5,2,,,1,0.5", [(None, [1.5, 2, NAN, NAN, 1, 0.5])]),
+        (b'7,"1.5",2,\n8,1.5,2,,\n1.5   2', [(7, ONE_LED), (8, ONE_LED), (None, ONE_LED)]),
+        (b"7,,", [(7, [NAN, NAN, NAN, NAN, -1, NAN])]),
         (b"1.5,2,3,4", [(None, [1.5, 2, 3, 4, -1, NAN])]),
         (b'{"X": 1.5, "Y": "2", "area": 9}\n{"x":1.5,"y":2}', [(None, ONE_LED)] * 2),
         (b"(1.5, 2)\n\n7;1.5;2\n8\t1.5\t2\0", [(None, ONE_LED), (7, ONE_LED), (8, ONE_LED)]),
@@ -53,7 +55,9 @@ def test_frames_are_read(message, frames):
     [
         *(b"x,y", b"1", b"1,2,3,4,5,6,7,8", b"1,5;2,5", b"-1,2,3", b"1e300,2,3", b"inf,2,3"),
         *(b'{"x": 1}', b'{"x": [1], "y": 2}', b'{"x": true, "y": 2}', b"{", b"\x82\xa1x"),
+        *(b'"81,230,000",1,2', b"()", b"1,2\n" * 20_000),
     ],
+    ids=lambda message: repr(message[:20]),
 )
 def test_wrong_frames_are_refused(message):
     with pytest.raises(SpikematchError):

@@ -8,6 +8,7 @@ import threading
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import msgpack
 import numpy as np
@@ -149,7 +150,7 @@ def test_streams_reach_the_graph_and_lfp_follows_the_workspace(server, tmp_path)
     options = f"workspace: {tmp_path}/w.rec, groups: [9, 7], lfp groups: [9, 7], microvolts: 0.5"
     graph = graph_of(server, options + ", dead channels: {9: [0]}")
     spikes, frames, lfp = (graph.processors[name] for name in ("spikes", "frames", "lfp"))
-    wrong = [b"", b"\xc1", [1], {}, {"localTimestamp": -1, "nTrodeId": 7, "samples": WAVE}]
+    wrong = [b"", bytes(2 << 20), [1], {}, {"localTimestamp": -1, "nTrodeId": 7, "samples": WAVE}]
     for samples in [], [[]], [[1], [1, 2]], [["a"]], [b"ab"], [[float("nan")]], WAVE * 2:
         wrong.append({"localTimestamp": 1, "nTrodeId": 7, "samples": samples})
     with running(graph, tmp_path / "run") as run:
@@ -264,8 +265,10 @@ def test_a_backlog_is_given_in_order_of_time_and_is_not_idle(server):
             server.position(timestamp, [1, 1, 1, 1])
         for timestamp in range(0, 2000, 20):
             server.lfp(timestamp)
-        # Only so that all of it has arrived. The checks below do not depend on the time.
-        time.sleep(0.3)
+        for name in "source.waveforms", "source.position", "source.lfp":
+            stream = client._streams[name]
+            waiting = iter([stream.socket.recv() for _ in range(100)])
+            stream.socket = SimpleNamespace(recv=lambda _, waiting=waiting: next(waiting))
         feed.was_idle = False
         client.read(feed)
         times_us, rows = feed.take()

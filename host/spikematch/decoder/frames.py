@@ -1,8 +1,10 @@
 """A tracker's messages: JSON or msgpack maps, or lines of numbers."""
 
+import csv
 import json
 import math
 import re
+from itertools import takewhile
 from typing import Any
 
 from spikematch.decoder.sources import LATEST_US
@@ -29,9 +31,9 @@ def read_frames(message: bytes) -> list[Frame]:
         text = decode_text(message).strip("\0\x1a\ufeff \t\r\n")
         if text.startswith("{"):
             return [_from_map(each) for each in _json_maps(text)]
-    except (ValueError, RecursionError):
-        raise SpikematchError("it is neither JSON, msgpack nor text; check the tracker") from None
-    return [_from_line(line) for line in text.splitlines() if line.strip()]
+        return [_from_line(line) for line in text.splitlines() if line.strip()]
+    except (ValueError, RecursionError, csv.Error):
+        raise SpikematchError("it is not valid JSON, msgpack or text; check the tracker") from None
 
 
 def _json_maps(text: str) -> list[Any]:
@@ -45,8 +47,12 @@ def _json_maps(text: str) -> list[Any]:
 
 def _from_line(line: str) -> Frame:
     """Values come in pairs, so an odd one is the time. Bonsai prints a point in brackets."""
-    line = re.sub(r"""[][()"]""", "", line).strip()
-    cells = re.split("[,]" if "," in line else "[;]" if ";" in line else "\t| +", line)
+    line = re.sub(r"[][()]", "", line).strip()
+    separator = next((each for each in ",;\t" if each in line), " ")
+    [cells] = csv.reader([line], delimiter=separator, skipinitialspace=True)
+    # Empty cells come in pairs too, so an odd one is only a separator that ends the line.
+    if len(list(takewhile(lambda cell: not cell, reversed(cells)))) % 2:
+        cells.pop()
     if not 2 <= len(cells) <= 1 + len(TRACKING.fields):
         raise SpikematchError("a line has 2 to 7 numbers; send [timestamp_us,] x, y and so on")
     names = (TIME, *TRACKING.fields) if len(cells) % 2 else TRACKING.fields

@@ -2,6 +2,7 @@
 
 import csv
 import time
+from contextlib import ExitStack, closing
 from dataclasses import replace
 
 import zmq
@@ -76,10 +77,12 @@ class _Sender(PythonProcessor):
     def start(self, context: Context) -> None:
         self._context, self._endpoint = context, ""
         self._link: zmq.Socket[bytes] | None = None
-        self._file = (context.folder / REQUESTS_FILE).open("x", 1, "utf-8", newline="")
-        self._table = csv.writer(self._file, lineterminator="\n")
-        self._table.writerow(COLUMNS)
-        self._network = Network(self._owner.address, [HARDWARE])
+        with ExitStack() as stack:
+            self._network = stack.enter_context(closing(Network(self._owner.address, [HARDWARE])))
+            file = (context.folder / REQUESTS_FILE).open("x", 1, "utf-8", newline="")
+            self._table = csv.writer(stack.enter_context(file), lineterminator="\n")
+            self._table.writerow(COLUMNS)
+            self._closing = stack.pop_all()
         context.log("INFO", f"waiting for Trodes' hardware at {self._owner.address}")
         if context.max_lateness_us < TIGHT_US:
             context.log(
@@ -120,14 +123,11 @@ class _Sender(PythonProcessor):
             raise error
 
     def stop(self) -> None:
-        try:
+        with self._closing:
             self._hang_up()
             # The guard has gone on pulsing between a failure and the disarming.
             while self.runner.take():
                 pass
-        finally:
-            self._network.close()
-            self._file.close()
         sent, unsent = (self._owner.cells[name].value for name in ("sent", "unsent"))
         self._context.log("WARNING" if unsent else "UPDATE", f"{sent} sent, {unsent} not sent")
 

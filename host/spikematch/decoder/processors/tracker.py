@@ -115,7 +115,6 @@ class PositionSource(PythonProcessor):
         stack.callback(context.destroy, linger=0)
         link = context.socket(zmq.SUB)
         link.subscribe(b"")
-        link.maxmsgsize = 16 * LONGEST_BYTES
         link.connect(f"tcp://{host}:{port}")
         self.cells["port"].value = port
         # Any topic comes first.

@@ -13,7 +13,6 @@ from spikematch.errors import SpikematchError, import_extra
 PATIENCE_MS = 2000
 PERIOD_S = 0.5
 GLANCE_MS = 20
-LONGEST_MESSAGE_BYTES = 1 << 20
 
 
 class Network:
@@ -38,7 +37,7 @@ class Network:
 
     def connect(self, kind: int, endpoint: str, **options: Any) -> "zmq.Socket[bytes]":
         socket = self._zmq.socket(kind)
-        for name, value in {"linger": 0, "maxmsgsize": LONGEST_MESSAGE_BYTES, **options}.items():
+        for name, value in {"linger": 0, **options}.items():
             setattr(socket, name, value)
         # What ZeroMQ takes for no host name stays silent, like any other host that is not there.
         with suppress(zmq.ZMQError):
@@ -68,8 +67,8 @@ class Network:
         with self.connect(zmq.REQ, directory) as link:
             for name in self.endpoints:
                 link.send(self.pack({"tag": "get", "name": name, "endpoint": ""}), zmq.NOBLOCK)
-                if endpoint := self._receive(link):
-                    self.endpoints[name] = self._reachable(endpoint)
+                with suppress(SpikematchError):  # a name that is not there yet has no address
+                    self.endpoints[name] = self._reachable(self._receive(link))
 
     def _receive(self, socket: "zmq.Socket[bytes]") -> Any:
         for _ in range(PATIENCE_MS // GLANCE_MS):
