@@ -139,7 +139,9 @@ def test_against_the_model(
     seed, channels, standard, longest, warm_up, level, needed, within_ms, lockout_ms
 ):
     """No channels needed stands for the consensus. Feedback begins at sample 500."""
-    lfp, ids = lfp_with([(1000, [0])], 1300, channels, seed), [9, 0, 4, 2][:channels]
+    channels = max(channels, needed)
+    lfp = lfp_with([(700, [0]), (1100, range(channels))], 1300, channels, seed)
+    ids = [9, 0, 4, 2][:channels]
     thresholds = standard, standard + 0.25, standard + 0.5, 0.1
     names = "standard", "conditioning", "content", "end"
     steps = [

@@ -13,6 +13,7 @@ import spikematch
 from native import CSRC, HOSTED, sources
 
 HERE = Path(__file__).parent
+SANITIZED = "graph", "decoder"
 SANITIZERS = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
 
 
@@ -32,8 +33,8 @@ def test_the_processors_under_the_sanitizers(tool, tmp_path):
 
     # The rest of the engine has such tests of its own, and compiles much faster without.
     compile_ = cc, "-std=gnu11", "-fPIC", f"-I{CSRC}", f"-I{get_path('include')}"
-    run(*compile_, "-g", *SANITIZERS, "-c", *sources("graph"), cwd=tmp_path)
-    rest = glue, *sources(*set(HOSTED) - {"graph"}), *tmp_path.glob("*.o")
+    run(*compile_, "-g", *SANITIZERS, "-c", *sources(*SANITIZED), cwd=tmp_path)
+    rest = glue, *sources(*set(HOSTED) - set(SANITIZED)), *tmp_path.glob("*.o")
     extension = package / "engine" / "_native.abi3.so"
     run(*compile_, "-shared", *rest, "-lasan", "-lubsan", "-pthread", "-lm", "-o", extension)
 
@@ -50,4 +51,5 @@ def test_the_processors_under_the_sanitizers(tool, tmp_path):
         "sys.exit(pytest.main(['-qxs', '-p', 'no:cacheprovider', *sys.argv[1:]]))"
     )
     tests = HERE / "test_processors.py", HERE / "test_event_processors.py"
+    tests += HERE.parent / "decoder/test_rules.py", HERE.parent / "decoder/test_ripples.py"
     run(sys.executable, "-c", script, *tests, env=environment, cwd=tmp_path)
