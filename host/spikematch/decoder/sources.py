@@ -63,7 +63,7 @@ class Feed:
     def frames(
         self, times_us: ArrayLike, leds: ArrayLike, segments: Any = -1, fractions: Any = 0
     ) -> None:
-        """`leds` has x, y or x, y, x2, y2. Without a segment, the track's geometry gives the bin."""
+        """`leds` has x, y or x, y, x2, y2. With no segment, the geometry gives the bin."""
         values = 2 if np.size(leds) == 2 * np.size(times_us) else 4
         rows = self._add(FRAME, times_us, 1, leds, values, "frame")
         rows[:, 5], rows[:, 6] = segments, fractions
