@@ -42,7 +42,7 @@ def full_model():
 
 
 def numpy_versions(marks, bins):
-    """Both reuse their memory, and sum marks that were sorted by bin beforehand."""
+    """All reuse their memory, and sum marks that were sorted by bin beforehand."""
     order = np.argsort(bins)
     visited, starts = np.unique(bins[order], return_index=True)
 
@@ -51,6 +51,14 @@ def numpy_versions(marks, bins):
         sums = np.add.reduceat(weights, starts) / (SIGMA * np.sqrt(2 * np.pi))
         found[visited] = (sums + 1e-7) / OCCUPANCY[visited]
         return found / found.sum()
+
+    columns, (square, part) = np.ascontiguousarray(marks[order].T), np.empty((2, len(marks)))
+
+    def by_columns(mark):
+        square[:] = 0
+        for column, value in zip(columns, mark, strict=True):
+            np.add(square, np.square(np.subtract(column, value, out=part), out=part), out=square)
+        return finish(np.exp(np.multiply(square, -0.5 / SIGMA**2, out=part), out=part))
 
     def version(kind):
         # One matrix product gives every exponent. Centring keeps float32's digits.
@@ -67,7 +75,11 @@ def numpy_versions(marks, bins):
 
         return intensity
 
-    return {"NumPy, tuned, float64": version(np.float64), "the same, float32": version(np.float32)}
+    return {
+        "NumPy, by columns": by_columns,
+        "NumPy, one product": version(np.float64),
+        "the same in float32": version(np.float32),
+    }
 
 
 def spread(values_us):
@@ -99,9 +111,7 @@ def speed(_):
         for name, call in versions.items():
             error = max(abs(call(m) - versions["NumPy, plain"](m)).max() for m in queries[:20])
             ratio = np.median(times[name]) / np.median(times["spikematch"])
-            print(
-                f"{clusters} clusters, {name}: {spread(times[name])}; {ratio:.1f} ×, off by {error:.0e}"
-            )
+            print(f"{clusters}, {name}: {spread(times[name])}; {ratio:.1f} ×, off by {error:.0e}")
     model = full_model()
     for name, options in {
         "uniform": DecoderOptions(),
@@ -258,7 +268,7 @@ def track(given):
             control = [median(np.where(times_s < half_s, times_s, t), options)[0] for t in turned]
             error, count = median(times_s, options)
             print(
-                f"epoch {epoch}, {name}: {error:.1f} cm in {count} bins; shuffled {np.median(control):.1f}"
+                f"{epoch}, {name}: {error:.1f} cm ({count}); shuffled {np.median(control):.1f}"
             )
 
 

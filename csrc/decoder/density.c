@@ -5,13 +5,12 @@
 #include "decoder/pages.h"
 #include "graph/vectors.h"
 
-#pragma GCC diagnostic ignored "-Wpsabi" /* no vector crosses a call: these are all inlined */
 #define INLINE static inline __attribute__((always_inline))
 
 typedef int32_t ints __attribute__((vector_size(sizeof(sm_floats))));
 typedef uint32_t words __attribute__((vector_size(sizeof(sm_floats))));
 
-enum { VECTORS = SM_BLOCK_MARKS / SM_LANES, BATCH = 64, TETRODE = 4 };
+enum { SURVEYED = 64 / SM_LANES, MOST_CHOSEN = 64 * SM_BLOCK_VECTORS, TETRODE = 4 };
 
 #define NEAR 3.0f
 #define TOLERANCE 1e-5f
@@ -38,72 +37,77 @@ INLINE uint32_t negative_lanes(const sm_floats *values)
 #endif
 }
 
-/* The blocks of a page whose nearest corner is at least `from` away, and under `to`. */
-INLINE uint32_t blocks_between(const struct query *query, uint32_t dimensions,
-                               const struct sm_page *page, float from, float to)
-{
-    sm_floats square = {0};
-    for (uint32_t d = 0; d < dimensions; d++) {
-        sm_floats inside = page->sides[d].reach - MAGNITUDE(page->sides[d].middle - query->mark[d]);
-        sm_floats gap = IF_NEGATIVE(inside, inside);
-        square += gap * gap;
-    }
-    sm_floats under_to = square - to, under_from = square - from;
-    sm_floats between = (sm_floats)((ints)under_to & ~(ints)under_from);
-    return negative_lanes(&between);
-}
+/* Some pages of one bin, with the square of the way to each block's box. */
+struct survey {
+    uint32_t count, pages[SURVEYED];
+    sm_floats squares[SURVEYED];
+};
 
-INLINE void add_weights(const struct query *query, uint32_t dimensions, const float *block,
-                        sm_floats *sum)
+/* Returns the page that comes next, or 0. */
+INLINE uint32_t look_over(const struct query *query, uint32_t dimensions, uint32_t number,
+                          struct survey *survey)
 {
-    const float rounder = 0x1.8p23f; /* adding it leaves the nearest integer in the low bits */
-    for (int i = 0; i < VECTORS; i++) {
+    survey->count = 0;
+    do {
+        const struct sm_page *page = sm_page(query->marks, number);
         sm_floats square = {0};
         for (uint32_t d = 0; d < dimensions; d++) {
-            sm_floats difference = ((const sm_floats *)block)[d * VECTORS + i] - query->mark[d];
-            square += difference * difference;
+            sm_floats away = MAGNITUDE(page->sides[d].middle - query->mark[d]);
+            sm_floats gap = IF_NEGATIVE(page->sides[d].reach - away, page->sides[d].reach - away);
+            square += gap * gap;
         }
-        sm_floats distance = square * query->marks->halvings, whole = distance + rounder;
-        sm_floats x = whole - rounder - distance;
-        /* 2^x from -1/2 to 1/2, within 2e-7. */
-        sm_floats power = 1.3271720e-3f * x + 9.6755415e-3f;
-        power = ((power * x + 5.5507133e-2f) * x + 0.24022120f) * x + 0.69314697f;
-        power = power * x + 1.0000001f;
-        *sum += IF_NEGATIVE(distance - 100, (words)power - ((words)whole << 23));
-    }
+        survey->squares[survey->count] = square;
+        survey->pages[survey->count++] = number;
+        number = page->next;
+    } while (number && survey->count < SURVEYED);
+    return number;
 }
 
-INLINE float weigh(const struct query *query, uint32_t dimensions, const float **blocks,
-                   uint32_t count)
+/* The marks, eight at a time, of the blocks whose square is at least `from`, and under `to`. */
+INLINE uint32_t choose(const struct sm_marks *marks, uint32_t dimensions,
+                       const struct survey *survey, float from, float to, const sm_floats **chosen)
 {
-    sm_floats sum = {0};
-    for (uint32_t i = 0; i < count; i++)
-        add_weights(query, dimensions, blocks[i], &sum);
-    return (sum[0] + sum[4]) + (sum[1] + sum[5]) + ((sum[2] + sum[6]) + (sum[3] + sum[7]));
-}
-
-/* Blocks are listed first and weighed later, so that their memory is already on its way. */
-INLINE double weigh_between(const struct query *query, uint32_t dimensions, uint32_t bin,
-                            float from, float to)
-{
-    const struct sm_marks *marks = query->marks;
-    const float *blocks[BATCH + SM_LANES];
     uint32_t count = 0;
-    double sum = 0;
-    from /= marks->halvings;
-    to /= marks->halvings;
-    SM_EACH_PAGE(page, marks, bin) {
-        uint32_t lanes = blocks_between(query, dimensions, sm_page(marks, page), from, to);
-        for (; lanes; lanes &= lanes - 1) {
-            blocks[count] = sm_block(marks, page * SM_LANES + (uint32_t)__builtin_ctz(lanes));
-            __builtin_prefetch(blocks[count++]);
-        }
-        if (count >= BATCH) {
-            sum += weigh(query, dimensions, blocks, count);
-            count = 0;
-        }
+    uint64_t blocks = 0;
+    for (uint32_t i = 0; i < survey->count; i++) {
+        sm_floats between = (sm_floats)((ints)(survey->squares[i] - to) &
+                                        ~(ints)(survey->squares[i] - from));
+        blocks |= (uint64_t)negative_lanes(&between) << SM_LANES * i;
     }
-    return sum + weigh(query, dimensions, blocks, count);
+    for (; blocks; blocks &= blocks - 1) {
+        uint32_t place = (uint32_t)__builtin_ctzll(blocks), lane = place % SM_LANES;
+        uint32_t page = survey->pages[place / SM_LANES];
+        const sm_floats *block = sm_block(marks, page * SM_LANES + lane);
+        for (uint32_t i = 0; i < SM_BLOCK_VECTORS; i++)
+            __builtin_prefetch(chosen[count + i] = block + i * dimensions);
+        count += (sm_page(marks, page)->counts[lane] + SM_LANES - 1u) / SM_LANES;
+    }
+    return count;
+}
+
+/* In two loops, since a processor overlaps short chains of arithmetic better than one long one. */
+INLINE float weigh(const struct query *query, uint32_t dimensions, const struct survey *survey,
+                   float from, float to)
+{
+    const sm_floats *chosen[MOST_CHOSEN];
+    sm_floats distances[MOST_CHOSEN], sum = {0};
+    const float halvings = query->marks->halvings;
+    const float rounder = 0x1.8p23f; /* adding it leaves the nearest integer in the low bits */
+    uint32_t count = choose(query->marks, dimensions, survey, from / halvings, to / halvings, chosen);
+    for (uint32_t i = 0; i < count; i++) {
+        sm_floats square = {0};
+        for (uint32_t d = 0; d < dimensions; d++)
+            square += (chosen[i][d] - query->mark[d]) * (chosen[i][d] - query->mark[d]);
+        distances[i] = square * halvings;
+    }
+    for (uint32_t i = 0; i < count; i++) {
+        sm_floats whole = distances[i] + rounder, x = whole - rounder - distances[i];
+        /* 2^x from -1/2 to 1/2, within 3e-6. */
+        sm_floats power = (9.5700967e-3f * x + 5.5917859e-2f) * x + 0.24024745f;
+        power = power * (x * x) + (0.69312181f * x + 0.99999926f);
+        sum += IF_NEGATIVE(distances[i] - 100, (words)power - ((words)whole << 23));
+    }
+    return (sum[0] + sum[4]) + (sum[1] + sum[5]) + ((sum[2] + sum[6]) + (sum[3] + sum[7]));
 }
 
 /* The near blocks come first, since their sum shows how far out the others can still matter. */
@@ -113,10 +117,12 @@ INLINE void weigh_bins(const struct query *query, uint32_t dimensions, double *d
     double floor = SM_DENSITY_FLOOR / marks->kernel_peak;
     for (uint32_t bin = 0; bin < marks->bins; bin++) {
         double sum = 0;
-        if (marks->bin_counts[bin]) {
-            sum = weigh_between(query, dimensions, bin, 0, NEAR);
+        for (uint32_t page = bin, more = marks->bin_counts[bin]; more; more = page) {
+            struct survey survey;
+            page = look_over(query, dimensions, page, &survey);
+            sum += weigh(query, dimensions, &survey, 0, NEAR);
             float far = log2f((float)(marks->bin_counts[bin] / (TOLERANCE * (sum + floor))));
-            sum += weigh_between(query, dimensions, bin, NEAR, far);
+            sum += weigh(query, dimensions, &survey, NEAR, far);
         }
         density[bin] = sum * marks->kernel_peak;
     }
@@ -149,18 +155,15 @@ SM_FUSED static uint32_t count_inside(const struct query *query, uint32_t bin, f
     const struct sm_marks *marks = query->marks;
     float corner = 1.01f * half_width * half_width * (float)marks->dimensions;
     uint32_t count = 0;
-    SM_EACH_PAGE(page, marks, bin) {
-        uint32_t lanes = blocks_between(query, marks->dimensions, sm_page(marks, page), 0, corner);
-        for (; lanes; lanes &= lanes - 1) {
-            const float *block = sm_block(marks, page * SM_LANES + (uint32_t)__builtin_ctz(lanes));
-            for (int i = 0; i < VECTORS; i++) {
-                sm_floats inside = -(sm_floats){0};
-                for (uint32_t d = 0; d < marks->dimensions; d++) {
-                    sm_floats away = ((const sm_floats *)block)[d * VECTORS + i] - query->mark[d];
-                    inside = IF_NEGATIVE(MAGNITUDE(away) - half_width, inside);
-                }
-                count += (uint32_t)__builtin_popcount(negative_lanes(&inside));
-            }
+    for (uint32_t page = bin, more = 1; more; more = page) {
+        struct survey survey;
+        const sm_floats *chosen[MOST_CHOSEN];
+        page = look_over(query, marks->dimensions, page, &survey);
+        for (uint32_t i = choose(marks, marks->dimensions, &survey, 0, corner, chosen); i--;) {
+            sm_floats inside = -(sm_floats){0};
+            for (uint32_t d = 0; d < marks->dimensions; d++)
+                inside = IF_NEGATIVE(MAGNITUDE(chosen[i][d] - query->mark[d]) - half_width, inside);
+            count += (uint32_t)__builtin_popcount(negative_lanes(&inside));
         }
     }
     return count;

@@ -6,10 +6,13 @@
 
 enum { NO_BLOCK = UINT32_MAX, FEWEST_AFTER_SPLIT = SM_BLOCK_MARKS / 4 };
 
-/* Blocks are about two thirds full. With no page left, a mark joins any block that has room. */
+/* Of a page's 256 places. A bin may take another page when its own hold the first on average, and
+ * gives one back when the rest would hold under the second. So the pages never run out. */
+enum { CROWDED = 144, SPARSE = 112 };
+
 static uint32_t pages_for(uint32_t bins, uint32_t capacity)
 {
-    return bins + 2 * (capacity / (SM_LANES * SM_BLOCK_MARKS) + 1);
+    return bins + capacity / SPARSE;
 }
 
 static size_t rounded(size_t bytes)
@@ -34,19 +37,25 @@ static uint8_t *count_of(const struct sm_marks *marks, uint32_t block)
     return sm_page(marks, block / SM_LANES)->counts + block % SM_LANES;
 }
 
+static float *at(const struct sm_marks *marks, uint32_t block, uint32_t place, uint32_t dimension)
+{
+    sm_floats *values = sm_block(marks, block) + place / SM_LANES * marks->dimensions + dimension;
+    return (float *)values + place % SM_LANES;
+}
+
 /* Draw the block's box anew, and put its unused places out of reach. */
 static void refit(struct sm_marks *marks, uint32_t block)
 {
     struct sm_page *page = sm_page(marks, block / SM_LANES);
     uint32_t count = *count_of(marks, block);
     for (uint32_t d = 0; d < marks->dimensions; d++) {
-        float *values = sm_block(marks, block) + d * SM_BLOCK_MARKS;
         for (uint32_t i = count; i < SM_BLOCK_MARKS; i++)
-            values[i] = SM_FAR;
-        float low = *values, high = *values;
+            *at(marks, block, i, d) = SM_FAR;
+        float low = *at(marks, block, 0, d), high = low;
         for (uint32_t i = 1; i < count; i++) {
-            low = values[i] < low ? values[i] : low;
-            high = values[i] > high ? values[i] : high;
+            float value = *at(marks, block, i, d);
+            low = value < low ? value : low;
+            high = value > high ? value : high;
         }
         float middle = (low + high) / 2;
         page->sides[d].middle[block % SM_LANES] = middle;
@@ -65,15 +74,15 @@ struct sm_marks *sm_marks_create(void *memory, uint32_t dimensions, uint32_t bin
         .dimensions = dimensions,
         .bins = bins,
         .capacity = capacity,
-        .page_count = pages,
-        .pages_used = bins,
         .random = 0x9E3779B97F4A7C15,
         .halvings = (float)(M_LOG2E / (2 * sigma * sigma)),
         .kernel_peak = 1 / (sigma * sqrt(2 * M_PI)),
         .bin_counts = (uint32_t *)(marks + 1),
         .pages = (char *)memory + head_bytes(bins),
-        .blocks = (float *)((char *)memory + before_blocks),
+        .blocks = (sm_floats *)((char *)memory + before_blocks),
     };
+    for (uint32_t page = pages; page-- > bins; marks->free_pages = page)
+        sm_page(marks, page)->next = marks->free_pages;
     for (uint32_t block = 0; block < pages * SM_LANES; block++)
         refit(marks, block);
     return marks;
@@ -92,10 +101,9 @@ static void move_mark(struct sm_marks *marks, uint32_t from, uint32_t place, uin
     uint32_t last = --*count_of(marks, from);
     uint32_t vacancy = to == NO_BLOCK ? 0 : (*count_of(marks, to))++;
     for (uint32_t d = 0; d < marks->dimensions; d++) {
-        float *values = sm_block(marks, from) + d * SM_BLOCK_MARKS;
         if (to != NO_BLOCK)
-            sm_block(marks, to)[d * SM_BLOCK_MARKS + vacancy] = values[place];
-        values[place] = values[last];
+            *at(marks, to, vacancy, d) = *at(marks, from, place, d);
+        *at(marks, from, place, d) = *at(marks, from, last, d);
     }
 }
 
@@ -107,13 +115,13 @@ static void split(struct sm_marks *marks, uint32_t full, uint32_t empty)
     for (uint32_t d = 1; d < marks->dimensions; d++)
         if (page->sides[d].reach[lane] > page->sides[longest].reach[lane])
             longest = d;
-    const float *values = sm_block(marks, full) + longest * SM_BLOCK_MARKS;
     for (uint32_t left = SM_BLOCK_MARKS; left > FEWEST_AFTER_SPLIT; left--) {
         uint32_t highest = 0;
         for (uint32_t i = 1; i < left; i++)
-            highest = values[i] > values[highest] ? i : highest;
+            if (*at(marks, full, i, longest) > *at(marks, full, highest, longest))
+                highest = i;
         if (SM_BLOCK_MARKS - left >= FEWEST_AFTER_SPLIT &&
-            values[highest] <= page->sides[longest].middle[lane])
+            *at(marks, full, highest, longest) <= page->sides[longest].middle[lane])
             break;
         move_mark(marks, full, highest, empty);
     }
@@ -145,15 +153,21 @@ static uint32_t nearest_block(const struct sm_marks *marks, const double *mark, 
     return nearest;
 }
 
-static uint32_t empty_block(struct sm_marks *marks, const double *mark, uint32_t bin)
+static uint32_t further_pages(const struct sm_marks *marks, uint32_t bin)
 {
-    uint32_t block = nearest_block(marks, mark, bin, 0);
-    if (block != NO_BLOCK || marks->pages_used == marks->page_count)
-        return block;
-    struct sm_page *first = sm_page(marks, bin);
-    sm_page(marks, marks->pages_used)->next = first->next;
-    first->next = marks->pages_used++;
-    return first->next * SM_LANES;
+    uint32_t count = 0;
+    for (uint32_t page = bin; (page = sm_page(marks, page)->next);)
+        count++;
+    return count;
+}
+
+/* Move the first page of one list to the front of another. */
+static uint32_t move_page(struct sm_marks *marks, uint32_t *from, uint32_t *to)
+{
+    uint32_t page = *from;
+    *from = sm_page(marks, page)->next;
+    sm_page(marks, page)->next = *to;
+    return *to = page;
 }
 
 static uint32_t make_room(struct sm_marks *marks, const double *mark, uint32_t bin)
@@ -161,19 +175,32 @@ static uint32_t make_room(struct sm_marks *marks, const double *mark, uint32_t b
     uint32_t block = nearest_block(marks, mark, bin, SM_BLOCK_MARKS);
     if (*count_of(marks, block) < SM_BLOCK_MARKS)
         return block;
-    uint32_t empty = empty_block(marks, mark, bin);
+    uint32_t empty = nearest_block(marks, mark, bin, 0);
+    if (empty == NO_BLOCK && marks->bin_counts[bin] >= CROWDED * (further_pages(marks, bin) + 1))
+        empty = SM_LANES * move_page(marks, &marks->free_pages, &sm_page(marks, bin)->next);
     if (empty != NO_BLOCK)
         split(marks, block, empty);
     return nearest_block(marks, mark, bin, SM_BLOCK_MARKS - 1);
 }
 
-static void forget(struct sm_marks *marks, uint32_t place)
+static void give_page_back(struct sm_marks *marks, uint32_t bin)
 {
-    uint32_t bin = 0;
-    while (place >= marks->bin_counts[bin])
-        place -= marks->bin_counts[bin++];
-    marks->bin_counts[bin]--;
-    marks->count--;
+    uint32_t page = move_page(marks, &sm_page(marks, bin)->next, &marks->free_pages);
+    for (uint32_t block = page * SM_LANES; block < (page + 1) * SM_LANES; block++) {
+        while (*count_of(marks, block)) {
+            double mark[SM_MOST_DIMENSIONS];
+            for (uint32_t d = 0; d < marks->dimensions; d++)
+                mark[d] = *at(marks, block, 0, d);
+            uint32_t home = nearest_block(marks, mark, bin, SM_BLOCK_MARKS - 1);
+            move_mark(marks, block, 0, home);
+            refit(marks, home);
+        }
+        refit(marks, block);
+    }
+}
+
+static void remove_from_bin(struct sm_marks *marks, uint32_t bin, uint32_t place)
+{
     SM_EACH_PAGE(page, marks, bin)
         for (uint32_t block = page * SM_LANES; block < (page + 1) * SM_LANES; block++) {
             if (place < *count_of(marks, block)) {
@@ -185,6 +212,17 @@ static void forget(struct sm_marks *marks, uint32_t place)
         }
 }
 
+static void forget(struct sm_marks *marks, uint32_t place)
+{
+    uint32_t bin = 0;
+    while (place >= marks->bin_counts[bin])
+        place -= marks->bin_counts[bin++];
+    remove_from_bin(marks, bin, place);
+    marks->count--;
+    if (--marks->bin_counts[bin] < SPARSE * further_pages(marks, bin))
+        give_page_back(marks, bin);
+}
+
 static uint64_t draw(struct sm_marks *marks)
 {
     marks->random ^= marks->random << 13;
@@ -194,18 +232,15 @@ static uint64_t draw(struct sm_marks *marks)
 
 int sm_marks_add(struct sm_marks *marks, const double *mark, uint32_t bin)
 {
-    int is_full = marks->count == marks->capacity;
     uint64_t victim = draw(marks) % ++marks->offered;
-    if (is_full && victim >= marks->count)
-        return 0;
-    uint32_t block = make_room(marks, mark, bin);
-    if (block == NO_BLOCK)
-        return 0;
-    if (is_full)
+    if (marks->count == marks->capacity) {
+        if (victim >= marks->count)
+            return 0;
         forget(marks, (uint32_t)victim);
-    uint32_t place = (*count_of(marks, block))++;
+    }
+    uint32_t block = make_room(marks, mark, bin), place = (*count_of(marks, block))++;
     for (uint32_t d = 0; d < marks->dimensions; d++)
-        sm_block(marks, block)[d * SM_BLOCK_MARKS + place] = (float)mark[d];
+        *at(marks, block, place, d) = (float)mark[d];
     refit(marks, block);
     marks->bin_counts[bin]++;
     marks->count++;
@@ -240,7 +275,7 @@ uint32_t sm_marks_export(const struct sm_marks *marks, double *values, uint32_t 
             for (uint32_t block = page * SM_LANES; block < (page + 1) * SM_LANES; block++)
                 for (uint32_t i = 0; i < *count_of(marks, block) && count < room; i++) {
                     for (uint32_t d = 0; d < marks->dimensions; d++)
-                        *values++ = sm_block(marks, block)[d * SM_BLOCK_MARKS + i];
+                        *values++ = *at(marks, block, i, d);
                     bins[count++] = bin;
                 }
     return count;

@@ -2,7 +2,7 @@
 #pragma once
 #include "decoder/marks.h"
 
-enum { SM_LANES = 8, SM_BLOCK_MARKS = 32 };
+enum { SM_LANES = 8, SM_BLOCK_VECTORS = 4, SM_BLOCK_MARKS = SM_BLOCK_VECTORS * SM_LANES };
 
 #define SM_FAR 1e15f /* where a missing mark, and the box of an empty block, lie */
 
@@ -19,13 +19,13 @@ struct sm_page {
 
 struct sm_marks {
     uint32_t dimensions, bins, capacity, count;
-    uint32_t page_count, pages_used;
+    uint32_t free_pages; /* the first of a list */
     uint64_t offered, random;
     float halvings;     /* of the kernel, for each square microvolt */
     double kernel_peak;
     uint32_t *bin_counts;
     char *pages;
-    float *blocks; /* [page][lane][dimension][mark] */
+    sm_floats *blocks; /* [block][eight marks][dimension] */
 };
 
 static inline size_t sm_page_bytes(uint32_t dimensions)
@@ -39,9 +39,9 @@ static inline struct sm_page *sm_page(const struct sm_marks *marks, uint32_t pag
 }
 
 /* Blocks are numbered through the pages. */
-static inline float *sm_block(const struct sm_marks *marks, uint32_t block)
+static inline sm_floats *sm_block(const struct sm_marks *marks, uint32_t block)
 {
-    return marks->blocks + (size_t)block * marks->dimensions * SM_BLOCK_MARKS;
+    return marks->blocks + (size_t)block * marks->dimensions * SM_BLOCK_VECTORS;
 }
 
 #define SM_EACH_PAGE(page, marks, bin)                                                             \

@@ -171,6 +171,12 @@ def test_a_full_store_is_an_even_sample_of_the_whole_training():
     np.testing.assert_allclose(np.bincount(bins)[5:], 400, atol=70)
 
 
+def test_no_order_of_marks_keeps_a_store_from_filling():
+    rising = 1.001 ** np.arange(12_000)[:, None]
+    for marks in rising, rising[::-1], rising**0:
+        assert len(MarkModel(marks, np.arange(12_000) // 2000, np.ones(6))) == 12_000
+
+
 def test_a_saved_model_decodes_alike(tmp_path):
     model = trained(np.random.default_rng(3))
     first = Decoder(MAZE, [0, 7, 3], model=model)
@@ -249,6 +255,6 @@ def test_mistakes_name_their_cause(make, cause):
 
 def test_the_c_is_clean_under_the_sanitizers(tool, tmp_path):
     tool("cc")
-    program = build(Path(__file__).with_name("churn.c"), tmp_path / "churn")
+    program = build(Path(__file__).with_name("churn.c"), tmp_path / "churn", folders=["decoder", "graph", "core", "kernels"])
     done = subprocess.run([program], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")

@@ -58,7 +58,7 @@ def replayed(folder, *arguments, **options):
     replay_graph(graph_of(folder, *arguments, **options), None, folder / "run")
     position, decoded = map(read_stream, sorted((folder / "run/save").glob("*.bin")))
     rows = np.column_stack([position[name] for name in POSITION.fields])
-    return rows, decoded["signal"], decoded["hardware_ts"]
+    return rows, decoded["signal"][:, 0], decoded["hardware_ts"]
 
 
 def session(seconds):

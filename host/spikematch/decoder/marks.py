@@ -99,7 +99,7 @@ class MarkModel:
         """The joint mark intensity over the bins, summing to 1. It is flat with no occupancy."""
         found = self._store.intensity(self._weights, self._listed(mark))
         if found is None:
-            raise SpikematchError(f"the mark {mark} is not a number, or is over a volt")
+            raise SpikematchError(f"the mark {mark!s} is not a number, or is over a volt")
         return found if self._blank is None else self._blank / self._blank.sum()
 
     def near(self, mark: ArrayLike, sigmas: float = 1.0) -> int:

@@ -51,8 +51,8 @@ class Model:
             self.training_s == 0 or 1e-9 < self.training_s < 1e12
         ):
             raise SpikematchError("a model needs a spike count for each bin, and its training time")
-        for name, value in ("groups", groups), ("occupancy", frames), ("spike_counts", counts):
-            object.__setattr__(self, name, value)
+        for field, value in ("groups", groups), ("occupancy", frames), ("spike_counts", counts):
+            object.__setattr__(self, field, value)
 
     def save(self, path: str | Path) -> None:
         """As a NumPy archive with no pickle. A save that fails leaves any earlier file whole."""
