@@ -78,11 +78,9 @@ int sm_inlet_pass(struct sm_flow *flow, const struct sm_inlet *inlet, uint64_t n
     wire->packet = parcel->packet;
     wire->timestamps = (uint64_t *)(parcel + 1);
     wire->values = (double *)(wire->timestamps + wire->capacity);
-    /* Nothing is late in a replay, whose clock the parcels themselves may move. */
     if (flow->replay)
-        sm_flow_begin(flow, flow->replay->now_ns, 0);
-    else
-        sm_flow_begin(flow, now_ns, now_ns - sm_earlier(parcel->origin_ns, now_ns));
+        now_ns = flow->replay->now_ns; /* which the last parcel may have moved */
+    sm_flow_begin(flow, now_ns, now_ns - sm_earlier(parcel->origin_ns, now_ns));
     sm_flow_show(flow, wire);
     sm_ring_pop(&inlet->pipe->ring);
     sm_flow_finish(flow);

@@ -33,7 +33,7 @@ class GraphPlatform(SoftwarePlatform):
         """While no thread runs the engine, pass on what is in the pipes."""
         if self.layout.replay:
             self._driver.begin_replay()
-        self.flows.drain(time.monotonic_ns())
+        self.flows.drain(self.replay_ns() if self.layout.replay else time.monotonic_ns())
         return False
 
     def is_armed(self) -> bool:

@@ -27,6 +27,7 @@ from spikematch.graph.tasks import PythonProcessor
 from spikematch.neuralynx.packets import MAX_CHANNELS
 
 RING_PARCELS = 1 << 15
+REPLAY_ROWS, NEVER_LATE = 512, 2**63
 RESTART_US = 1_000_000
 
 
@@ -58,7 +59,7 @@ class DecoderSource(AmplifierSource, PythonProcessor):
         source, channels = self.source, len(self.source.lfp_groups)
         if layout.replay and not source.recorded:
             raise SpikematchError("its source is live, and cannot be replayed")
-        self._paced = not layout.replay
+        self._paced, self._tasks = not layout.replay, layout.tasks
         layout.tasks.append(task := Task(self))
         merged = Stream(VECTOR, Feed(source).width, rate_hz=RING_PARCELS / 2)
         fed, _ = task.outputs["fed"] = layout.pipe_into(merged, f"{self.name}'s observations")
@@ -82,6 +83,9 @@ class DecoderSource(AmplifierSource, PythonProcessor):
         self._feed, self._clock = Feed(self.source), ArrivalClock()
         self._times_us, self._rows = self._feed.take()
         self._more, self._newest_us = True, 0
+        # A replay runs Python's processors between steps, and their events must not be late.
+        answers = any(task.inputs and task.outputs for task in self._tasks)
+        self._replay_step_us = 4000 if answers else RESTART_US
         self._offset_ns: int | None = None
         self.source.open()
         self._clock.idle(time.monotonic_ns())
@@ -93,8 +97,11 @@ class DecoderSource(AmplifierSource, PythonProcessor):
             self._read()
         if not self.source.recorded:
             return self._pass(len(self._rows), self._due_ns())
-        if not self._paced or not len(self._rows):
-            return self._pass(min(len(self._rows), RING_PARCELS // 64), self.runner.clock_ns())
+        if not len(self._rows):
+            return 0
+        if not self._paced:
+            count = self._times_us.searchsorted(self._times_us[0] + self._replay_step_us)
+            return self._pass(min(int(count), REPLAY_ROWS), NEVER_LATE)
         now_ns = time.monotonic_ns()
         if self._offset_ns is None:
             self._offset_ns = now_ns - 1000 * int(self._times_us[0])
