@@ -141,6 +141,17 @@ def test_a_saved_model_needs_no_training(rat, figures, tmp_path):
     assert (untrained["median_error_cm"], untrained["pulses"]) == (None, {})
 
 
+def test_rows_that_a_ring_dropped_are_counted(tiny, tmp_path):
+    """On the longest track, one step of a replay has more of these time bins than a ring holds."""
+    tiny("end: 0.25 s", "decoder: {time bin: 0.1 ms}\n")
+    file = tmp_path / "tiny.yaml"
+    file.write_text(file.read_text().replace("50, 1]", "5120, 1]"))
+    experiment = load_experiment(file)
+    found = experiment.report(replay_graph(experiment.graph, out=tmp_path / "run"), plot=False)
+    [dropped] = found["dropped_rows"].values()
+    assert dropped + found["time_bins"] == experiment.decoder.decoder.counts["bins"]
+
+
 def test_a_session_is_cut_and_given_a_clock(tiny):
     times_us, rows = played(tiny("start: 0.5 s, end: 75 %, train until: 1.5"))
     spikes, states = rows[:, 0] == SPIKE, rows[:, 0] == TASK_STATE

@@ -15,7 +15,8 @@ from spikematch.errors import SpikematchError, import_extra
 
 FORMATS = ".png", ".svg", ".pdf"
 MOST_COLUMNS, MOST_MARKS = 900, 2000
-STRETCH_S, AROUND_EVENT_S, CLOSE_UPS = 20, 0.25, 4
+STRETCHES_S, AROUND_EVENT_S, CLOSE_UPS = (300, 20), 0.25, 4
+SILENT_WEIGHT = 1e-3
 ANIMAL, COLOURS = "#e4572e", ("#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 
 
@@ -33,14 +34,15 @@ def plot_records(
     plot = _Plot(records, pulses)
     running = while_running(plot.bins, least_speed)
     chosen = plot.chosen_events()
-    rows = 1 + (has_stretch := plot.times_s[-1] > 2 * STRETCH_S) + bool(len(chosen))
+    stretches_s = [each for each in STRETCHES_S if plot.times_s[-1] > 4 * each]
+    rows = 1 + len(stretches_s) + bool(len(chosen))
     figure = import_extra("matplotlib.figure", "decoder").Figure(
         (12, 3 * rows), constrained_layout=True
     )
     grid = figure.add_gridspec(rows, max(1, len(chosen)))
     plot.overview(figure.add_subplot(grid[0, :]))
-    if has_stretch:
-        plot.stretch(figure.add_subplot(grid[1, :]), running)
+    for row, length_s in enumerate(stretches_s, 1):
+        plot.stretch(figure.add_subplot(grid[row, :]), running, length_s)
     for place, event in enumerate(chosen):
         plot.close_up(figure.add_subplot(grid[-1, place]), event)
     figure.savefig(path, dpi=130)
@@ -81,9 +83,9 @@ class _Plot:
             axes.axvspan(*span, color="#f0e442", alpha=0.15, linewidth=0, label=label)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
 
-    def stretch(self, axes: Any, running: NDArray[Any]) -> None:
+    def stretch(self, axes: Any, running: NDArray[Any], length_s: float) -> None:
         """That with the most running."""
-        length, title = max(1, round(STRETCH_S / self.bin_s)), "Running, in feedback"
+        length, title = max(1, round(length_s / self.bin_s)), "Running, in feedback"
         if not running.any():
             running, title = self.bins["speed"], "Running"
         sums = np.cumsum(running, dtype=float)
@@ -102,12 +104,12 @@ class _Plot:
         return COLOURS[self.kinds.index(name) % len(COLOURS)]
 
     def _image(self, first: int, end: int, step: int) -> NDArray[Any]:
-        """Each column is the mean of `step` time bins, of those that had a spike."""
+        """Each column is the mean of `step` time bins, of those that had a spike if any did."""
         sums = np.zeros((-(-(end - first) // step), len(self.places)))
         done = 0
         for block in self.records.blocks("posteriors", first, end):
             values = structured_to_unstructured(block[self.places])
-            weights = (block["spikes"] > 0) | (step == 1)
+            weights = np.where(block["spikes"] > 0, 1, SILENT_WEIGHT)
             columns, starts = np.unique((done + np.arange(len(block))) // step, return_index=True)
             sums[columns] += np.add.reduceat(values * weights[:, None], starts)
             done += len(block)

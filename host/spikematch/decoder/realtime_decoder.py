@@ -27,8 +27,10 @@ def translate(
 ) -> tuple[Map, Path | None, list[str]]:
     """The settings, the run folder and warnings. A model or a session may be given elsewhere."""
     config = Config(document, path)
-    if config.read("datasource", text, "trodes") != "trodes" and not has_session:
-        raise config.refuse("datasource", "its only source here is trodes; try --demo, or --replay")
+    source = config.read("datasource", text, "trodes")
+    if source.strip().lower() != "trodes" and not has_session:
+        remedy = "write trodes, or give a session with --replay"
+        raise config.refuse("datasource", f"there is no datasource {source[:40]!r} here; {remedy}")
     workspace = config.file("workspace", "trodes.config_file")
     groups, must_agree = _groups(config)
     events, outputs = rules_and_outputs(config, must_agree)

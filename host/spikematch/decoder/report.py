@@ -41,6 +41,7 @@ def measure(records: Records, least_speed: float) -> dict[str, Any]:
         "time_bins": len(bins),
         "decoded_s": round(len(bins) * bin_s, 3),
         "feedback_s": round(int(np.sum(bins["task_state"] == FEEDBACK)) * bin_s, 3),
+        "unplaced_s": round(int(np.sum(bins["position_bin"] < 0)) * bin_s, 3),
         "judged_bins": len(judged),
         "median_error_cm": round(median_cm, 2) if median_cm < np.inf else None,
         "events": dict(Counter(each.decode() for each in records.read("events")["event"])),
