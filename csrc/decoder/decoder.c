@@ -3,7 +3,7 @@
 #include <math.h>
 #include <string.h>
 
-#include "decoder/pages.h"
+#include "decoder/cells.h"
 
 #define PRIOR_FRAMES 1.0     /* of average firing, which each bin is taken to have seen */
 #define LONGEST_FRAME_S 0.5  /* after that, the animal's place is not known */
@@ -50,7 +50,7 @@ int sm_mark_intensity(const struct sm_marks *marks, const double *weights, const
 {
     if (!sm_mark_is_valid(mark, marks->dimensions))
         return 0;
-    sm_marks_density(marks, mark, intensity);
+    sm_marks_density(marks, mark, 0, intensity);
     for (uint32_t bin = 0; bin < marks->bins; bin++)
         intensity[bin] = (intensity[bin] + SM_DENSITY_FLOOR) * weights[bin];
     sm_normalise(intensity, marks->bins);
@@ -78,7 +78,7 @@ static void score(struct sm_decoder *decoder, const struct sm_marks *marks, cons
     } else {
         /* The floor is the same everywhere, so that a strange mark points nowhere. */
         double floor = SM_DENSITY_FLOOR * total(decoder->chain.on_track, bins) / frames;
-        sm_marks_density(marks, mark, intensity);
+        sm_marks_density(marks, mark, PRIOR_FRAMES / frames, intensity);
         per_frame(decoder, intensity, frames);
         for (uint32_t bin = 0; bin < bins; bin++)
             intensity[bin] = (intensity[bin] + floor) * decoder->chain.on_track[bin];

@@ -1,27 +1,24 @@
-/* Looking marks up. Distances are counted in halvings of the kernel, so a weight is 2^-distance.
- * Signs stand in for comparisons, which compilers take apart where a vector is two registers. */
+/* Looking marks up. Distances are counted in halvings of the kernel, so a weight is 2^-distance. */
 #include <math.h>
+#include <string.h>
 
-#include "decoder/pages.h"
+#include "decoder/cells.h"
 #include "graph/vectors.h"
 
 #define INLINE static inline __attribute__((always_inline))
 
-typedef int32_t ints __attribute__((vector_size(sizeof(sm_floats))));
 typedef uint32_t words __attribute__((vector_size(sizeof(sm_floats))));
 
-enum { SURVEYED = 64 / SM_LANES, MOST_CHOSEN = 64 * SM_BLOCK_VECTORS, TETRODE = 4 };
+enum { CELLS_AT_ONCE = 64, CELL_VECTORS = SM_CELL_MARKS / SM_LANES, TETRODE = 4 };
+enum { TALLIES = 4 }; /* for each bin, since neighbours are often of one bin, and would queue */
 
-#define NEAR 3.0f
-#define TOLERANCE 1e-5f
+#define NEAR 2.0f
+#define TOLERANCE 1e-5
 
 struct query {
     const struct sm_marks *marks;
     float mark[SM_MOST_DIMENSIONS];
 };
-
-#define IF_NEGATIVE(test, value) ((sm_floats)((ints)(value) & (ints)(test) >> 31))
-#define MAGNITUDE(value) ((sm_floats)((ints)(value) & INT32_MAX))
 
 INLINE uint32_t negative_lanes(const sm_floats *values)
 {
@@ -37,103 +34,99 @@ INLINE uint32_t negative_lanes(const sm_floats *values)
 #endif
 }
 
-/* Some pages of one bin, with the square of the way to each block's box. */
-struct survey {
-    uint32_t count, pages[SURVEYED];
-    sm_floats squares[SURVEYED];
-};
-
-/* Returns the page that comes next, or 0. */
-INLINE uint32_t look_over(const struct query *query, uint32_t dimensions, uint32_t number,
-                          struct survey *survey)
+/* Of the cells from `first` on, those whose box is at least `from` away and under `to`, squared. */
+INLINE uint64_t choose(const struct query *query, uint32_t dimensions, uint32_t first, float from,
+                       float to)
 {
-    survey->count = 0;
-    do {
-        const struct sm_page *page = sm_page(query->marks, number);
+    const struct sm_marks *marks = query->marks;
+    const struct sm_side *side = marks->sides + first / SM_LANES * dimensions;
+    uint64_t chosen = 0;
+    for (uint32_t i = 0; i < CELLS_AT_ONCE && first + i < marks->cells_used; i += SM_LANES) {
         sm_floats square = {0};
-        for (uint32_t d = 0; d < dimensions; d++) {
-            sm_floats away = MAGNITUDE(page->sides[d].middle - query->mark[d]);
-            sm_floats gap = IF_NEGATIVE(page->sides[d].reach - away, page->sides[d].reach - away);
+        for (uint32_t d = 0; d < dimensions; d++, side++) {
+            sm_floats gap = SM_OUTSIDE(*side, query->mark[d]);
             square += gap * gap;
         }
-        survey->squares[survey->count] = square;
-        survey->pages[survey->count++] = number;
-        number = page->next;
-    } while (number && survey->count < SURVEYED);
-    return number;
+        sm_floats between = (sm_floats)((sm_ints)(square - to) & ~(sm_ints)(square - from));
+        chosen |= (uint64_t)negative_lanes(&between) << i;
+    }
+    return chosen;
 }
 
-/* The marks, eight at a time, of the blocks whose square is at least `from`, and under `to`. */
-INLINE uint32_t choose(const struct sm_marks *marks, uint32_t dimensions,
-                       const struct survey *survey, float from, float to, const sm_floats **chosen)
+INLINE uint32_t vectors_of(const struct sm_marks *marks, uint32_t cell)
 {
-    uint32_t count = 0;
-    uint64_t blocks = 0;
-    for (uint32_t i = 0; i < survey->count; i++) {
-        sm_floats between = (sm_floats)((ints)(survey->squares[i] - to) &
-                                        ~(ints)(survey->squares[i] - from));
-        blocks |= (uint64_t)negative_lanes(&between) << SM_LANES * i;
-    }
-    for (; blocks; blocks &= blocks - 1) {
-        uint32_t place = (uint32_t)__builtin_ctzll(blocks), lane = place % SM_LANES;
-        uint32_t page = survey->pages[place / SM_LANES];
-        const sm_floats *block = sm_block(marks, page * SM_LANES + lane);
-        for (uint32_t i = 0; i < SM_BLOCK_VECTORS; i++)
-            __builtin_prefetch(chosen[count + i] = block + i * dimensions);
-        count += (sm_page(marks, page)->counts[lane] + SM_LANES - 1u) / SM_LANES;
-    }
-    return count;
+    return (marks->cell_counts[cell] + SM_LANES - 1) / SM_LANES;
 }
 
-/* In two loops, since a processor overlaps short chains of arithmetic better than one long one. */
-INLINE float weigh(const struct query *query, uint32_t dimensions, const struct survey *survey,
-                   float from, float to)
+/* In short loops, which a processor overlaps better than one long chain of arithmetic.
+ * Meanwhile the cell that comes next is fetched. */
+INLINE void weigh_cell(const struct query *query, uint32_t dimensions, uint32_t number,
+                       uint32_t next, double (*restrict tallies)[TALLIES])
 {
-    const sm_floats *chosen[MOST_CHOSEN];
-    sm_floats distances[MOST_CHOSEN], sum = {0};
-    const float halvings = query->marks->halvings;
+    const struct sm_cell *cell = sm_cell(query->marks, number), *ahead = sm_cell(query->marks, next);
     const float rounder = 0x1.8p23f; /* adding it leaves the nearest integer in the low bits */
-    uint32_t count = choose(query->marks, dimensions, survey, from / halvings, to / halvings, chosen);
-    for (uint32_t i = 0; i < count; i++) {
+    uint32_t vectors = vectors_of(query->marks, number);
+    sm_floats found[CELL_VECTORS];
+    for (uint32_t i = 0; i < vectors; i++) {
         sm_floats square = {0};
-        for (uint32_t d = 0; d < dimensions; d++)
-            square += (chosen[i][d] - query->mark[d]) * (chosen[i][d] - query->mark[d]);
-        distances[i] = square * halvings;
+        for (uint32_t d = 0; d < dimensions; d++) {
+            sm_floats difference = cell->values[i * dimensions + d] - query->mark[d];
+            square += difference * difference;
+        }
+        found[i] = square * query->marks->halvings;
     }
-    for (uint32_t i = 0; i < count; i++) {
-        sm_floats whole = distances[i] + rounder, x = whole - rounder - distances[i];
+    for (uint32_t i = 0; i < vectors; i++) {
+        sm_floats whole = found[i] + rounder, x = whole - rounder - found[i];
         /* 2^x from -1/2 to 1/2, within 3e-6. */
         sm_floats power = (9.5700967e-3f * x + 5.5917859e-2f) * x + 0.24024745f;
         power = power * (x * x) + (0.69312181f * x + 0.99999926f);
-        sum += IF_NEGATIVE(distances[i] - 100, (words)power - ((words)whole << 23));
+        found[i] = SM_IF_NEGATIVE(found[i] - 100, (words)power - ((words)whole << 23));
     }
-    return (sum[0] + sum[4]) + (sum[1] + sum[5]) + ((sum[2] + sum[6]) + (sum[3] + sum[7]));
+    double weights[SM_CELL_MARKS];
+    for (uint32_t i = 0; i < vectors * SM_LANES; i++)
+        weights[i] = ((const float *)found)[i];
+    for (size_t i = 0; i < vectors; i++) {
+        __builtin_prefetch(ahead->bins + i * SM_LANES);
+        for (uint32_t d = 0; d < dimensions; d += 2)
+            __builtin_prefetch(ahead->values + i * dimensions + d);
+        for (size_t lane = 0; lane < SM_LANES; lane++)
+            tallies[cell->bins[i * SM_LANES + lane]][lane % TALLIES] += weights[i * SM_LANES + lane];
+    }
 }
 
-/* The near blocks come first, since their sum shows how far out the others can still matter. */
-INLINE void weigh_bins(const struct query *query, uint32_t dimensions, double *density)
+INLINE void weigh_between(const struct query *query, uint32_t dimensions, float from, float to,
+                          double (*tallies)[TALLIES])
 {
     const struct sm_marks *marks = query->marks;
-    double floor = SM_DENSITY_FLOOR / marks->kernel_peak;
-    for (uint32_t bin = 0; bin < marks->bins; bin++) {
-        double sum = 0;
-        for (uint32_t page = bin, more = marks->bin_counts[bin]; more; more = page) {
-            struct survey survey;
-            page = look_over(query, dimensions, page, &survey);
-            sum += weigh(query, dimensions, &survey, 0, NEAR);
-            float far = log2f((float)(marks->bin_counts[bin] / (TOLERANCE * (sum + floor))));
-            sum += weigh(query, dimensions, &survey, NEAR, far);
+    uint32_t waiting = UINT32_MAX;
+    for (uint32_t first = 0; first < marks->cells_used; first += CELLS_AT_ONCE) {
+        uint64_t chosen = choose(query, dimensions, first, from / marks->halvings,
+                                 to / marks->halvings);
+        for (; chosen; chosen &= chosen - 1) {
+            uint32_t next = first + (uint32_t)__builtin_ctzll(chosen);
+            if (waiting != UINT32_MAX)
+                weigh_cell(query, dimensions, waiting, next, tallies);
+            waiting = next;
         }
-        density[bin] = sum * marks->kernel_peak;
     }
+    if (waiting != UINT32_MAX)
+        weigh_cell(query, dimensions, waiting, waiting, tallies);
 }
 
-SM_FUSED static void weigh_all(const struct query *query, double *density)
+SM_FUSED static double weigh(const struct query *query, float from, float to,
+                             double (*tallies)[TALLIES], double *density)
 {
-    if (query->marks->dimensions == TETRODE)
-        weigh_bins(query, TETRODE, density);
+    const struct sm_marks *marks = query->marks;
+    if (marks->dimensions == TETRODE)
+        weigh_between(query, TETRODE, from, to, tallies);
     else
-        weigh_bins(query, query->marks->dimensions, density);
+        weigh_between(query, marks->dimensions, from, to, tallies);
+    double total = 0;
+    for (uint32_t bin = 0; bin < marks->bins; bin++) {
+        const double *own = tallies[bin];
+        total += density[bin] = marks->kernel_peak * ((own[0] + own[1]) + (own[2] + own[3]));
+    }
+    return total;
 }
 
 static struct query ask(const struct sm_marks *marks, const double *mark)
@@ -144,27 +137,30 @@ static struct query ask(const struct sm_marks *marks, const double *mark)
     return query;
 }
 
-void sm_marks_density(const struct sm_marks *marks, const double *mark, double *density)
+/* The near cells come first, since their sums show how far out the others can still matter. */
+void sm_marks_density(const struct sm_marks *marks, const double *mark, double floor_share,
+                      double *density)
 {
     struct query query = ask(marks, mark);
-    weigh_all(&query, density);
+    double tallies[SM_MOST_BINS][TALLIES], most = 0;
+    memset(tallies, 0, marks->bins * sizeof *tallies);
+    double floor = SM_DENSITY_FLOOR + floor_share * weigh(&query, 0, NEAR, tallies, density);
+    for (uint32_t bin = 0; bin < marks->bins; bin++) {
+        double could_grow = marks->bin_counts[bin] * marks->kernel_peak / (density[bin] + floor);
+        most = could_grow > most ? could_grow : most;
+    }
+    weigh(&query, NEAR, log2f((float)(1 + most / TOLERANCE)), tallies, density);
 }
 
-SM_FUSED static uint32_t count_inside(const struct query *query, uint32_t bin, float half_width)
+SM_FUSED static uint32_t count_inside(const struct query *query, uint32_t cell, float half_width)
 {
-    const struct sm_marks *marks = query->marks;
-    float corner = 1.01f * half_width * half_width * (float)marks->dimensions;
+    const sm_floats *values = sm_cell(query->marks, cell)->values;
     uint32_t count = 0;
-    for (uint32_t page = bin, more = 1; more; more = page) {
-        struct survey survey;
-        const sm_floats *chosen[MOST_CHOSEN];
-        page = look_over(query, marks->dimensions, page, &survey);
-        for (uint32_t i = choose(marks, marks->dimensions, &survey, 0, corner, chosen); i--;) {
-            sm_floats inside = -(sm_floats){0};
-            for (uint32_t d = 0; d < marks->dimensions; d++)
-                inside = IF_NEGATIVE(MAGNITUDE(chosen[i][d] - query->mark[d]) - half_width, inside);
-            count += (uint32_t)__builtin_popcount(negative_lanes(&inside));
-        }
+    for (uint32_t i = vectors_of(query->marks, cell); i--;) {
+        sm_floats inside = -(sm_floats){0};
+        for (uint32_t d = 0; d < query->marks->dimensions; d++, values++)
+            inside = SM_IF_NEGATIVE(SM_MAGNITUDE(*values - query->mark[d]) - half_width, inside);
+        count += (uint32_t)__builtin_popcount(negative_lanes(&inside));
     }
     return count;
 }
@@ -173,8 +169,12 @@ uint32_t sm_marks_near(const struct sm_marks *marks, const double *mark, double 
                        uint32_t enough)
 {
     struct query query = ask(marks, mark);
+    float corner = (float)(1.01 * half_width * half_width * marks->dimensions);
     uint32_t count = 0;
-    for (uint32_t bin = 0; bin < marks->bins && count < enough; bin++)
-        count += count_inside(&query, bin, (float)half_width);
+    for (uint32_t first = 0; first < marks->cells_used && count < enough; first += CELLS_AT_ONCE) {
+        uint64_t chosen = choose(&query, marks->dimensions, first, 0, corner);
+        for (; chosen && count < enough; chosen &= chosen - 1)
+            count += count_inside(&query, first + (uint32_t)__builtin_ctzll(chosen), (float)half_width);
+    }
     return count;
 }

@@ -2,89 +2,88 @@
 #include <math.h>
 #include <string.h>
 
-#include "decoder/pages.h"
+#include "decoder/cells.h"
+#include "graph/vectors.h"
 
-enum { NO_BLOCK = UINT32_MAX, FEWEST_AFTER_SPLIT = SM_BLOCK_MARKS / 4 };
+enum { NO_CELL = UINT32_MAX };
 
-/* Of a page's 256 places. A bin may take another page when its own hold the first on average, and
- * gives one back when the rest would hold under the second. So the pages never run out. */
-enum { CROWDED = 144, SPARSE = 112 };
-
-static uint32_t pages_for(uint32_t bins, uint32_t capacity)
+static size_t rounded(size_t count, size_t step)
 {
-    return bins + capacity / SPARSE;
+    return (count + step - 1) / step * step;
 }
 
-static size_t rounded(size_t bytes)
+/* Cells are about two thirds full. With none to spare, a mark joins the nearest that has room. */
+static uint32_t cells_for(uint32_t capacity)
 {
-    return (bytes + 63) / 64 * 64;
+    return (uint32_t)rounded(2 * (capacity / SM_CELL_MARKS + 1), SM_LANES);
 }
 
-static size_t head_bytes(uint32_t bins)
+static size_t head_bytes(uint32_t bins, uint32_t cells)
 {
-    return rounded(sizeof(struct sm_marks) + bins * sizeof(uint32_t));
+    return rounded(sizeof(struct sm_marks) + (bins + cells) * sizeof(uint32_t), 64);
+}
+
+static size_t sides_bytes(uint32_t dimensions, uint32_t cells)
+{
+    return cells / SM_LANES * dimensions * sizeof(struct sm_side);
 }
 
 size_t sm_marks_memory(uint32_t dimensions, uint32_t bins, uint32_t capacity)
 {
-    size_t pages = pages_for(bins, capacity);
-    return head_bytes(bins) + rounded(pages * sm_page_bytes(dimensions)) +
-           pages * SM_LANES * dimensions * SM_BLOCK_MARKS * sizeof(float);
+    uint32_t cells = cells_for(capacity);
+    return head_bytes(bins, cells) + sides_bytes(dimensions, cells) +
+           cells * sm_cell_bytes(dimensions);
 }
 
-static uint8_t *count_of(const struct sm_marks *marks, uint32_t block)
+static float *at(const struct sm_marks *marks, uint32_t cell, uint32_t place, uint32_t dimension)
 {
-    return sm_page(marks, block / SM_LANES)->counts + block % SM_LANES;
+    sm_floats *eight = sm_cell(marks, cell)->values + place / SM_LANES * marks->dimensions;
+    return (float *)(eight + dimension) + place % SM_LANES;
 }
 
-static float *at(const struct sm_marks *marks, uint32_t block, uint32_t place, uint32_t dimension)
+static struct sm_side *sides_of(const struct sm_marks *marks, uint32_t cell)
 {
-    sm_floats *values = sm_block(marks, block) + place / SM_LANES * marks->dimensions + dimension;
-    return (float *)values + place % SM_LANES;
+    return marks->sides + cell / SM_LANES * marks->dimensions;
 }
 
-/* Draw the block's box anew, and put its unused places out of reach. */
-static void refit(struct sm_marks *marks, uint32_t block)
+/* Make the cell's box take in this mark. The first starts it anew. */
+static void enclose(struct sm_marks *marks, uint32_t cell, uint32_t place)
 {
-    struct sm_page *page = sm_page(marks, block / SM_LANES);
-    uint32_t count = *count_of(marks, block);
-    for (uint32_t d = 0; d < marks->dimensions; d++) {
-        for (uint32_t i = count; i < SM_BLOCK_MARKS; i++)
-            *at(marks, block, i, d) = SM_FAR;
-        float low = *at(marks, block, 0, d), high = low;
-        for (uint32_t i = 1; i < count; i++) {
-            float value = *at(marks, block, i, d);
-            low = value < low ? value : low;
-            high = value > high ? value : high;
-        }
-        float middle = (low + high) / 2;
-        page->sides[d].middle[block % SM_LANES] = middle;
-        page->sides[d].reach[block % SM_LANES] = fmaxf(high - middle, middle - low);
+    struct sm_side *side = sides_of(marks, cell);
+    for (uint32_t d = 0, lane = cell % SM_LANES; d < marks->dimensions; d++, side++) {
+        float value = *at(marks, cell, place, d);
+        if (!place || value < side->low[lane])
+            side->low[lane] = value;
+        if (!place || value > side->high[lane])
+            side->high[lane] = value;
     }
 }
 
 struct sm_marks *sm_marks_create(void *memory, uint32_t dimensions, uint32_t bins,
                                  uint32_t capacity, double sigma)
 {
-    struct sm_marks *marks = memory;
-    uint32_t pages = pages_for(bins, capacity);
-    size_t before_blocks = head_bytes(bins) + rounded(pages * sm_page_bytes(dimensions));
-    memset(memory, 0, before_blocks);
+    struct sm_marks *marks = memset(memory, 0, sm_marks_memory(dimensions, bins, capacity));
+    uint32_t cells = cells_for(capacity);
+    char *sides = (char *)memory + head_bytes(bins, cells);
     *marks = (struct sm_marks){
         .dimensions = dimensions,
         .bins = bins,
         .capacity = capacity,
+        .cell_room = cells,
+        .cells_used = 1,
         .random = 0x9E3779B97F4A7C15,
         .halvings = (float)(M_LOG2E / (2 * sigma * sigma)),
         .kernel_peak = 1 / (sigma * sqrt(2 * M_PI)),
         .bin_counts = (uint32_t *)(marks + 1),
-        .pages = (char *)memory + head_bytes(bins),
-        .blocks = (sm_floats *)((char *)memory + before_blocks),
+        .cell_counts = (uint32_t *)(marks + 1) + bins,
+        .sides = (struct sm_side *)sides,
+        .cells = sides + sides_bytes(dimensions, cells),
     };
-    for (uint32_t page = pages; page-- > bins; marks->free_pages = page)
-        sm_page(marks, page)->next = marks->free_pages;
-    for (uint32_t block = 0; block < pages * SM_LANES; block++)
-        refit(marks, block);
+    for (uint32_t cell = 0; cell < cells; cell++) {
+        for (uint32_t i = 0; i < SM_CELL_MARKS / SM_LANES * dimensions; i++)
+            sm_cell(marks, cell)->values[i] += SM_FAR;
+        enclose(marks, cell, 0);
+    }
     return marks;
 }
 
@@ -96,131 +95,91 @@ int sm_mark_is_valid(const double *mark, uint32_t dimensions)
     return valid;
 }
 
-static void move_mark(struct sm_marks *marks, uint32_t from, uint32_t place, uint32_t to)
+static void put(struct sm_marks *marks, uint32_t cell, const float *mark, uint32_t bin)
 {
-    uint32_t last = --*count_of(marks, from);
-    uint32_t vacancy = to == NO_BLOCK ? 0 : (*count_of(marks, to))++;
-    for (uint32_t d = 0; d < marks->dimensions; d++) {
-        if (to != NO_BLOCK)
-            *at(marks, to, vacancy, d) = *at(marks, from, place, d);
-        *at(marks, from, place, d) = *at(marks, from, last, d);
-    }
+    uint32_t place = marks->cell_counts[cell]++;
+    sm_cell(marks, cell)->bins[place] = (uint16_t)bin;
+    for (uint32_t d = 0; d < marks->dimensions; d++)
+        *at(marks, cell, place, d) = mark[d];
+    enclose(marks, cell, place);
 }
 
-/* Across the middle of its longest side, which parts clusters better than the median does. */
+/* Returns its bin. The cell's box stays as large as it was, unless nothing is left. */
+static uint32_t take(struct sm_marks *marks, uint32_t cell, uint32_t place, float *mark)
+{
+    uint16_t *bins = sm_cell(marks, cell)->bins;
+    uint32_t last = --marks->cell_counts[cell], bin = bins[place];
+    bins[place] = bins[last];
+    for (uint32_t d = 0; d < marks->dimensions; d++) {
+        mark[d] = *at(marks, cell, place, d);
+        *at(marks, cell, place, d) = *at(marks, cell, last, d);
+        *at(marks, cell, last, d) = SM_FAR;
+    }
+    if (!last)
+        enclose(marks, cell, 0);
+    return bin;
+}
+
+/* Across the middle of its longest side, which parts clusters and strays better than the median. */
 static void split(struct sm_marks *marks, uint32_t full, uint32_t empty)
 {
-    const struct sm_page *page = sm_page(marks, full / SM_LANES);
+    const struct sm_side *sides = sides_of(marks, full);
     uint32_t lane = full % SM_LANES, longest = 0;
     for (uint32_t d = 1; d < marks->dimensions; d++)
-        if (page->sides[d].reach[lane] > page->sides[longest].reach[lane])
+        if ((sides[d].high - sides[d].low)[lane] > (sides[longest].high - sides[longest].low)[lane])
             longest = d;
-    for (uint32_t left = SM_BLOCK_MARKS; left > FEWEST_AFTER_SPLIT; left--) {
-        uint32_t highest = 0;
-        for (uint32_t i = 1; i < left; i++)
-            if (*at(marks, full, i, longest) > *at(marks, full, highest, longest))
-                highest = i;
-        if (SM_BLOCK_MARKS - left >= FEWEST_AFTER_SPLIT &&
-            *at(marks, full, highest, longest) <= page->sides[longest].middle[lane])
-            break;
-        move_mark(marks, full, highest, empty);
+    float middle = (sides[longest].low[lane] + sides[longest].high[lane]) / 2;
+    float mark[SM_MOST_DIMENSIONS];
+    for (uint32_t place = SM_CELL_MARKS; place--;) {
+        float value = *at(marks, full, place, longest);
+        if (value > middle || (value == middle && place % 2))
+            put(marks, empty, mark, take(marks, full, place, mark));
     }
-    refit(marks, full);
-    refit(marks, empty);
+    for (uint32_t place = 0; place < marks->cell_counts[full]; place++)
+        enclose(marks, full, place);
 }
 
-/* The block of this bin whose box would grow least, of those with at most `most` marks. */
-static uint32_t nearest_block(const struct sm_marks *marks, const double *mark, uint32_t bin,
-                              uint32_t most)
+/* The cell whose box would grow least, of those with at most `most` marks. */
+SM_VECTORISED static uint32_t nearest_cell(const struct sm_marks *marks, const float *mark,
+                                           uint32_t most)
 {
-    uint32_t nearest = NO_BLOCK;
+    uint32_t nearest = NO_CELL;
     float least = INFINITY;
-    SM_EACH_PAGE(number, marks, bin) {
-        const struct sm_page *page = sm_page(marks, number);
-        float costs[SM_LANES] = {0};
+    for (uint32_t first = 0; first < marks->cells_used; first += SM_LANES) {
+        const struct sm_side *sides = sides_of(marks, first);
+        sm_floats costs = {0};
         for (uint32_t d = 0; d < marks->dimensions; d++)
-            for (uint32_t lane = 0; lane < SM_LANES; lane++) {
-                float distance = fabsf((float)mark[d] - page->sides[d].middle[lane]);
-                float gap = distance - page->sides[d].reach[lane];
-                costs[lane] += (gap > 0 ? gap : 0) + distance / 16;
-            }
-        for (uint32_t lane = 0; lane < SM_LANES; lane++)
-            if (costs[lane] < least && page->counts[lane] <= most) {
-                least = costs[lane];
-                nearest = number * SM_LANES + lane;
+            costs += (sides[d].high - sides[d].low) / 64 - SM_OUTSIDE(sides[d], mark[d]);
+        for (uint32_t cell = first; cell < first + SM_LANES && cell < marks->cells_used; cell++)
+            if (costs[cell - first] < least && marks->cell_counts[cell] <= most) {
+                least = costs[cell - first];
+                nearest = cell;
             }
     }
     return nearest;
 }
 
-static uint32_t further_pages(const struct sm_marks *marks, uint32_t bin)
+static uint32_t make_room(struct sm_marks *marks, const float *mark)
 {
-    uint32_t count = 0;
-    for (uint32_t page = bin; (page = sm_page(marks, page)->next);)
-        count++;
-    return count;
-}
-
-/* Move the first page of one list to the front of another. */
-static uint32_t move_page(struct sm_marks *marks, uint32_t *from, uint32_t *to)
-{
-    uint32_t page = *from;
-    *from = sm_page(marks, page)->next;
-    sm_page(marks, page)->next = *to;
-    return *to = page;
-}
-
-static uint32_t make_room(struct sm_marks *marks, const double *mark, uint32_t bin)
-{
-    uint32_t block = nearest_block(marks, mark, bin, SM_BLOCK_MARKS);
-    if (*count_of(marks, block) < SM_BLOCK_MARKS)
-        return block;
-    uint32_t empty = nearest_block(marks, mark, bin, 0);
-    if (empty == NO_BLOCK && marks->bin_counts[bin] >= CROWDED * (further_pages(marks, bin) + 1))
-        empty = SM_LANES * move_page(marks, &marks->free_pages, &sm_page(marks, bin)->next);
-    if (empty != NO_BLOCK)
-        split(marks, block, empty);
-    return nearest_block(marks, mark, bin, SM_BLOCK_MARKS - 1);
-}
-
-static void give_page_back(struct sm_marks *marks, uint32_t bin)
-{
-    uint32_t page = move_page(marks, &sm_page(marks, bin)->next, &marks->free_pages);
-    for (uint32_t block = page * SM_LANES; block < (page + 1) * SM_LANES; block++) {
-        while (*count_of(marks, block)) {
-            double mark[SM_MOST_DIMENSIONS];
-            for (uint32_t d = 0; d < marks->dimensions; d++)
-                mark[d] = *at(marks, block, 0, d);
-            uint32_t home = nearest_block(marks, mark, bin, SM_BLOCK_MARKS - 1);
-            move_mark(marks, block, 0, home);
-            refit(marks, home);
-        }
-        refit(marks, block);
-    }
-}
-
-static void remove_from_bin(struct sm_marks *marks, uint32_t bin, uint32_t place)
-{
-    SM_EACH_PAGE(page, marks, bin)
-        for (uint32_t block = page * SM_LANES; block < (page + 1) * SM_LANES; block++) {
-            if (place < *count_of(marks, block)) {
-                move_mark(marks, block, place, NO_BLOCK);
-                refit(marks, block);
-                return;
-            }
-            place -= *count_of(marks, block);
-        }
+    uint32_t cell = nearest_cell(marks, mark, SM_CELL_MARKS);
+    if (marks->cell_counts[cell] < SM_CELL_MARKS)
+        return cell;
+    uint32_t empty = nearest_cell(marks, mark, 0);
+    if (empty == NO_CELL && marks->cells_used < marks->cell_room)
+        empty = marks->cells_used++;
+    if (empty != NO_CELL)
+        split(marks, cell, empty);
+    return nearest_cell(marks, mark, SM_CELL_MARKS - 1);
 }
 
 static void forget(struct sm_marks *marks, uint32_t place)
 {
-    uint32_t bin = 0;
-    while (place >= marks->bin_counts[bin])
-        place -= marks->bin_counts[bin++];
-    remove_from_bin(marks, bin, place);
+    uint32_t cell = 0;
+    float mark[SM_MOST_DIMENSIONS];
+    while (place >= marks->cell_counts[cell])
+        place -= marks->cell_counts[cell++];
+    marks->bin_counts[take(marks, cell, place, mark)]--;
     marks->count--;
-    if (--marks->bin_counts[bin] < SPARSE * further_pages(marks, bin))
-        give_page_back(marks, bin);
 }
 
 static uint64_t draw(struct sm_marks *marks)
@@ -238,10 +197,10 @@ int sm_marks_add(struct sm_marks *marks, const double *mark, uint32_t bin)
             return 0;
         forget(marks, (uint32_t)victim);
     }
-    uint32_t block = make_room(marks, mark, bin), place = (*count_of(marks, block))++;
+    float narrowed[SM_MOST_DIMENSIONS];
     for (uint32_t d = 0; d < marks->dimensions; d++)
-        *at(marks, block, place, d) = (float)mark[d];
-    refit(marks, block);
+        narrowed[d] = (float)mark[d];
+    put(marks, make_room(marks, narrowed), narrowed, bin);
     marks->bin_counts[bin]++;
     marks->count++;
     return 1;
@@ -270,13 +229,11 @@ uint32_t sm_marks_export(const struct sm_marks *marks, double *values, uint32_t 
                          uint32_t room)
 {
     uint32_t count = 0;
-    for (uint32_t bin = 0; bin < marks->bins; bin++)
-        SM_EACH_PAGE(page, marks, bin)
-            for (uint32_t block = page * SM_LANES; block < (page + 1) * SM_LANES; block++)
-                for (uint32_t i = 0; i < *count_of(marks, block) && count < room; i++) {
-                    for (uint32_t d = 0; d < marks->dimensions; d++)
-                        *values++ = *at(marks, block, i, d);
-                    bins[count++] = bin;
-                }
+    for (uint32_t cell = 0; cell < marks->cells_used; cell++)
+        for (uint32_t place = 0; place < marks->cell_counts[cell] && count < room; place++) {
+            for (uint32_t d = 0; d < marks->dimensions; d++)
+                *values++ = *at(marks, cell, place, d);
+            bins[count++] = sm_cell(marks, cell)->bins[place];
+        }
     return count;
 }

@@ -1,7 +1,7 @@
 /* One electrode group's stored marks, and their density at a new mark in each position bin.
  *
- * Each bin keeps its marks in small blocks of near neighbours, with a box around each. Most blocks
- * lie so far from a new mark that their boxes alone show that they cannot matter.
+ * Marks are kept in cells of near neighbours, with a box around each. Most cells lie so far from a
+ * new mark that their boxes alone show that they cannot matter.
  */
 #pragma once
 #include <stddef.h>
@@ -28,8 +28,10 @@ uint64_t sm_marks_offered(const struct sm_marks *marks);
 uint32_t sm_marks_export(const struct sm_marks *marks, double *values, uint32_t *bins,
                          uint32_t room);
 
-/* The sum of the kernel over each bin's marks. What is skipped is under 1e-5 of (that + 1e-7). */
-void sm_marks_density(const struct sm_marks *marks, const double *mark, double *density);
+/* The sum of the kernel over each bin's marks. What is skipped is under 1e-5 of that sum plus a
+ * floor, which is SM_DENSITY_FLOOR and `floor_share` of all bins' total. */
+void sm_marks_density(const struct sm_marks *marks, const double *mark, double floor_share,
+                      double *density);
 /* Marks nearer than this in every dimension. It may stop counting at `enough`. */
 uint32_t sm_marks_near(const struct sm_marks *marks, const double *mark, double half_width,
                        uint32_t enough);

@@ -45,7 +45,7 @@ static void churn(uint32_t dimensions, uint32_t bins, uint32_t capacity, uint32_
     double *mark = doubles(dimensions, 0);
     sm_decoder_restart(&decoder);
     for (uint64_t time = 20; time < 4000; time++) {
-        /* The marks drift, which leaves blocks half empty and whole pages. */
+        /* The marks drift, which leaves cells half empty. */
         for (uint32_t d = 0; d < dimensions; d++)
             mark[d] = rand() % 999 ? (double)(rand() % 99 + time / 4) : NAN;
         sm_decoder_move(&decoder, time, rand() % (int)(bins + 2) - 1, 1);

@@ -244,7 +244,7 @@ def test_distances_follow_the_track_through_corners_junctions_and_loops():
         (lambda: Track.from_segments([(0, 0, 1e9, 0)]), "1024 bins"),
         (lambda: Transitions(["a"], [[0.5]]), "summing to 1"),
         (lambda: Decoder(MAZE, [1, 1]), "once"),
-        (lambda: Decoder(MAZE, range(999), DecoderOptions(capacity=10**7)), "GiB"),
+        (lambda: Decoder(MAZE, range(999), DecoderOptions(capacity=10**6)), "GiB"),
         (lambda: dataclasses.replace(DecoderOptions(), delay_us=-1), "delay_us"),
     ],
 )

@@ -9,7 +9,7 @@ from spikematch.engine import decoding
 from spikematch.engine.decoding import LARGEST_MARK_UV, MOST_BINS, MOST_DIMENSIONS, Floats
 from spikematch.errors import SpikematchError
 
-MOST_MARKS = 10_000_000
+MOST_MARKS = 1_000_000
 """Of one electrode group."""
 LEAST_SIGMA_UV = 1e-3
 
