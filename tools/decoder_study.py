@@ -267,9 +267,7 @@ def track(given):
             turned = (half_s + (times_s - half_s + shift) % span_s for shift in shifts)
             control = [median(np.where(times_s < half_s, times_s, t), options)[0] for t in turned]
             error, count = median(times_s, options)
-            print(
-                f"{epoch}, {name}: {error:.1f} cm ({count}); shuffled {np.median(control):.1f}"
-            )
+            print(f"{epoch}, {name}: {error:.1f} cm ({count}); shuffled {np.median(control):.1f}")
 
 
 if __name__ == "__main__":

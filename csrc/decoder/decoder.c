@@ -205,10 +205,10 @@ static void use(struct sm_decoder *decoder, const struct sm_waiting_spike *spike
 static void use_spikes(struct sm_decoder *decoder)
 {
     struct sm_waiting_spike *waiting = decoder->waiting;
-    uint32_t done = 0, same;
-    for (; done < decoder->waiting_count && waiting[done].timestamp < decoder->right; done += same) {
+    uint32_t done = 0, same, count = decoder->waiting_count;
+    for (; done < count && waiting[done].timestamp < decoder->right; done += same) {
         const struct sm_waiting_spike *first = waiting + done;
-        for (same = 1; done + same < decoder->waiting_count; same++)
+        for (same = 1; done + same < count; same++)
             if (first[same].timestamp != first->timestamp)
                 break;
         for (uint32_t which = 0; which < same; which++)

@@ -63,7 +63,8 @@ INLINE uint32_t vectors_of(const struct sm_marks *marks, uint32_t cell)
 INLINE void weigh_cell(const struct query *query, uint32_t dimensions, uint32_t number,
                        uint32_t next, double (*restrict tallies)[TALLIES])
 {
-    const struct sm_cell *cell = sm_cell(query->marks, number), *ahead = sm_cell(query->marks, next);
+    const struct sm_cell *cell = sm_cell(query->marks, number);
+    const struct sm_cell *ahead = sm_cell(query->marks, next);
     const float rounder = 0x1.8p23f; /* adding it leaves the nearest integer in the low bits */
     uint32_t vectors = vectors_of(query->marks, number);
     sm_floats found[CELL_VECTORS];
@@ -89,8 +90,9 @@ INLINE void weigh_cell(const struct query *query, uint32_t dimensions, uint32_t 
         __builtin_prefetch(ahead->bins + i * SM_LANES);
         for (uint32_t d = 0; d < dimensions; d += 2)
             __builtin_prefetch(ahead->values + i * dimensions + d);
+        const uint16_t *bins = cell->bins + i * SM_LANES;
         for (size_t lane = 0; lane < SM_LANES; lane++)
-            tallies[cell->bins[i * SM_LANES + lane]][lane % TALLIES] += weights[i * SM_LANES + lane];
+            tallies[bins[lane]][lane % TALLIES] += weights[i * SM_LANES + lane];
     }
 }
 
@@ -174,7 +176,8 @@ uint32_t sm_marks_near(const struct sm_marks *marks, const double *mark, double 
     for (uint32_t first = 0; first < marks->cells_used && count < enough; first += CELLS_AT_ONCE) {
         uint64_t chosen = choose(&query, marks->dimensions, first, 0, corner);
         for (; chosen && count < enough; chosen &= chosen - 1)
-            count += count_inside(&query, first + (uint32_t)__builtin_ctzll(chosen), (float)half_width);
+            count += count_inside(&query, first + (uint32_t)__builtin_ctzll(chosen),
+                                  (float)half_width);
     }
     return count;
 }

@@ -100,7 +100,8 @@ void sm_locator_take(struct sm_processor *processor, const struct sm_input *inpu
         else if (time_us <= newest_us && locator->frames)
             continue;
         locator->newest_us = time_us;
-        locate(locator, sm_row(input, i), time_us, sm_add_row(wire, time_us, from->packet.source_ts));
+        double *row = sm_add_row(wire, time_us, from->packet.source_ts);
+        locate(locator, sm_row(input, i), time_us, row);
         sm_send(processor, wire);
     }
 }

@@ -24,7 +24,7 @@ void sm_marks_load(struct sm_marks *marks, const double *values, const uint32_t 
                    uint32_t count, uint64_t offered);
 uint32_t sm_marks_count(const struct sm_marks *marks);
 uint64_t sm_marks_offered(const struct sm_marks *marks);
-/* Returns how many it wrote. Another thread may be adding, and the copy is then only roughly right. */
+/* Returns how many it wrote. If another thread is adding, the copy is only roughly right. */
 uint32_t sm_marks_export(const struct sm_marks *marks, double *values, uint32_t *bins,
                          uint32_t room);
 

@@ -60,7 +60,8 @@ static void decode_bin(struct sm_processor *processor, uint64_t time_us, uint64_
     row[SM_DECODED_POSTERIOR_CREDIBLE] = decoder->posterior_credible;
     for (int slot = 0; slot < SM_SHARP_SLOTS; slot++)
         row[SM_DECODED_SHARP + slot] = decoder->sharp_groups[slot];
-    double *rest = append(row + SM_DECODED_SHARP + SM_SHARP_SLOTS, decoder->likelihood, decoder->bins);
+    double *rest = row + SM_DECODED_SHARP + SM_SHARP_SLOTS;
+    rest = append(rest, decoder->likelihood, decoder->bins);
     rest = append(rest, decoder->posterior, decoder->bins);
     append(rest, decoder->state_probabilities, decoder->chain.states);
     write_times(processor->flow, began_ns, row + SM_DECODED_WAIT_US);

@@ -64,6 +64,6 @@ void sm_flow_begin(struct sm_flow *flow, uint64_t now_ns, uint64_t lateness_ns);
 /* Wake what the cause in hand has made due. */
 void sm_flow_finish(struct sm_flow *flow);
 void sm_flow_call(struct sm_flow *flow, const struct sm_input *input);
-/* Show the oldest parcel of an inlet to its wire's readers. Returns whether there was one. */
+/* Show the oldest parcel of an inlet to its wire's readers. Returns whether one was due. */
 int sm_inlet_pass(struct sm_flow *flow, const struct sm_inlet *inlet, uint64_t now_ns);
 void sm_flow_show(struct sm_flow *flow, struct sm_wire *wire);

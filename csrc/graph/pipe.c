@@ -73,7 +73,8 @@ int sm_inlet_pass(struct sm_flow *flow, const struct sm_inlet *inlet, uint64_t n
 {
     const struct sm_parcel *parcel = sm_ring_peek(&inlet->pipe->ring);
     struct sm_wire *wire = inlet->wire;
-    if (!parcel)
+    /* A recording that plays in real time is sent ahead, and paced here. */
+    if (!parcel || (parcel->origin_ns > now_ns && !flow->replay))
         return 0;
     wire->packet = parcel->packet;
     wire->timestamps = (uint64_t *)(parcel + 1);

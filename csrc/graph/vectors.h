@@ -7,7 +7,7 @@
 #define SM_VECTORISED
 #endif
 
-/* The same, with fused multiply-adds, where the last bit of a result may differ between machines. */
+/* The same, with fused multiply-adds, so that the last bit may differ between machines. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__SANITIZE_THREAD__) && __GNUC__ >= 12
 #define SM_FUSED __attribute__((target_clones("arch=x86-64-v3", "default")))
 #else

@@ -49,7 +49,8 @@ static void churn(uint32_t dimensions, uint32_t bins, uint32_t capacity, uint32_
         for (uint32_t d = 0; d < dimensions; d++)
             mark[d] = rand() % 999 ? (double)(rand() % 99 + time / 4) : NAN;
         sm_decoder_move(&decoder, time, rand() % (int)(bins + 2) - 1, 1);
-        sm_decoder_spike(&decoder, time - 9 + (uint64_t)(rand() % 50), (uint32_t)(rand() % 9 / 4), mark);
+        uint64_t spike_time = time - 9 + (uint64_t)(rand() % 50);
+        sm_decoder_spike(&decoder, spike_time, (uint32_t)(rand() % 9 / 4), mark);
         if (time % 6 == 0)
             sm_decoder_update(&decoder, time);
     }
@@ -60,7 +61,8 @@ static void churn(uint32_t dimensions, uint32_t bins, uint32_t capacity, uint32_
                                 decoder.waiting_count);
     assert(fabs(decoder.state_probabilities[0] + decoder.state_probabilities[1] - 1) < 1e-9);
     uint32_t count = sm_marks_count(*stores);
-    assert(count == sm_marks_export(*stores, doubles(count * dimensions, 0), zeros(count, 4), count));
+    double *values = doubles(count * dimensions, 0);
+    assert(count == sm_marks_export(*stores, values, zeros(count, 4), count));
     while (kept_count)
         free(kept[--kept_count]);
 }

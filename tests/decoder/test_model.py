@@ -255,6 +255,10 @@ def test_mistakes_name_their_cause(make, cause):
 
 def test_the_c_is_clean_under_the_sanitizers(tool, tmp_path):
     tool("cc")
-    program = build(Path(__file__).with_name("churn.c"), tmp_path / "churn", folders=["decoder", "graph", "core", "kernels"])
+    program = build(
+        Path(__file__).with_name("churn.c"),
+        tmp_path / "churn",
+        folders=["decoder", "graph", "core", "kernels"],
+    )
     done = subprocess.run([program], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")

@@ -28,6 +28,7 @@ from spikematch.neuralynx.packets import MAX_CHANNELS
 
 RING_PARCELS = 1 << 15
 REPLAY_ROWS, NEVER_LATE = 512, 2**63
+AHEAD_US = 100_000
 RESTART_US = 1_000_000
 
 
@@ -104,11 +105,11 @@ class DecoderSource(AmplifierSource, PythonProcessor):
             return self._pass(min(int(count), REPLAY_ROWS), NEVER_LATE)
         now_ns = time.monotonic_ns()
         if self._offset_ns is None:
-            self._offset_ns = now_ns - 1000 * int(self._times_us[0])
-        now_us = (now_ns - self._offset_ns) // 1000
-        count = int(self._times_us.searchsorted(now_us, "right"))
+            self._offset_ns = now_ns + 1000 * (AHEAD_US // 2 - int(self._times_us[0]))
+        until_us = (now_ns - self._offset_ns) // 1000 + AHEAD_US
+        count = min(int(self._times_us.searchsorted(until_us)), RING_PARCELS // 4)
         self._pass(count, 1000 * self._times_us[:count] + self._offset_ns)
-        return max(self.nap_s, (self._times_us[0] - now_us) / 1e6) if len(self._rows) else 0
+        return AHEAD_US / 4e6 if len(self._rows) else 0
 
     def stop(self) -> None:
         self.source.close()
