@@ -231,6 +231,12 @@ def test_every_key_of_realtime_decoder_with_a_meaning_is_mapped(load):
     assert not found.graph.warnings
 
 
+def test_multichannel_ripples_stay_unsent(load):
+    found = load(THEIRS.replace("method: consensus", "method: multichannel"))
+    assert found.graph.processors["statescript"].settings["functions"] == {"replay": 14, "head": 21}
+    assert "only recorded" in found.graph.warnings[0]
+
+
 @pytest.mark.parametrize(("chooser", "threshold"), [(None, 0.5), (1, 0.35)])
 def test_arm_2_has_its_own_function(load, chooser, threshold):
     found = load(

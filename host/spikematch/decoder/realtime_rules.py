@@ -24,13 +24,13 @@ def rules_and_outputs(config: Config, must_agree: bool) -> tuple[Options, Option
     functions = {}
     for name, section, function, options in (
         ("replay", REPLAY, ARM_FUNCTIONS.get(arm), _replay(config, arm)),
-        ("ripple", RIPPLES, RIPPLE_FUNCTION, _ripples(config, sends)),
+        ("ripple", RIPPLES, _ripple_function(config, sends), _ripples(config)),
         ("head", HEAD, HEAD_FUNCTION, _head(config)),
     ):
         enabled = config.read(f"{section}.enabled", flag, False)
         if isinstance(options, dict):
             events |= config.given(name, section, options | {"enabled": str(enabled)})
-            functions[name] = str(function)
+            functions |= {name: str(function)} if function else {}
         elif enabled:
             raise config.refuse(f"{section}.enabled", f"{section} is enabled, and needs {options}")
     if not sends:
@@ -94,7 +94,7 @@ def _replay(config: Config, arm: int | None) -> Options | str:
     return _lacks(config, WELL["well"]) or options | {"arm": str(arm), "tip bins": str(tip)}
 
 
-def _ripples(config: Config, sends: bool) -> Options | str:
+def _ripples(config: Config) -> Options | str:
     levels = "standard", "conditioning", "content", "end"
     options = (
         {"type": "ripple"}
@@ -121,14 +121,20 @@ def _ripples(config: Config, sends: bool) -> Options | str:
     options |= _seconds(config, "within", f"{RIPPLES}.suprathreshold_period")
     if not config.read("trode_selection.ripples", as_list, []):
         return "nTrodes in trode_selection.ripples"
-    multichannel = config.read(f"{RIPPLES}.method", text, "").lower() != "consensus"
-    if sends and multichannel and config.read(f"{RIPPLES}.enabled", flag, False):
+    return options
+
+
+def _ripple_function(config: Config, sends: bool) -> int | None:
+    """RealtimeDecoder only logs its multichannel trigger, and a lab's file may count on that."""
+    if config.read(f"{RIPPLES}.method", text, "").lower() == "consensus":
+        return RIPPLE_FUNCTION
+    if sends and config.read(f"{RIPPLES}.enabled", flag, False):
         config.warn(
             f"{RIPPLES}.enabled",
-            f"ripples will run function {RIPPLE_FUNCTION} here, though RealtimeDecoder only logs "
-            "its multichannel trigger; set enabled to false if they should not",
+            "multichannel ripples are only recorded, as in RealtimeDecoder; "
+            "give them an output in spikematch's own settings",
         )
-    return options
+    return None
 
 
 def _band(config: Config) -> Options:

@@ -125,6 +125,12 @@ class Processing:
             if ended and pipe.dropped:
                 self._log("WARNING", f"{pipe.dropped} packets were dropped from {pipe.name}")
 
+    def extras(self, seconds: float) -> dict[str, Any]:
+        """For the summary. The engine pads a source in Python to a whole number of vectors."""
+        amplifier, found = self.layout.amplifier, {"graph": self.load(seconds)}
+        is_fed = amplifier and amplifier.node.inputs
+        return {**found, "channels": amplifier.channels} if amplifier and is_fed else found
+
     def load(self, seconds: float) -> dict[str, Any]:
         """Each processor's share of a core, and each ring's fill."""
         found: dict[str, dict[str, Any]] = {
@@ -233,7 +239,7 @@ class GraphRun(Run):
         self._platform = processing.platform
         stack.callback(self._platform.close)
         self._plan = processing.prepare(self._journal)
-        self._journal.extras = lambda seconds: {"graph": processing.load(seconds)}
+        self._journal.extras = processing.extras
         self._closing = ExitStack()
         processing.platform.open_outputs()
         processing.start(self._closing, stack)
@@ -315,7 +321,7 @@ def replay_graph(
     settings = _settings(layout, options)
     processing = Processing(layout, options, settings.rules)
     platform, journal = processing.platform, Journal(out, settings, live=False)
-    journal.extras = lambda seconds: {"graph": processing.load(seconds)}
+    journal.extras = processing.extras
     with closing(journal.folder), closing(platform):
         with ExitStack() as stack:
             with ExitStack() as failed_start:
