@@ -48,7 +48,7 @@ static struct sm_output take_line(uint32_t line)
     int chip = open("/dev/gpiochip0", O_RDWR), fd = sm_gpio_request(chip, &line, 1);
     need(fd >= 0, "gpio");
     close(chip);
-    return (struct sm_output){SM_OUTPUT_GPIO, fd, 1};
+    return (struct sm_output){.kind = SM_OUTPUT_GPIO, .fd = fd, .lines = 1};
 }
 
 static struct sockaddr_in address(void)
@@ -82,7 +82,7 @@ static _Noreturn void be_the_engine(const struct scenario *scenario, int parent)
 {
     struct sm_engine *engine = make_engine(scenario);
     struct sm_loop_options options = {socket(AF_INET, SOCK_DGRAM, 0), take_line(scenario->line),
-                                      sm_kernels_find(NULL), SCHED_FIFO, 80, -1, 0, NULL};
+                                      sm_kernels_find(NULL), SCHED_FIFO, 80, -1, 0, NULL, NULL};
     struct sm_keeper keeper;
     struct sm_loop_grant grant;
     struct sockaddr_in here = address();
