@@ -6,7 +6,7 @@ from pathlib import Path
 import cffi
 
 ROOT = Path("csrc")
-FOLDERS = ["core", "kernels", "graph", "decoder", "linux", "bench"]
+FOLDERS = ["core", "kernels", "graph", "decoder", "store", "linux", "bench"]
 # What Python may see, each header after those that it includes.
 HEADERS = [
     "core/packet.h",
@@ -42,6 +42,7 @@ HEADERS = [
     "decoder/herald.h",
     "decoder/rules.h",
     "decoder/ripples.h",
+    "store/bits.h",
     "linux/worker.h",
     "linux/loop.h",
     "bench/thesis.h",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 CSRC = Path(__file__).parents[1] / "csrc"
 WARNINGS = ["-std=gnu11", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
-HOSTED = "core", "kernels", "graph", "decoder", "linux", "bench"
+HOSTED = "core", "kernels", "graph", "decoder", "store", "linux", "bench"
 SANITIZERS = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 

@@ -210,6 +210,11 @@ def refuse_unknown_keys(mapping: Mapping[Any, Any], known: Iterable[str], where:
             raise SpikematchError(f"{where}: unknown key {str(key)[:100]!r}; {suggest(key, names)}")
 
 
+def as_cell(text: str) -> str:
+    """Text that a spreadsheet will not take for a formula."""
+    return "'" * text.startswith(("=", "+", "-", "@")) + text
+
+
 def write_atomically(path: str | Path, text: str, *, durable: bool = True) -> None:
     """A reader sees the old text or the new, never a part. `durable` also waits for the disk."""
     if Path(path).exists() and not Path(path).is_file():

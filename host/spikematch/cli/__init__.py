@@ -33,6 +33,7 @@ COMMANDS = {
     "graph": "graph",
     "serve": "serve",
     "decode": "decode",
+    "store": "store",
     "filter": "filter",
     "simulate": "simulate",
     "doctor": "doctor",

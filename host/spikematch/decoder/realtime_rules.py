@@ -21,7 +21,7 @@ def rules_and_outputs(config: Config, must_agree: bool) -> tuple[Options, Option
     arm = config.read(f"{REPLAY}.target_arm", whole(0, 1000), None)
     _check_what_is_not_done(config, sends, must_agree)
     events: Options = {}
-    functions = {}
+    functions: dict[str, str] = {}
     for name, section, function, options in (
         ("replay", REPLAY, ARM_FUNCTIONS.get(arm), _replay(config, arm)),
         ("ripple", RIPPLES, _ripple_function(config, sends), _ripples(config)),

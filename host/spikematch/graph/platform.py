@@ -11,8 +11,7 @@ from spikematch.engine.rules import GuardRules, Route
 from spikematch.graph.layout import Layout
 from spikematch.platforms.base import Granted, LiveOptions
 from spikematch.platforms.spp import SoftwarePlatform
-
-FORMULA_STARTS = "=", "+", "-", "@"
+from spikematch.text import as_cell
 
 
 class GraphPlatform(SoftwarePlatform):
@@ -43,8 +42,7 @@ class GraphPlatform(SoftwarePlatform):
         return self._driver.replay_ns
 
     def _load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
-        # A pulse is logged under its event's text, which a spreadsheet must not take for a formula.
-        causes = ("'" * text.startswith(FORMULA_STARTS) + text for text in self.layout.texts)
+        causes = map(as_cell, self.layout.texts)  # a pulse is logged under its event's text
         self._driver.load(plan, routes, replace(plan, unit_names=tuple(causes)))
 
     def _start(self, options: LiveOptions) -> Granted:

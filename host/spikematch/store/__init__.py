@@ -1,0 +1,26 @@
+"""A store of one bit for each neuron and time bin, from many systems at once."""
+
+from spikematch.store.bits import Overlap, Pattern, decode, encode
+from spikematch.store.listener import Listener
+from spikematch.store.protocol import read_key
+from spikematch.store.queries import Hit, Query
+from spikematch.store.query_file import load_queries
+from spikematch.store.reader import Store, open_store
+from spikematch.store.sender import Sender
+from spikematch.store.server import StoreServer
+
+__all__ = [
+    "Hit",
+    "Listener",
+    "Overlap",
+    "Pattern",
+    "Query",
+    "Sender",
+    "Store",
+    "StoreServer",
+    "decode",
+    "encode",
+    "load_queries",
+    "open_store",
+    "read_key",
+]
