@@ -150,7 +150,9 @@ class Busy(Source):
 
 def load(given):
     """A spike is late if it is not yet scored 2 ms after its own time, on the host's clock."""
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[-1]})
+    thread = {"wait": "block"} if given.shared else {"wait": "spin", "cpu": cores[0]}
     with tempfile.TemporaryDirectory() as scratch:
         full_model().save(model := Path(scratch, "model.npz"))
         source = {"source": f"{__file__}:Busy", "arguments": {"seconds": given.seconds}}
@@ -166,7 +168,7 @@ def load(given):
             name: {"class": kind, "options": own} for name, (kind, own) in processors.items()
         }
         graph = parse_graph(json.dumps({"processors": entries, "connections": rules}))
-        options = RunOptions(wait="block", duration_us=(given.seconds + 20) * 10**6)
+        options = RunOptions(**thread, duration_us=(given.seconds + 20) * 10**6)
         with GraphRun(graph, options, Path(scratch, "run"), control=False) as run:
             began_s = time.process_time(), time.monotonic()
             while not (run.over or run.finished):
@@ -277,6 +279,9 @@ if __name__ == "__main__":
     for study, own in parsers.items():
         own.set_defaults(study=study)
     parsers[load].add_argument("--seconds", type=int, default=30)
+    parsers[load].add_argument(
+        "--shared", action="store_true", help="The source and the records use that core too."
+    )
     parsers[track].add_argument("file", help="Arrays named as in this function.")
     given = parser.parse_args()
     given.study(given)
