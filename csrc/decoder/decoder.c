@@ -45,15 +45,20 @@ void sm_decoder_move(struct sm_decoder *decoder, uint64_t timestamp, int32_t bin
         decoder->occupancy[bin]++;
 }
 
+static void weigh_bins(double *density, const double *weights, uint32_t bins)
+{
+    for (uint32_t bin = 0; bin < bins; bin++)
+        density[bin] = (density[bin] + SM_DENSITY_FLOOR) * weights[bin];
+    sm_normalise(density, bins);
+}
+
 int sm_mark_intensity(const struct sm_marks *marks, const double *weights, const double *mark,
                       double *intensity)
 {
     if (!sm_mark_is_valid(mark, marks->dimensions))
         return 0;
     sm_marks_density(marks, mark, 0, intensity);
-    for (uint32_t bin = 0; bin < marks->bins; bin++)
-        intensity[bin] = (intensity[bin] + SM_DENSITY_FLOOR) * weights[bin];
-    sm_normalise(intensity, marks->bins);
+    weigh_bins(intensity, weights, marks->bins);
     return 1;
 }
 
@@ -65,8 +70,19 @@ static void per_frame(const struct sm_decoder *decoder, double *counts, double f
         counts[bin] = (counts[bin] + prior) / (decoder->occupancy[bin] + PRIOR_FRAMES);
 }
 
-static void score(struct sm_decoder *decoder, const struct sm_marks *marks, const double *mark,
-                  double frames)
+/* Returns whether the marks know enough of this one. If not, the density is left as it was. */
+static int find_density(const struct sm_decoder *decoder, const struct sm_marks *marks,
+                        const double *mark, double frames, double *density)
+{
+    uint32_t fewest = decoder->fewest_near;
+    if (!marks->count || !frames || sm_marks_near(marks, mark, decoder->near_uv, fewest) < fewest)
+        return 0;
+    sm_marks_density(marks, mark, decoder->compatible ? 0 : PRIOR_FRAMES / frames, density);
+    return 1;
+}
+
+/* Turn the density in `intensity` into the intensity. */
+static void score(struct sm_decoder *decoder, double frames)
 {
     uint32_t bins = decoder->bins;
     double *intensity = decoder->intensity;
@@ -74,11 +90,10 @@ static void score(struct sm_decoder *decoder, const struct sm_marks *marks, cons
         double weights[SM_MOST_BINS];
         for (uint32_t bin = 0; bin < bins; bin++)
             weights[bin] = decoder->occupancy[bin] ? 1 / decoder->occupancy[bin] : 0;
-        sm_mark_intensity(marks, weights, mark, intensity);
+        weigh_bins(intensity, weights, bins);
     } else {
         /* The floor is the same everywhere, so that a strange mark points nowhere. */
         double floor = SM_DENSITY_FLOOR * total(decoder->chain.on_track, bins) / frames;
-        sm_marks_density(marks, mark, PRIOR_FRAMES / frames, intensity);
         per_frame(decoder, intensity, frames);
         for (uint32_t bin = 0; bin < bins; bin++)
             intensity[bin] = (intensity[bin] + floor) * decoder->chain.on_track[bin];
@@ -96,7 +111,7 @@ static int comes_after(const struct sm_decoder *decoder, const struct sm_waiting
 }
 
 /* With no room, the one furthest in the future goes, so that wild timestamps cannot fill it. */
-static void hold(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group)
+static void hold(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group, int32_t animal_bin)
 {
     struct sm_waiting_spike *waiting = decoder->waiting;
     if (decoder->waiting_count == decoder->waiting_room) {
@@ -108,7 +123,7 @@ static void hold(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group)
     uint32_t place = decoder->waiting_count++, row = waiting[place].row;
     for (; place && comes_after(decoder, waiting + place - 1, timestamp, group); place--)
         waiting[place] = waiting[place - 1];
-    waiting[place] = (struct sm_waiting_spike){timestamp, group, row, decoder->animal_bin,
+    waiting[place] = (struct sm_waiting_spike){timestamp, group, row, animal_bin,
                                                decoder->spike_credible <= decoder->sharp_bins};
     memcpy(decoder->intensities + (size_t)row * decoder->bins, decoder->intensity,
            decoder->bins * sizeof(double));
@@ -128,39 +143,95 @@ static enum sm_outcome count_as(uint64_t *count, enum sm_outcome outcome)
     return outcome;
 }
 
-static enum sm_outcome decode(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group,
-                              const double *mark)
+static enum sm_outcome await_bin(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group,
+                                 int32_t animal_bin)
 {
-    const struct sm_marks *marks = decoder->marks[group];
-    double frames = total(decoder->occupancy, decoder->bins);
-    uint32_t fewest = decoder->fewest_near;
-    if (!marks->count || !frames || sm_marks_near(marks, mark, decoder->near_uv, fewest) < fewest)
-        return count_as(&decoder->counts.unknown, SM_OUTCOME_UNKNOWN);
-    score(decoder, marks, mark, frames);
     if (timestamp < decoder->right)
         return count_as(&decoder->counts.late, SM_OUTCOME_LATE);
-    hold(decoder, timestamp, group);
+    hold(decoder, timestamp, group, animal_bin);
+    return SM_OUTCOME_WAITING;
+}
+
+/* Count a spike that is to be learned. Returns its bin, or SM_NOWHERE. */
+static int32_t count_lesson(struct sm_decoder *decoder, uint64_t timestamp)
+{
+    if (!decoder->training || seconds_from_frame(decoder, timestamp) > LONGEST_FRAME_S)
+        return SM_NOWHERE;
+    decoder->spike_counts[decoder->animal_bin]++;
+    return decoder->animal_bin;
+}
+
+static uint32_t learn(struct sm_marks *marks, const double *mark, int32_t bin)
+{
+    return bin != SM_NOWHERE && sm_marks_add(marks, mark, (uint32_t)bin);
+}
+
+enum sm_outcome sm_decoder_admit(struct sm_decoder *decoder, uint32_t group, const double *mark)
+{
+    decoder->counts.spikes++;
+    if (group >= decoder->groups || !sm_mark_is_valid(mark, decoder->dimensions))
+        return count_as(&decoder->counts.invalid, SM_OUTCOME_INVALID);
+    if (!is_large(decoder, mark))
+        return count_as(&decoder->counts.small, SM_OUTCOME_SMALL);
     return SM_OUTCOME_WAITING;
 }
 
 enum sm_outcome sm_decoder_spike(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group,
                                  const double *mark)
 {
-    decoder->counts.spikes++;
     decoder->spike_credible = decoder->spike_stored = 0;
     memset(decoder->intensity, 0, decoder->bins * sizeof(double));
-    if (group >= decoder->groups || !sm_mark_is_valid(mark, decoder->dimensions))
-        return count_as(&decoder->counts.invalid, SM_OUTCOME_INVALID);
-    if (!is_large(decoder, mark))
-        return count_as(&decoder->counts.small, SM_OUTCOME_SMALL);
-    enum sm_outcome outcome = decode(decoder, timestamp, group, mark);
-    if (decoder->training && seconds_from_frame(decoder, timestamp) <= LONGEST_FRAME_S) {
-        uint32_t bin = (uint32_t)decoder->animal_bin;
-        decoder->spike_counts[bin]++;
-        decoder->spike_stored = (uint32_t)sm_marks_add(decoder->marks[group], mark, bin);
-        decoder->counts.stored += decoder->spike_stored;
+    enum sm_outcome outcome = sm_decoder_admit(decoder, group, mark);
+    if (outcome != SM_OUTCOME_WAITING)
+        return outcome;
+    struct sm_marks *marks = decoder->marks[group];
+    double frames = total(decoder->occupancy, decoder->bins);
+    int known = find_density(decoder, marks, mark, frames, decoder->intensity);
+    decoder->spike_stored = learn(marks, mark, count_lesson(decoder, timestamp));
+    decoder->counts.stored += decoder->spike_stored;
+    if (!known)
+        return count_as(&decoder->counts.unknown, SM_OUTCOME_UNKNOWN);
+    score(decoder, frames);
+    return await_bin(decoder, timestamp, group, decoder->animal_bin);
+}
+
+void sm_decoder_ask(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group,
+                    const double *mark, double *question)
+{
+    question[SM_ASKED_GROUP] = group;
+    question[SM_ASKED_FRAMES] = total(decoder->occupancy, decoder->bins);
+    question[SM_ASKED_LESSON] = count_lesson(decoder, timestamp);
+    question[SM_ASKED_BIN] = decoder->animal_bin;
+    memcpy(question + SM_ASKED_MARK, mark, decoder->dimensions * sizeof *mark);
+}
+
+void sm_decoder_answer(struct sm_decoder *decoder, double *rows, uint32_t count, uint32_t shares)
+{
+    size_t width = SM_ASKED_MARK + decoder->dimensions + decoder->bins;
+    for (double *row = rows; row < rows + count * width; row += width) {
+        struct sm_marks *marks = decoder->marks[(uint32_t)row[SM_ASKED_GROUP] / shares];
+        double *mark = row + SM_ASKED_MARK, *density = mark + decoder->dimensions;
+        memset(density, 0, decoder->bins * sizeof *density);
+        row[SM_ANSWERED_KNOWN] = find_density(decoder, marks, mark, row[SM_ASKED_FRAMES], density);
+        row[SM_ANSWERED_STORED] = learn(marks, mark, (int32_t)row[SM_ASKED_LESSON]);
     }
-    return outcome;
+}
+
+enum sm_outcome sm_decoder_hear(struct sm_decoder *decoder, uint64_t timestamp,
+                                const double *answer, int is_stale)
+{
+    const double *density = answer + SM_ASKED_MARK + decoder->dimensions;
+    memcpy(decoder->intensity, density, decoder->bins * sizeof *density);
+    decoder->spike_credible = 0;
+    decoder->spike_stored = (uint32_t)answer[SM_ANSWERED_STORED];
+    decoder->counts.stored += decoder->spike_stored;
+    if (!answer[SM_ANSWERED_KNOWN])
+        return count_as(&decoder->counts.unknown, SM_OUTCOME_UNKNOWN);
+    score(decoder, total(decoder->occupancy, decoder->bins));
+    if (is_stale)
+        return count_as(&decoder->counts.late, SM_OUTCOME_LATE);
+    return await_bin(decoder, timestamp, (uint32_t)answer[SM_ASKED_GROUP],
+                     (int32_t)answer[SM_ASKED_BIN]);
 }
 
 /* Whether a spike is to be used, of the `count` at `same` that have one timestamp. */

@@ -13,6 +13,19 @@ enum sm_outcome {
     SM_OUTCOME_INVALID
 };
 
+/* A spike whose group's marks are in another decoder. A question ends with the mark, which starts
+ * at the last. Its answer is the same row, with the density after it. */
+enum sm_question_column {
+    SM_ASKED_GROUP,
+    SM_ASKED_FRAMES,
+    SM_ASKED_LESSON, /* the bin to learn it in, or SM_NOWHERE */
+    SM_ASKED_BIN,
+    SM_ASKED_SPEED,
+    SM_ANSWERED_KNOWN,
+    SM_ANSWERED_STORED,
+    SM_ASKED_MARK
+};
+
 struct sm_waiting_spike {
     uint64_t timestamp;
     uint32_t group, row; /* of `intensities` */
@@ -31,7 +44,7 @@ struct sm_decoder {
     double least_amplitude, near_uv, credible_mass, tick_s;
     uint64_t bin_ticks, delay_ticks;
 
-    struct sm_marks **marks;
+    struct sm_marks **marks;          /* unless other decoders hold them */
     double *occupancy, *spike_counts; /* frames and spikes in each bin, while training */
     double training_s;
     double *firing; /* [group][bin], for the compatible no-spike term */
@@ -63,6 +76,9 @@ void sm_decoder_restart(struct sm_decoder *decoder);
 void sm_decoder_move(struct sm_decoder *decoder, uint64_t timestamp, int32_t bin, int training);
 enum sm_outcome sm_decoder_spike(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group,
                                  const double *mark);
+/* The costly part of another decoder's spikes, in rows as wide as an answer. Groups are dealt out
+ * in turn to `shares` decoders, and these spikes are all of this one's. */
+void sm_decoder_answer(struct sm_decoder *decoder, double *rows, uint32_t count, uint32_t shares);
 /* Decode the bin that ends `delay_ticks` before this. */
 void sm_decoder_update(struct sm_decoder *decoder, uint64_t timestamp);
 
@@ -70,3 +86,13 @@ void sm_decoder_update(struct sm_decoder *decoder, uint64_t timestamp);
  * Returns whether the mark was valid. */
 int sm_mark_intensity(const struct sm_marks *marks, const double *weights, const double *mark,
                       double *intensity);
+
+/* C only */
+
+/* `sm_decoder_spike` in steps, with `sm_decoder_answer` before the last. A spike goes on if the
+ * first gives SM_OUTCOME_WAITING. One that is stale was asked about before a restart. */
+enum sm_outcome sm_decoder_admit(struct sm_decoder *decoder, uint32_t group, const double *mark);
+void sm_decoder_ask(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group,
+                    const double *mark, double *question);
+enum sm_outcome sm_decoder_hear(struct sm_decoder *decoder, uint64_t timestamp,
+                                const double *answer, int is_stale);

@@ -38,8 +38,17 @@ struct sm_decoding {
     uint32_t grouped; /* a spike's row starts with its group; otherwise each slot is one */
     uint64_t next_us;
     double speed;
+
+    /* Where ranks hold the marks, a fourth output asks them, and a last slot has their answers,
+     * in the same order. */
+    uint32_t answer_slot;
+    uint32_t unanswered, most_unanswered, stale;
+    /* Only in a replay, which may wait. It gives `sm_decoding_hear` every answer that is owed. */
+    void (*catch_up)(struct sm_processor *processor);
 };
 
 void sm_splitter_take(struct sm_processor *processor, const struct sm_input *input);
 void sm_locator_take(struct sm_processor *processor, const struct sm_input *input);
 void sm_decoding_take(struct sm_processor *processor, const struct sm_input *input);
+/* Parcels of one answer each. */
+void sm_decoding_hear(struct sm_processor *processor, const void *parcels, uint32_t count);

@@ -1,5 +1,7 @@
 """`decode`."""
 
+import atexit
+import signal
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +11,35 @@ from spikematch.cli import decode_demo
 from spikematch.cli.decode_summary import decoding_rows, trigger_lines
 from spikematch.cli.graph import FILE, JSON, RUN_LIMITS, check_log, describe, run_graph
 from spikematch.cli.graph_options import RUNNING, URIS
+from spikematch.cli.run import on_ending_signal
 from spikematch.cli.run_options import with_options
 from spikematch.cli.summary import print_summary
+from spikematch.decoder.crew import Crew, serve
 from spikematch.decoder.experiment import PLOT_FILE, Experiment, load_experiment
 from spikematch.decoder.plotting import check_plot
+from spikematch.decoder.spread import Share
 from spikematch.errors import SpikematchError, warn
+from spikematch.ranks import world
 
 SESSION_SUFFIXES = ".npz", ".h5", ".hdf5"
 PATH = click.Path(path_type=Path)
 
 
-@click.command()
+class LedByRankZero(click.Command):
+    """Under mpiexec the other ranks only serve, so that all is read, opened and said once."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if everyone := world():
+            if everyone.rank:
+                on_ending_signal(signal.SIG_IGN)  # rank 0 still needs their marks, to save them
+                serve(everyone, Share())
+                ctx.exit()
+            ctx.obj = Crew(everyone, Share())
+            atexit.register(ctx.obj.dismiss)
+        return super().parse_args(ctx, args)
+
+
+@click.command(cls=LedByRankZero)
 @click.argument("config", type=FILE, required=False)
 @click.option("--demo", is_flag=True, help="Train and reward a simulated rat.")
 @click.option("--check", is_flag=True, help="Only find mistakes, opening no socket or device.")
@@ -42,6 +62,7 @@ def decode(config: Path | None, demo: bool, as_json: bool, **given: Any) -> None
 
     CONFIG is a settings file, RealtimeDecoder's YAML, or a whole graph. Nothing is triggered until
     --arm or 'spikematch arm'. 'spikematch state' changes the task state and the thresholds.
+    Under 'mpiexec -n N', the ranks share the tetrodes.
     """
     if bool(config) == demo:
         raise click.UsageError("Give a CONFIG, or --demo.")
@@ -68,6 +89,8 @@ def _decode(config: Path, given: dict[str, Any], as_json: bool) -> dict[str, Any
         session=session,
         uris=dict(given["uris"]),
     )
+    if crew := click.get_current_context().find_object(Crew):
+        experiment.decoder.spread_over(crew)
     for warning in experiment.graph.warnings:
         warn(warning)
     for line in trigger_lines(experiment.graph):

@@ -127,16 +127,16 @@ class Decoder:
         self._places = {name: place for place, name in enumerate(self.groups)}
         same = "compatible", "fewest_near", "sharp_bins", "coincidence", "waiting_room"
         fields = {name: getattr(options, name) for name in (*same, "least_amplitude")} | {
+            "groups": len(self.groups),
+            "dimensions": options.dimensions,
+            "bins": track.bins,
             "credible_mass": options.credible_mass,
             "near_uv": options.near_sigmas * options.sigma,
             "tick_s": 1 / options.clock_hz,
             "bin_ticks": options.ticks(options.bin_us),
             "delay_ticks": options.ticks(options.delay_us),
         }
-        stores = [
-            decoding.MarkStore(options.dimensions, track.bins, options.capacity, options.sigma)
-            for _ in self.groups
-        ]
+        stores = self._store_marks(model)
         self.native = decoding.NativeDecoder(stores, fields, options.transitions.chain(track))
         if model:
             self._load(model)
@@ -182,21 +182,31 @@ class Decoder:
 
     def model(self) -> Model:
         """A copy of what it has learned."""
-        arrays = self.native.arrays
-        groups = {
-            name: Group(*store.export(), store.offered)
-            for name, store in zip(self.groups, self.native.stores, strict=True)
-        }
+        arrays, groups = self.native.arrays, {name: self.marks(name) for name in self.groups}
         counts = arrays["spike_counts"].copy()
         return Model(groups, arrays["occupancy"].copy(), self.native.struct.training_s, counts)
+
+    def marks(self, group: int) -> Group:
+        """A copy of one group's."""
+        store = self.native.stores[self._places[group]]
+        return Group(*store.export(), store.offered)
+
+    def _store_marks(self, model: Model | None) -> list[decoding.MarkStore]:
+        given, bins = self.options, self.track.bins
+        stores = {
+            name: decoding.MarkStore(given.dimensions, bins, given.capacity, given.sigma)
+            for name in self.groups
+        }
+        if model:
+            for name, store in stores.items():
+                store.load(*model.groups[name])
+        return list(stores.values())
 
     def _load(self, model: Model) -> None:
         if model.groups.keys() != self._places.keys():
             # Only these groups' silence is evidence now.
             own = {name: model.groups[name] for name in self.groups}
             model = Model(own, model.occupancy, model.training_s)
-        for name, store in zip(self.groups, self.native.stores, strict=True):
-            store.load(*model.groups[name])
         self.native.arrays["occupancy"][:] = model.occupancy
         self.native.arrays["spike_counts"][:] = model.spike_counts
         self.native.struct.training_s = model.training_s

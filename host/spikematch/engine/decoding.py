@@ -1,6 +1,6 @@
 """The clusterless decoder's memory in C."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ MOST_BINS, MOST_DIMENSIONS = int(lib.SM_MOST_BINS), int(lib.SM_MOST_DIMENSIONS)
 MOST_STATES, MOST_SMOOTHING = int(lib.SM_MOST_STATES), int(lib.SM_MOST_SMOOTHING)
 LARGEST_MARK_UV, SHARP_SLOTS = int(lib.SM_LARGEST_MARK_UV), int(lib.SM_SHARP_SLOTS)
 STALE_FRAME_US = int(lib.SM_STALE_FRAME_US)
+ASKED_GROUP, ASKED_MARK = int(lib.SM_ASKED_GROUP), int(lib.SM_ASKED_MARK)
 
 _DOUBLES = ffi.typeof("double[]")
 
@@ -84,11 +85,9 @@ class NativeDecoder:
         chain: Mapping[str, NDArray[Any]],
     ) -> None:
         self.stores = stores
-        groups, bins, states = len(stores), stores[0].bins, len(chain["switches"])
+        groups, bins, states = fields["groups"], fields["bins"], len(chain["switches"])
         self.struct = struct = ffi.new("struct sm_decoder *", dict(fields))
-        struct.groups, struct.dimensions = groups, stores[0].dimensions
-        struct.bins = struct.chain.bins = bins
-        struct.chain.states = states
+        struct.chain.bins, struct.chain.states = bins, states
         struct.marks = self._marks = ffi.new("struct sm_marks *[]", [s.pointer for s in stores])
         struct.waiting = self._waiting = ffi.new("struct sm_waiting_spike[]", struct.waiting_room)
         shapes: dict[str, Any] = {
@@ -117,5 +116,19 @@ class NativeDecoder:
     def spike(self, timestamp: int, group: int, mark: list[float]) -> int:
         return int(lib.sm_decoder_spike(self.struct, timestamp, group, mark))
 
+    def answer(self, rows: Floats, shares: int) -> None:
+        """Fill in these answers to another decoder's questions."""
+        lib.sm_decoder_answer(self.struct, ffi.from_buffer(_DOUBLES, rows), len(rows), shares)
+
     def update(self, timestamp: int) -> None:
         lib.sm_decoder_update(self.struct, timestamp)
+
+
+def catching_up(answers: Callable[[], NDArray[Any]], failed: Callable[..., None]) -> Any:
+    """A replay's `catch_up`, from what gives parcels. `failed` is given any `sys.exc_info()`."""
+
+    def catch_up(processor: Any) -> None:
+        parcels = answers()
+        lib.sm_decoding_hear(processor, ffi.from_buffer(parcels), len(parcels))
+
+    return ffi.callback("void(struct sm_processor *)", catch_up, onerror=failed)

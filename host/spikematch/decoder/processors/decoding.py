@@ -4,9 +4,12 @@ import math
 from pathlib import Path
 from typing import Any
 
+from spikematch.decoder.crew import Crew
 from spikematch.decoder.decoder import MOST_GROUPS, Decoder, DecoderOptions, check_fit
 from spikematch.decoder.marks import LEAST_SIGMA_UV, MOST_MARKS
 from spikematch.decoder.model import Model, load_model
+from spikematch.decoder.processors.courier import Courier
+from spikematch.decoder.spread import SpreadDecoder
 from spikematch.decoder.streams import (
     DECODED,
     MARK,
@@ -84,6 +87,16 @@ class ClusterlessDecoder(Processor):
 
     decoder: Decoder
     """That of the newest run."""
+    _crew: Crew | None = None
+
+    def spread_over(self, crew: Crew) -> None:
+        """In the runs that follow, these ranks share the groups."""
+        if crew.size > self._group_count:
+            raise SpikematchError(
+                f"{crew.size} ranks are more than the decoder's groups; "
+                f"start at most {self._group_count}"
+            )
+        self._crew = crew
 
     def configure(self) -> None:
         given = self.settings
@@ -102,9 +115,11 @@ class ClusterlessDecoder(Processor):
         track, (groups, dimensions) = position.about.track, self._groups(spikes)
         options = self._options(dimensions)
         check_fit(track, groups, options, self._model)
+        self._group_count, crew = len(groups), self._crew
 
         def fresh() -> Any:
-            self.decoder = Decoder(track, groups, options, self._model)
+            given = track, groups, options, self._model
+            self.decoder = SpreadDecoder(crew, *given) if crew else Decoder(*given)
             return self.decoder.native.struct
 
         about = Decoding(track, groups, dimensions, tuple(self._transitions.states), options.bin_us)
@@ -115,7 +130,11 @@ class ClusterlessDecoder(Processor):
             Stream(OCCUPANCY, 1 + track.bins, about=about),
         ]
         fields = {"decoder": fresh, "grouped": spikes[0].type == MARK}
-        wired = layout.node("decoding", [*inputs["clock"], position, *spikes], outputs, fields)
+        streams = [*inputs["clock"], position, *spikes]
+        if crew:
+            wired = Courier(self).add_decoding(layout, streams, outputs, fields)
+        else:
+            wired = layout.node("decoding", streams, outputs, fields)
         layout.tasks.append(Task(_Keeper(self)))
         return dict(zip(("decoded", "scored", "occupancy"), wired, strict=True))
 
@@ -177,9 +196,10 @@ class _Keeper(PythonProcessor):
         self._show()
         self._save()
 
-    def _progress(self) -> tuple[float, float]:
-        arrays = self._owner.decoder.native.arrays
-        return arrays["occupancy"].sum(), arrays["spike_counts"].sum()
+    def _progress(self) -> tuple[float, float, int]:
+        """Ranks store a spike a little after it is counted."""
+        arrays, stored = self._owner.decoder.native.arrays, self._owner.decoder.counts["stored"]
+        return arrays["occupancy"].sum(), arrays["spike_counts"].sum(), stored
 
     def _show(self) -> None:
         counts = self._owner.decoder.counts

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from spikematch.decoder.decoder import MOST_GROUPS
 from spikematch.decoder.marks import check_kernel
+from spikematch.decoder.processors.courier import Courier
 from spikematch.decoder.sources import SAMPLE, Feed, Source
 from spikematch.decoder.streams import MARK, TASK, TASK_STATE, TRACKING
 from spikematch.decoder.user_code import load_named
@@ -85,7 +86,8 @@ class DecoderSource(AmplifierSource, PythonProcessor):
         self._times_us, self._rows = self._feed.take()
         self._more, self._newest_us = True, 0
         # A replay runs Python's processors between steps, and their events must not be late.
-        answers = any(task.inputs and task.outputs for task in self._tasks)
+        tasks = [task for task in self._tasks if not isinstance(task.processor, Courier)]
+        answers = any(task.inputs and task.outputs for task in tasks)
         self._replay_step_us = 4000 if answers else RESTART_US
         self._offset_ns: int | None = None
         self.source.open()
