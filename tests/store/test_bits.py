@@ -1,12 +1,15 @@
 """Encoding and queries, against a table of booleans."""
 
+import subprocess
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import native
 from spikematch.errors import SpikematchError
 from spikematch.store import Hit, Pattern, Query, decode, encode, load_queries, open_store, reader
 from spikematch.store.roster import System
@@ -155,3 +158,8 @@ def test_a_file_of_queries(tmp_path):
         path.write_text(QUERIES.replace(old, new))
         with pytest.raises(SpikematchError, match=cause):
             load_queries(path)
+
+
+def test_every_small_shape_under_the_sanitizers(tmp_path):
+    source = Path(__file__).with_name("shapes.c")
+    subprocess.run([native.build(source, tmp_path / "shapes", folders=["store"])], check=True)

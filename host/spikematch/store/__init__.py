@@ -5,6 +5,7 @@ from spikematch.store.listener import Listener
 from spikematch.store.protocol import read_key
 from spikematch.store.queries import Hit, Query
 from spikematch.store.query_file import load_queries
+from spikematch.store.rank_server import make_server
 from spikematch.store.reader import Store, open_store
 from spikematch.store.sender import Sender
 from spikematch.store.server import StoreServer
@@ -21,6 +22,7 @@ __all__ = [
     "decode",
     "encode",
     "load_queries",
+    "make_server",
     "open_store",
     "read_key",
 ]

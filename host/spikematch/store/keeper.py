@@ -11,6 +11,7 @@ from spikematch.engine.bits import Words
 from spikematch.errors import SpikematchError
 from spikematch.store.intake import Intake
 from spikematch.store.queries import Hit, Query
+from spikematch.store.reader import Store
 from spikematch.store.roster import System
 from spikematch.store.watching import Watch
 from spikematch.store.writer import NO_ORIGIN, DiskError, StoreWriter
@@ -94,6 +95,10 @@ class Keeper:
     def choose_origin(self, wanted_us: int) -> int:
         return wanted_us
 
+    def whole(self) -> Store:
+        """All that queries can name. Call it with the lock."""
+        return self.writer
+
     def new_watch(self, query: Query, tell: Callable[[Hit], None]) -> Watch:
         return Watch(query, self.writer.bin_us, tell)
 
@@ -111,10 +116,13 @@ class Keeper:
             raise SpikematchError(f"the store has its bins until {intake.next_bin * bin_us} µs")
         row = self.since_origin_us(first * bin_us) // bin_us
         fill(rows := intake.room(bins))
-        for watch in self.watches:
-            watch.see(intake.system.name, first, rows)
+        self.show(intake.system.name, first, rows)
         intake.next_bin = first + bins
         intake.fill(row, bins, sequence)
+
+    def show(self, system: str, first: int, rows: Words) -> None:
+        for watch in self.watches:
+            watch.see(system, first, rows)
 
     def take_names(self, intake: Intake, names: Sequence[str], sequence: int) -> None:
         """At once, so that queries know a neuron before its first spike."""
@@ -127,8 +135,9 @@ class Keeper:
     @contextmanager
     def watching(self, watches: Sequence[Watch], changed: Callable[[], None]) -> Iterator[None]:
         with self.lock:
+            whole = self.whole()
             for watch in watches:
-                watch.settle(self.writer.systems, self.writer.stretch)
+                watch.settle(whole.systems, whole.stretch)
             self.watches = self.watches | dict.fromkeys(watches, changed)
         try:
             yield
@@ -137,10 +146,11 @@ class Keeper:
                 self.watches = {w: tell for w, tell in self.watches.items() if w not in watches}
 
     def _settle(self) -> None:
+        whole = self.whole() if self.watches else self.writer
         for watch, changed in self.watches.items():
             before = watch.waiting_for
             with suppress(SpikematchError):
-                watch.settle(self.writer.systems, self.writer.stretch)
+                watch.settle(whole.systems, whole.stretch)
             if watch.waiting_for != before:
                 changed()
 

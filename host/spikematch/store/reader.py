@@ -21,17 +21,24 @@ DATASETS = "systems", "neurons", "origin_us", "missing", "waveforms", "hits", "l
 
 
 def open_store(path: str | Path) -> "Store":
-    h5py = import_extra("h5py", "store")
-    Path(path).open("rb").close()
+    """One writer's file, or the view that joins several."""
+    from spikematch.store.joined import JoinedStore  # it builds on this module
+
+    file = open_file(path)
     try:
-        file = h5py.File(path, "r", swmr=True, rdcc_nbytes=0)
-    except OSError as error:
-        raise SpikematchError(f"{path} cannot be opened as a spike store ({error})") from None
-    try:
-        return Store(file)
+        return JoinedStore(file) if "ranks" in file.attrs else Store(file)
     except BaseException:
         file.close()
         raise
+
+
+def open_file(path: str | Path) -> Any:
+    h5py = import_extra("h5py", "store")
+    Path(path).open("rb").close()
+    try:
+        return h5py.File(path, "r", swmr=True, rdcc_nbytes=0)
+    except OSError as error:
+        raise SpikematchError(f"{path} cannot be opened as a spike store ({error})") from None
 
 
 class Store:
@@ -46,7 +53,7 @@ class Store:
             raise SpikematchError(f"{self.path} is from a later spikematch; upgrade this one")
         self.bin_us, self.lfp_hz = int(file.attrs["bin_us"]), float(file.attrs["lfp_hz"])
         self.metadata: dict[str, Any] = json.loads(file.attrs["metadata"])
-        self.identity = str(file.attrs["identity"])
+        self.identity, self._version = str(file.attrs["identity"]), int(file.attrs["version"])
         self.datasets = {name: file[name] for name in DATASETS}
         self.systems, self._named = Roster(), 0
         self._read_tables()
@@ -92,11 +99,15 @@ class Store:
             for (name, own), count in zip(self.systems.items(), missing.tolist(), strict=True)
         }
         return {
-            "version": int(self.file.attrs["version"]),
+            "version": self._version,
             **{name: getattr(self, name) for name in ("bins", "bin_us", "origin_us", "lfp_hz")},
-            **{name: len(self.datasets[name]) for name in ("waveforms", "hits")},
+            **{name: self.length(name) for name in ("waveforms", "hits")},
             **{"words": self.systems.words, "systems": systems, "metadata": self.metadata},
         }
+
+    def length(self, dataset: str) -> int:
+        """The rows of `lfp`, `waveforms` or `hits`."""
+        return len(self.datasets[dataset])
 
     def row(self, time_us: int) -> int:
         return (int(time_us) - self.origin_us) // self.bin_us
@@ -194,6 +205,11 @@ class Store:
             for time_us, bit, samples, wires, values in table[first : first + 4096].tolist():
                 if samples:
                     yield time_us, bit, values[: samples * wires].reshape(samples, wires)
+
+    def hits(self) -> list[Hit]:
+        """Those that listeners were told of."""
+        rows = self.datasets["hits"][:].tolist()
+        return [Hit(query.decode(), *rest) for query, *rest in rows if query]
 
     def _span(self, start: int, stop: int | None) -> tuple[int, int]:
         start, stop, _ = slice(start, stop).indices(self.bins)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from spikematch.errors import SpikematchError
 from spikematch.quantities import format_address
@@ -22,12 +22,16 @@ from spikematch.store.writer import DiskError, StoreWriter
 MOST_CONNECTIONS, LAST_WORDS_S = 2048, 1.0
 MALFORMED = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError
 
+Result = TypeVar("Result")
+
 
 class StoreServer:
     """It serves for the length of a `with` block, on threads of its own. An existing file goes on.
 
     An address other than loopback needs a `key`. With `durable`, it waits for the disk itself.
     """
+
+    rank, ranks = 0, 1
 
     def __init__(
         self,
@@ -105,6 +109,10 @@ class StoreServer:
         (thread := threading.Thread(target=accept_all, daemon=True)).start()
         self._stack.callback(thread.join)
         self._stack.callback(listening.shutdown, socket.SHUT_RDWR)
+
+    def share(self, items: range, take: Callable[[range], Result]) -> Result:
+        """Have each rank in turn take its run of these."""
+        return take(items)
 
     def _new_keeper(self, writer: StoreWriter) -> Keeper:
         return Keeper(writer, durable=self._durable)

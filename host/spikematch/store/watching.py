@@ -81,14 +81,20 @@ class Watch:
             )
             with self._lock:
                 tally.free_us, self._tally, self._parts = self._tally.free_us, tally, parts
+            self._share(parts, tally)
         self.waiting_for = ""
 
     def see(self, system: str, first_bin: int, rows: Words) -> None:
         with self._lock:
             part, tally = self._parts.get(system), self._tally
         if part:
-            spikes, shared = part.contribute(rows)
-            with self._lock:
-                if tally is self._tally:
-                    for hit in tally.add(first_bin, spikes.tolist(), shared.tolist()):
-                        self._tell(hit)
+            self.count(tally, first_bin, *(each.tolist() for each in part.contribute(rows)))
+
+    def count(self, tally: Tally, first_bin: int, spikes: list[int], shared: list[int]) -> None:
+        with self._lock:
+            if tally is self._tally:
+                for hit in tally.add(first_bin, spikes, shared):
+                    self._tell(hit)
+
+    def _share(self, parts: dict[str, Pattern], tally: Tally) -> None:
+        """For a store whose systems are not all in this process."""

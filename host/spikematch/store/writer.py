@@ -213,8 +213,8 @@ class StoreWriter(Store):
     def _resume(self, given: Mapping[str, Any]) -> None:
         self._descriptor = hold_for_writing(self.path, self._holding)
         with open_store(self.path) as old:
-            if old.datasets["spikes"].is_virtual:
-                raise SpikematchError(f"{self.path} joins several ranks' files; serve it as before")
+            if type(old) is not Store:
+                raise SpikematchError(f"{self.path} joins several ranks' files; use mpiexec again")
             for name, value in given.items():
                 if value not in (None, getattr(old, name)):
                     raise SpikematchError(
