@@ -1,11 +1,14 @@
 """`store serve`, and the commands that go with it."""
 
 import csv
+import errno
 import json
 import os
 import secrets
 import sys
 import time
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +17,23 @@ import click
 from spikematch.cli.options import ADDRESS, DURATION, Parsed
 from spikematch.cli.run import on_ending_signal
 from spikematch.cli.run_options import pair
-from spikematch.errors import warn
+from spikematch.errors import SpikematchError, warn
 from spikematch.quantities import format_address, format_duration
+from spikematch.ranks import launched_size
 from spikematch.store import Listener, Store, StoreServer, load_queries, open_store, read_key
-from spikematch.store.protocol import DEFAULT_PORT
+from spikematch.store.protocol import DEFAULT_PORT, Address
+from spikematch.store.rank_server import make_server
+from spikematch.store.roster import MOST_SYSTEMS, MOST_WORDS
+from spikematch.store.spikebit import SPIKEBIT_PORT, is_loopback, receive_spikebit
 from spikematch.text import as_cell
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 KEY = click.option("--key", type=Parsed("FILE", read_key), help="The file of the shared key.")
+PORT = click.IntRange(0, 65535)
+SPIKEBIT_OPTIONS = "words", "bins", "systems", "time_major", "allow", "store_port"
+IN_FLIGHT_S = 0.25
+"""SpikeBit's clients never send again, so the end waits for what they have on its way."""
 
 
 @click.group()
@@ -32,8 +43,14 @@ def store() -> None:
 
 @store.command()
 @click.argument("file", type=FILE)
-@click.option("--address", default="127.0.0.1", help="To listen on. Any but loopback needs --key.")
-@click.option("--port", type=click.IntRange(0, 65535), help=f"[default: {DEFAULT_PORT}]")
+@click.option(
+    "--address",
+    default="127.0.0.1",
+    help="To listen on. Any but loopback needs --key, or with --spikebit --allow.",
+)
+@click.option(
+    "--port", type=PORT, help=f"[default: {DEFAULT_PORT}, or {SPIKEBIT_PORT} with --spikebit]"
+)
 @KEY
 @click.option("--bin", "bin_us", type=DURATION, help="The width of a bin.  [default: 1ms]")
 @click.option("--lfp-rate", type=float, metavar="HZ", help="[default: 1000]")
@@ -42,25 +59,97 @@ def store() -> None:
 @click.option("--durable", is_flag=True, help="Acknowledge only what would survive a power cut.")
 @click.option("--duration", type=DURATION, default="0", help="End after this long.")
 @JSON
-def serve(file: Path, address: str, port: int | None, as_json: bool, **given: Any) -> None:
+@click.option("--spikebit", is_flag=True, help="Take SpikeBit's clients on --port, as set below.")
+@click.option(
+    "--words",
+    type=click.IntRange(1, MOST_WORDS),
+    help="Its --nch: words in a bin.  [default: 1000]",
+)
+@click.option(
+    "--bins", type=click.IntRange(1), help="Its --bufsz: bins in a message.  [default: 20]"
+)
+@click.option(
+    "--systems",
+    type=click.IntRange(1, MOST_SYSTEMS),
+    help="System i sends to --port + i.  [default: 1]",
+)
+@click.option("--time-major", is_flag=True, help="A message is bins × words, as with its --encode.")
+@click.option(
+    "--allow", multiple=True, metavar="IP[/BITS]", help="Only these may send. SpikeBit has no key."
+)
+@click.option(
+    "--store-port",
+    type=PORT,
+    help=f"For listeners and senders.  [default: {DEFAULT_PORT}, or a free one]",
+)
+def serve(file: Path, as_json: bool, **given: Any) -> None:
     """Take systems' spikes into FILE until Ctrl-C. A file that exists goes on."""
-    server = StoreServer(
+    server = make_server(
         file,
-        (address, DEFAULT_PORT if port is None else port),
+        _own_address(given),
         **{name: given[name] for name in ("key", "bin_us", "durable")},
         lfp_hz=given["lfp_rate"],
         origin_us=given["origin"],
         metadata=dict(given["meta"]),
         log=lambda text: click.echo(text, err=True),
     )
-    on_ending_signal(lambda *_: server.stop())
-    with server:
-        click.echo(f"listening on {format_address(server.address)}, storing in {file}", err=True)
+    ended = list[Any]()
+    on_ending_signal(lambda *signal: ended.append(signal))
+    with ExitStack() as stack:
+        if given["spikebit"]:
+            _start_with_spikebit(stack, server, range(given["systems"] or 1), given)
+        else:
+            stack.enter_context(server)
+            where = format_address(server.address)
+            rank = f", as rank {server.rank}" * (server.ranks > 1)
+            server.log(f"listening on {where}, storing in {file}{rank}")
         until_s = time.monotonic() + (given["duration"] / 1e6 or float("inf"))
-        while not server.wait(0.05) and time.monotonic() < until_s:
+        while not (server.wait(0.05) or ended) and time.monotonic() < until_s:
             pass
-    with open_store(file) as stored:
-        _describe(stored, as_json)
+    if not server.rank:
+        with open_store(file) as stored:
+            _describe(stored, as_json)
+
+
+def _spikebit_port(given: dict[str, Any]) -> int:
+    return SPIKEBIT_PORT if given["port"] is None else int(given["port"])
+
+
+def _own_address(given: dict[str, Any]) -> Address:
+    """Where the store's own protocol is spoken."""
+    host, port = given["address"], given["store_port" if given["spikebit"] else "port"]
+    if given["spikebit"]:
+        host = host if is_loopback(host) or given["key"] else "127.0.0.1"
+        is_spikebits = 0 <= DEFAULT_PORT - _spikebit_port(given) < (given["systems"] or 1)
+        if port is None and (is_spikebits or launched_size() > 1):
+            port = 0
+    elif stray := next((name for name in SPIKEBIT_OPTIONS if given[name]), None):
+        raise click.UsageError(f"--{stray.replace('_', '-')} goes with --spikebit.")
+    return host, DEFAULT_PORT if port is None else port
+
+
+def _start_with_spikebit(
+    stack: ExitStack, server: StoreServer, systems: range, given: dict[str, Any]
+) -> None:
+    try:
+        stack.enter_context(server)
+    except SpikematchError as error:
+        if given["store_port"] or getattr(error.__context__, "errno", None) != errno.EADDRINUSE:
+            raise
+        server.address = server.address[0], 0
+        stack.enter_context(server)
+    address = given["address"], _spikebit_port(given)
+    words, bins = given["words"] or 1000, given["bins"] or 20
+    options = {name: given[name] for name in ("time_major", "allow")}
+    receive = partial(receive_spikebit, server, address, words, bins, **options)
+    systems, bound = server.share(systems, lambda own: (own, receive(systems=own)))
+    stack.callback(server.wait, IN_FLIGHT_S)
+    for number, each in zip(systems, bound, strict=True):
+        server.log(
+            f"listening on {format_address(each)} for SpikeBit's system {number}, "
+            f"with {words:,} words × {bins:,} bins in a message"
+        )
+    server.log(f"listeners go to {format_address(server.address)}, storing in {server.path}")
 
 
 @store.command()
