@@ -1,6 +1,5 @@
 """Any run as an NWB file."""
 
-import os
 import uuid
 from dataclasses import dataclass
 from datetime import datetime
@@ -13,6 +12,7 @@ import numpy as np
 from spikematch.collision import Criteria, Evidence, judge, read_runs
 from spikematch.collision.folder import read_protocol
 from spikematch.collision.verdict import verdicts_to_json
+from spikematch.drafts import drafting
 from spikematch.errors import SpikematchError, import_extra
 from spikematch.runs.history import History
 from spikematch.units import UnitSet
@@ -45,9 +45,14 @@ def export_nwb(
     run: str | Path, path: str | Path, subject: Subject | None = None, **session: Any
 ) -> None:
     """Times are seconds from the run's first event. `session` goes to pynwb's NWBFile."""
-    pynwb, run, path = import_extra("pynwb", "nwb"), Path(run), Path(path)
-    if path.exists():
-        raise SpikematchError(f"{path} exists, and is never overwritten; choose another name")
+    pynwb = import_extra("pynwb", "nwb")
+    with drafting(Path(path)) as draft:
+        file = _described(pynwb, Path(run), subject, session)
+        with pynwb.NWBHDF5IO(draft, "w-") as writer:
+            writer.write(file)
+
+
+def _described(pynwb: Any, run: Path, subject: Subject | None, session: dict[str, Any]) -> Any:
     history, protocol, evidence = History(run), read_protocol(run), read_runs(run)
     gaps = evidence.gaps.pairs
     if not any(map(len, evidence.spikes.values())) and not len(evidence.all_stimuli):
@@ -71,13 +76,7 @@ def export_nwb(
     for start_us, stop_us in gaps[1:-1].clip(zero_us, None):
         if stop_us > start_us:
             file.add_invalid_time_interval((start_us - zero_us) / 1e6, (stop_us - zero_us) / 1e6)
-    draft = path.with_name(f".{path.stem}.{os.getpid()}.nwb")
-    try:
-        with pynwb.NWBHDF5IO(draft, "w-") as writer:
-            writer.write(file)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    return file
 
 
 def _add_units(

@@ -17,17 +17,18 @@ import click
 from spikematch.cli.options import ADDRESS, DURATION, Parsed
 from spikematch.cli.run import on_ending_signal
 from spikematch.cli.run_options import pair
+from spikematch.cli.store_files import FILE, export, import_
 from spikematch.errors import SpikematchError, warn
 from spikematch.quantities import format_address, format_duration
 from spikematch.ranks import launched_size
 from spikematch.store import Listener, Store, StoreServer, load_queries, open_store, read_key
+from spikematch.store.excerpt import rows_between
 from spikematch.store.protocol import DEFAULT_PORT, Address
 from spikematch.store.rank_server import make_server
 from spikematch.store.roster import MOST_SYSTEMS, MOST_WORDS
 from spikematch.store.spikebit import SPIKEBIT_PORT, is_loopback, receive_spikebit
 from spikematch.text import as_cell
 
-FILE = click.Path(dir_okay=False, path_type=Path)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 KEY = click.option("--key", type=Parsed("FILE", read_key), help="The file of the shared key.")
 PORT = click.IntRange(0, 65535)
@@ -36,7 +37,7 @@ IN_FLIGHT_S = 0.25
 """SpikeBit's clients never send again, so the end waits for what they have on its way."""
 
 
-@click.group()
+@click.group(commands=[import_, export])
 def store() -> None:
     """Keep the spikes of many systems in one HDF5 file, and search them."""
 
@@ -200,10 +201,10 @@ def query(file: Path, queries: Path, start: int | None, end: int | None) -> None
     """Print, as CSV, where the QUERIES hit in FILE."""
     wanted, out = load_queries(queries), csv.writer(sys.stdout, lineterminator="\n")
     with open_store(file) as stored:
-        span = [None if each is None else max(0, stored.row(each)) for each in (start, end)]
+        span = rows_between(stored, start, end)
         out.writerow(["query", "time_us", "value"])
         for each in wanted:
-            hits = stored.find(each, span[0] or 0, span[1])
+            hits = stored.find(each, *span)
             out.writerows((as_cell(hit.query), *hit[1:]) for hit in hits)
 
 

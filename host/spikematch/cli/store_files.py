@@ -1,0 +1,45 @@
+"""`store import` and `store export`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spikematch.cli.options import DURATION
+from spikematch.cli.run_options import pair
+from spikematch.quantities import format_duration
+from spikematch.store import open_store
+from spikematch.store.exporting import export_store
+from spikematch.store.spikebit_files import import_spikebit
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.command("import")
+@click.argument("old", type=FILE)
+@click.argument("new", type=FILE)
+@click.option("--bin", "bin_us", type=DURATION, help="1 / its --fs.  [default: 10s / OLD's length]")
+@click.option("--bins", type=click.IntRange(1), help="Its --bufsz: bins in a message.")
+@click.option("--time-major", is_flag=True, help="Unscramble what a client sent with --encode.")
+def import_(old: Path, new: Path, **given: Any) -> None:
+    """Make the store NEW from SpikeBit's file OLD."""
+    import_spikebit(old, new, **given)
+    with open_store(new) as stored:
+        size = f"{stored.bins:,} bins of {format_duration(stored.bin_us)}"
+        click.echo(f"wrote {new}: {size}, from {', '.join(stored.systems)}", err=True)
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option("-o", "--out", type=FILE, required=True, help="A new .csv, .npz or .nwb file.")
+@click.option(
+    "--neuron", "neurons", multiple=True, metavar="SYSTEM/NAME", help="Or SYSTEM/*.  [default: all]"
+)
+@click.option("--start", "start_us", type=DURATION, help="On the common clock.")
+@click.option("--end", "end_us", type=DURATION)
+@click.option("--meta", **pair("NAME=VALUE", str.strip, str), help="Such as subject=R7, for NWB.")
+def export(file: Path, out: Path, meta: Any, **given: Any) -> None:
+    """Write the spike times in FILE. NWB takes its LFP and waveforms too."""
+    with open_store(file) as stored:
+        spikes = export_store(stored, out, metadata=dict(meta), **given)
+    click.echo(f"wrote {out}: {spikes:,} spikes", err=True)
