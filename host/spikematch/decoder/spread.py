@@ -75,6 +75,7 @@ class SpreadDecoder(Decoder):
         raise TypeError("a decoder that is spread over ranks takes its spikes from a graph")
 
     def _store_marks(self, model: Model | None) -> list[MarkStore]:
+        self.pace(True)  # a long message moves only while both ends look
         shares = {}
         for rank in range(self._crew.size):
             names = self.groups[rank :: self._crew.size]
