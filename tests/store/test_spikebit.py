@@ -84,6 +84,15 @@ def test_a_listener_hears_of_a_message_and_a_second_client_is_sent_away(path, mo
     np.testing.assert_array_equal(stored(path), rows)
 
 
+def test_a_listener_at_the_wrong_port_is_told_and_stores_nothing(path):
+    with StoreServer(path, ANYWHERE) as server:
+        [address] = receive_spikebit(server, ANYWHERE, 1, 1)
+        for key in None, b"sixteen bytes or more":
+            with pytest.raises(SpikematchError, match=f"use port {server.address[1]}"):
+                Listener(address, [Query("q", "mask", ["0"])], key=key)
+    assert not len(stored(path))
+
+
 def test_only_allowed_hosts_may_send(path):
     log = []
     with StoreServer(path, ANYWHERE, log=log.append) as server:

@@ -17,7 +17,7 @@ import click
 from spikematch.cli.options import ADDRESS, DURATION, Parsed
 from spikematch.cli.run import on_ending_signal
 from spikematch.cli.run_options import pair
-from spikematch.cli.store_files import FILE, export, import_
+from spikematch.cli.store_files import FILE, TIME, export, import_
 from spikematch.errors import SpikematchError, warn
 from spikematch.quantities import format_address, format_duration
 from spikematch.ranks import launched_size
@@ -55,7 +55,7 @@ def store() -> None:
 @KEY
 @click.option("--bin", "bin_us", type=DURATION, help="The width of a bin.  [default: 1ms]")
 @click.option("--lfp-rate", type=float, metavar="HZ", help="[default: 1000]")
-@click.option("--origin", type=DURATION, help="The time of row 0.  [default: 5s before the first]")
+@click.option("--origin", type=TIME, help="The time of row 0.  [default: 5s before the first]")
 @click.option("--meta", **pair("NAME=VALUE", str.strip, str), help="About the session.")
 @click.option("--durable", is_flag=True, help="Acknowledge only what would survive a power cut.")
 @click.option("--duration", type=DURATION, default="0", help="End after this long.")
@@ -157,6 +157,8 @@ def _start_with_spikebit(
 @click.argument("file", type=FILE)
 def key(file: Path) -> None:
     """Make a key in FILE. Copy it to the store and to each system."""
+    if file.exists():
+        raise SpikematchError(f"{file} exists, and is never overwritten; choose another name")
     with os.fdopen(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as opened:
         opened.write(secrets.token_hex(32) + "\n")
     click.echo(file)
@@ -195,13 +197,15 @@ def _describe(stored: Store, as_json: bool) -> None:
 @store.command()
 @click.argument("file", type=FILE)
 @click.argument("queries", type=FILE)
-@click.option("--start", type=DURATION, help="On the common clock.")
-@click.option("--end", type=DURATION)
+@click.option("--start", type=TIME, help="On the common clock.")
+@click.option("--end", type=TIME)
 def query(file: Path, queries: Path, start: int | None, end: int | None) -> None:
     """Print, as CSV, where the QUERIES hit in FILE."""
     wanted, out = load_queries(queries), csv.writer(sys.stdout, lineterminator="\n")
     with open_store(file) as stored:
         span = rows_between(stored, start, end)
+        for each in wanted:
+            list(stored.find(each, 0, 0))  # any mistake shows before the first hit
         out.writerow(["query", "time_us", "value"])
         for each in wanted:
             hits = stored.find(each, *span)

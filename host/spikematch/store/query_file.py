@@ -1,5 +1,7 @@
 """Queries, as people type them."""
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,18 @@ import numpy as np
 from spikematch.engine.rules import LINES
 from spikematch.errors import SpikematchError
 from spikematch.graph.mistakes import as_list, as_map, blaming
-from spikematch.graph.options import Option, anything, choice, group, number, several, text, whole
+from spikematch.graph.options import (
+    UNITS,
+    Option,
+    anything,
+    choice,
+    number,
+    quantity,
+    read_options,
+    several,
+    text,
+    with_defaults,
+)
 from spikematch.quantities import parse_duration
 from spikematch.recordings.arrays import read_array
 from spikematch.store.queries import KINDS, MOST_BINS, MOST_QUERIES, Query
@@ -17,40 +30,72 @@ from spikematch.text import parse_placed, read_text
 VERSION, LARGEST_FILE_BYTES = 1, 16 << 20
 
 
+def parse_time(typed: Any) -> int:
+    """On the common clock. One that counts from 1970 is far past the longest duration."""
+    with suppress(SpikematchError):
+        amount, unit = quantity(typed)
+        dimension, size = UNITS.get(unit, ("", 0))
+        time_us = amount * size * 1_000_000
+        if dimension == "time" and 0 <= time_us < 2**62 and time_us == int(time_us):
+            return int(time_us)
+    return _duration(typed)
+
+
+def _whole(least: int, most: int) -> Callable[[Any], int]:
+    def read(typed: Any) -> int:
+        if (value := number("", least, most)(typed)) % 1:
+            raise SpikematchError(f"{typed} is not a whole number")
+        return int(value)
+
+    return read
+
+
 def _duration(typed: Any) -> int:
     return parse_duration(text(typed))
 
 
-_NAMES = several(lambda typed: str(text(typed)), 0, 1 << 20)
-_QUERY = group(
+_NAMES = several(lambda typed: str(text(typed)).strip(), 0, 1 << 20)
+_QUERY = (
     Option("kind", choice(*KINDS)),
     Option("pattern", anything, None),
-    Option("like", _duration, None),
-    Option("bins", whole(1, MOST_BINS), 1),
+    Option("like", parse_time, None),
+    Option("bins", _whole(1, MOST_BINS), None),
     Option("neurons", _NAMES, None),
     Option("threshold", number(), None),
     Option("lockout", _duration, 0),
-    Option("line", whole(0, LINES - 1), 0),
+    Option("line", _whole(0, LINES - 1), 0),
 )
-_FILE = group(Option("version", whole(1, VERSION), VERSION), Option("queries", anything))
+_FILE = (Option("version", _whole(1, VERSION), VERSION), Option("queries", anything))
 
 
 def load_queries(path: str | Path) -> list[Query]:
     document = parse_placed(read_text(path, LARGEST_FILE_BYTES), str(path))
     if not isinstance(document, dict):
-        raise SpikematchError(f"{path} holds no 'queries'")
+        raise SpikematchError(f"{path} holds no 'queries'; see examples/queries.yaml")
     with blaming(document):
-        typed = as_map(_FILE(document)["queries"], "queries")
+        typed = as_map(_read(document, _FILE, "the file")["queries"], "queries")
         if not 0 < len(typed) <= MOST_QUERIES:
             raise SpikematchError(f"give 1 to {MOST_QUERIES} queries")
     queries = []
     for name, entry in typed.items():
         with blaming(name, name):
-            given = _QUERY(entry)
+            given = _read(entry, _QUERY, name)
             given["pattern"] = _pattern(given["pattern"], Path(path).parent)
+            bins = given.pop("bins")
             like_us, lockout_us = given.pop("like"), given.pop("lockout")
-            queries.append(Query(str(name), like_us=like_us, lockout_us=lockout_us, **given))
+            query = Query(
+                str(name), like_us=like_us, bins=bins or 1, lockout_us=lockout_us, **given
+            )
+            if bins not in (None, query.bins):
+                raise SpikematchError(
+                    f"its pattern has {query.bins} bins, not {bins}; leave 'bins' out"
+                )
+            queries.append(query)
     return queries
+
+
+def _read(typed: Any, options: Sequence[Option], owner: str) -> dict[str, Any]:
+    return with_defaults(read_options(typed, options, owner), options)
 
 
 def _pattern(typed: Any, folder: Path) -> Any:

@@ -15,7 +15,7 @@ from spikematch.errors import SpikematchError
 from spikematch.quantities import format_address
 from spikematch.store.intake import Intake
 from spikematch.store.keeper import Keeper
-from spikematch.store.protocol import LARGEST_MESSAGE_BYTES, Address, Link, frame_bins
+from spikematch.store.protocol import LARGEST_MESSAGE_BYTES, MAGIC, Address, Kind, Link, frame_bins
 from spikematch.store.roster import MOST_SYSTEMS, System
 from spikematch.store.server import StoreServer, bind
 from spikematch.store.writer import NO_ORIGIN
@@ -69,7 +69,8 @@ def receive_spikebit(
             door.wait_for_turn(connection)
             with server.keeper.joining(system, SESSION) as intake:
                 server.log(f"{who} has come")
-                for messages in _messages(Link(connection).socket, words, bins):
+                _refuse_our_own(Link(connection), server.address)
+                for messages in _messages(connection, words, bins):
                     by_bin = (
                         messages.reshape(-1, bins, words) if time_major else messages.swapaxes(1, 2)
                     )
@@ -147,6 +148,17 @@ class _Door(socket.socket):
         """The server has ended, and nobody else holds this socket."""
         with self:
             super().shutdown(how)
+
+
+def _refuse_our_own(link: Link, address: Address) -> None:
+    """A listener or a sender at the wrong port would have its greeting stored as spikes."""
+    if link.socket.recv(len(MAGIC), socket.MSG_PEEK) == MAGIC:
+        cause = f"this port is for SpikeBit's clients; use port {address[1]}"
+        with suppress(SpikematchError):  # with a key it fails, yet is ready to hear the cause
+            link.greet(None, as_store=True)
+            link.expect(Kind.HELLO)
+        link.send(Kind.ERROR, cause.encode())
+        raise SpikematchError(cause)
 
 
 def _messages(connection: socket.socket, words: int, bins: int) -> Iterator[Words]:
