@@ -15,7 +15,7 @@ struct sm_engine {
     uint64_t lost, pauses, restarts; /* as last reported */
     uint32_t heartbeats_seen;
     struct sm_route stimulus; /* no lines while none is asked for */
-    uint64_t stimulus_asked_ns;
+    uint64_t stimulus_asked_ns, stimulus_cause_us, stimulus_patience_ns;
     struct sm_blanking blanking;
     uint64_t pulses_blanked;
     uint32_t blank_us, hidden, ttl;
@@ -161,11 +161,13 @@ void sm_engine_detach(struct sm_engine *engine)
     engine->guard.port = (struct sm_port){.now_ns = no_time};
 }
 
-static void ask_for_stimulus(struct sm_engine *engine, const struct sm_route *route)
+static void ask_for_stimulus(struct sm_engine *engine, const struct sm_command *command)
 {
     if (!engine->guard.status.armed)
         return;
-    engine->stimulus = *route;
+    engine->stimulus = command->route;
+    engine->stimulus_cause_us = command->cause_us;
+    engine->stimulus_patience_ns = command->duration_us * UINT64_C(1000);
     engine->stimulus_asked_ns = sm_guard_now(&engine->guard);
 }
 
@@ -180,7 +182,7 @@ static void obey(struct sm_engine *engine, const struct sm_command *command)
     else if (command->kind == SM_COMMAND_BLANK)
         engine->blank_us = command->duration_us;
     else if (command->kind == SM_COMMAND_STIMULATE)
-        ask_for_stimulus(engine, &command->route);
+        ask_for_stimulus(engine, command);
     if (command->status)
         sm_engine_report(engine, command->status);
 }
@@ -218,15 +220,23 @@ static void on_match(void *context, const struct sm_match *match)
                      engine->taken_ns, engine->lateness_ns);
 }
 
+/* A cause in the future wraps round, and so has lapsed too. */
+static int cause_has_lapsed(const struct sm_engine *engine, uint64_t timestamp_us)
+{
+    uint64_t age_ns = (timestamp_us - engine->stimulus_cause_us) * 1000 + engine->lateness_ns;
+    return engine->stimulus_patience_ns && age_ns > engine->stimulus_patience_ns;
+}
+
 /* One that has waited too long for a packet is late, like any other trigger. */
 static void give_stimulus(struct sm_engine *engine, uint64_t timestamp_us)
 {
     struct sm_event cause = {.timestamp_us = timestamp_us, .kind = SM_EVENT_PULSE,
                              .plan = engine->program.tag, .unit = SM_NO_UNIT};
     uint64_t waited_ns = engine->taken_ns - engine->stimulus_asked_ns;
-    int stale = waited_ns > engine->guard.rules.max_lateness_us * UINT64_C(1000);
+    uint64_t most_ns = engine->guard.rules.max_lateness_us * UINT64_C(1000);
+    int stale = waited_ns > most_ns || cause_has_lapsed(engine, timestamp_us);
     sm_guard_trigger(&engine->guard, &cause, &engine->stimulus, engine->taken_ns,
-                     stale ? waited_ns : engine->lateness_ns);
+                     stale ? most_ns + 1 : engine->lateness_ns);
     engine->stimulus.lines = 0;
 }
 

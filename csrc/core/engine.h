@@ -33,9 +33,10 @@ struct sm_status {
 struct sm_command {
     enum sm_command_kind kind;
     struct sm_program program; /* for a load */
-    uint32_t duration_us;      /* for a blank */
+    uint32_t duration_us;      /* of a blank; or, unless 0, for which a stimulus's cause holds */
     struct sm_status *status;  /* if given, filled in once the command has been carried out */
     struct sm_route route;     /* for a stimulus, which the next packet triggers */
+    uint64_t cause_us;         /* when that cause was, on the amplifier's clock */
 };
 
 struct sm_engine;

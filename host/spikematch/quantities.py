@@ -2,6 +2,7 @@
 
 import re
 from decimal import Decimal
+from ipaddress import IPv4Address
 
 from spikematch.errors import SpikematchError
 
@@ -11,7 +12,7 @@ LONGEST_US = 10_000 * MICROSECONDS["h"]
 # Case folding has already turned the micro sign into a Greek mu.
 _SPELLINGS = {"\N{GREEK SMALL LETTER MU}s": "us", "usec": "us", "msec": "ms", "sec": "s"}
 _DURATION = re.compile(r"([0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20})\s*([^\W\d]*)")
-_ADDRESS = re.compile(r"([A-Za-z0-9_.-]{1,253}):([0-9]{1,5})")
+_ADDRESS = re.compile(r"([A-Za-z0-9_.-]{1,253}(?:%[A-Za-z0-9_.-]{1,15})?):([0-9]{1,5})")
 
 
 def parse_duration(text: str) -> int:
@@ -50,7 +51,17 @@ def parse_address(text: str) -> tuple[str, int]:
         raise SpikematchError(f"{text!r} is not an address; write HOST:PORT, like 127.0.0.1:26090")
     if int(found[2]) > 65535:
         raise SpikematchError(f"{text!r} has no valid port; ports go up to 65535")
+    if "%" in found[1] and not is_group(found[1]):
+        raise SpikematchError(f"{text!r} is no multicast group; leave out its %INTERFACE")
     return found[1], int(found[2])
+
+
+def is_group(host: str) -> bool:
+    """Whether it is a multicast address, with or without a `%INTERFACE`."""
+    try:
+        return IPv4Address(str(host).partition("%")[0]).is_multicast
+    except ValueError:
+        return False
 
 
 def format_address(address: tuple[str, int]) -> str:

@@ -14,6 +14,7 @@ from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import options_by_key, settings_option
 from spikematch.cli.progress import byte_progress
 from spikematch.cli.run_options import ENGINE, LIVE, TRIGGERS, make_settings, with_options
+from spikematch.cli.run_store import STORE, make_run
 from spikematch.cli.summary import describe_granted, print_summary
 from spikematch.errors import SpikematchError
 from spikematch.quantities import format_address
@@ -22,13 +23,13 @@ from spikematch.runs.history import History
 
 @click.command()
 @settings_option
-@with_options(LIVE + TRIGGERS + ENGINE)
+@with_options(LIVE + TRIGGERS + ENGINE + STORE)
 def run(templates: Path | None, out: Path | None, arm: bool, as_json: bool, **given: Any) -> None:
     """Match the live stream, and pulse a line for each spike.
 
     No line moves until --arm or 'spikematch arm'. Ctrl-C ends the run cleanly.
     """
-    live = runs.Run(templates, make_settings(given), out, arm=arm)
+    live = make_run(templates, out, arm, given)
     watch(live, "" if arm else "disarmed: no line moves until 'spikematch arm'")
     summary = live.summary()
     print_summary(summary, as_json)

@@ -96,6 +96,7 @@ ENGINE = [
 
 TRIGGERS = [
     option("unit", metavar="NAME", multiple=True, help="Only these trigger; the rest are logged."),
+    option("no-unit", is_flag=True, help="None triggers, unless --unit names it."),
     option(
         "line",
         **pair("UNIT=N[,N...]", str.strip, parse_lines),
@@ -153,7 +154,7 @@ def make_settings(given: dict[str, Any]) -> Settings:
 
 def _triggers(given: dict[str, Any]) -> Triggers:
     return Triggers(
-        units=given["unit"] or None,
+        units=given["unit"] or (() if given["no_unit"] else None),
         lines=_each_once("--line", given["line"]),
         delay_us=given["delay"],
         pulses=given["train"],

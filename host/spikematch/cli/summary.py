@@ -106,6 +106,12 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         missing = _counts({"packets missing": record["lost"] + summary["tap_lost"]})
         stopped = f"; it stopped, since {record['error']}" if record["error"] else ""
         yield "recorded", f"{record['seconds']:,.1f} s in {record['file']}{missing}{stopped}"
+    if store := summary.get("store"):
+        bins = ", ".join(f"{store[key]:,} {key}" for key in ("sent", "acknowledged", "dropped"))
+        trouble = f"; {store['trouble']}" if store["trouble"] else ""
+        yield "store", f"{store['name']} at {store['address']}, bins: {bins}{trouble}"
+        if store["hits"]:
+            yield "hits", f"{sum(store['hits'].values()):,}{_counts(store['hits'])}"
     if repeats := summary.get("repeats"):
         verdict = "the same matches" if repeats["same"] else "OTHER MATCHES"
         yield "repeats", f"{repeats['folder']}, with {verdict}"

@@ -8,6 +8,7 @@ from spikematch.doctor.stream import check_address, check_packets, observe
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.packets import BOARD_CHANNELS, MAX_CHANNELS
 from spikematch.platforms.base import LiveOptions
+from spikematch.quantities import is_group
 from spikematch.text import suggest
 
 
@@ -26,11 +27,15 @@ def examine(
             f"no amplifier sends {channels} channels; count all that its boards have, "
             f"which is a multiple of {BOARD_CHANNELS} up to {MAX_CHANNELS}"
         )
+    host, port = options.listen
+    if is_group(host):
+        group, _, own = host.partition("%")
+        interface = own or interface
+        host = f"{group}%{interface}" if interface else group
     if interface is not None and interface not in (known := machine.find(card.CARDS)):
         raise SpikematchError(f"there is no interface {interface!r}; {suggest(interface, known)}")
-    host, port = options.listen
     try:
-        address = machine.resolve(host), port
+        address = host if is_group(host) else machine.resolve(host), port
     except (OSError, UnicodeError, TypeError):
         raise SpikematchError(f"there is no host {host!r}; give --listen an IPv4 address") from None
     output = check_output(machine, options.ttl)  # first, to refuse a misspelling at once

@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from spikematch.engine import multicast
 from spikematch.platforms.receiving import RECEIVE_BUFFER_BYTES
 
 SIOCETHTOOL, ETHTOOL_GCOALESCE, COALESCE_WORDS = 0x8946, 0x0E, 23
@@ -66,7 +67,7 @@ class Machine:
         """Each with its sender, and how many more overflowed our own buffer."""
         with socket.socket(type=socket.SOCK_DGRAM) as receiver:
             receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
-            receiver.bind(address)
+            multicast.bind(receiver, address)
             received = _receive(receiver, seconds)
             counts = receiver.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 36)
         return received, struct.unpack("32xI", counts)[0]

@@ -10,8 +10,9 @@ from spikematch.doctor.card import CARDS, LOOPBACK, card_towards, ip_link
 from spikematch.doctor.findings import Finding, ok, problem, unknown, warning
 from spikematch.doctor.linux import Machine
 from spikematch.doctor.listening import Frame, Heard, ask_run, listen, watch
+from spikematch.engine.multicast import without_interface
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_address
+from spikematch.quantities import format_address, is_group
 
 ANY_HOST = "0.0.0.0"
 USUAL_HOST = "192.168.3.100"
@@ -42,7 +43,10 @@ def observe(machine: Machine, address: tuple[str, int], card: str | None, second
     except OSError as error:
         stream.obstacle = _cannot_listen(address, error)
     except SpikematchError as error:
-        stream.obstacle = unknown(f"the port is taken, and the run cannot be asked: {error}")
+        if is_group(address[0]):
+            stream.obstacle = problem(str(error), "# add the group's interface to --listen")
+        else:
+            stream.obstacle = unknown(f"the port is taken, and the run cannot be asked: {error}")
     sender = stream.heard.sender.partition(":")[0]
     stream.card = card or card_towards(machine, sender or _expected_host(stream))
     # Loopback has no amplifier on it, and may carry other programs' streams.
@@ -60,6 +64,8 @@ def check_address(machine: Machine, stream: Stream) -> Finding:
     if stream.frame:
         return _compare(machine, stream, stream.frame)
     host = _expected_host(stream)
+    if is_group(host):
+        return ok("a multicast group needs no address or MAC of this machine's")
     if not _is_local(machine, host):
         # A rig may use another address than the usual one, but not another than --listen names.
         judge = warning if stream.address[0] == ANY_HOST else problem
@@ -143,13 +149,14 @@ def _compare(machine: Machine, stream: Stream, frame: Frame) -> Finding:
     mac, (host, port) = machine.read(f"{CARDS}/{stream.card}/address"), stream.address
     found = f"the amplifier sends to {frame.mac}, {frame.host}:{frame.port}"
     faults: dict[str, list[str]] = {}
-    is_group = int(frame.mac[:2], 16) & 1  # broadcast reaches every card
-    if mac and frame.mac != mac and not is_group:
+    is_shared = int(frame.mac[:2], 16) & 1  # broadcast reaches every card
+    if mac and frame.mac != mac and not is_shared:
         steps = "down", f"address {frame.mac}", "up"
         faults[f"{stream.card} has the MAC {mac}"] = [ip_link(stream.card, step) for step in steps]
-    if not _is_local(machine, frame.host):
+    if not (is_group(frame.host) or _is_local(machine, frame.host)):
         faults["no interface has that IP address"] = [_add_address(frame.host, stream.card)]
-    if port != frame.port or host not in (ANY_HOST, frame.host):
+    heard_at = [frame.host] if is_group(frame.host) else [frame.host, ANY_HOST]
+    if port != frame.port or without_interface(host) not in heard_at:
         faults[f"--listen is {host}:{port}"] = [f"# use --listen {frame.host}:{frame.port}"]
     if not faults:
         return ok(f"{found}, which is this machine")
@@ -158,7 +165,7 @@ def _compare(machine: Machine, stream: Stream, frame: Frame) -> Finding:
 
 
 def _expected_host(stream: Stream) -> str:
-    return USUAL_HOST if stream.address[0] == ANY_HOST else stream.address[0]
+    return USUAL_HOST if stream.address[0] == ANY_HOST else without_interface(stream.address[0])
 
 
 def _is_local(machine: Machine, host: str) -> bool:

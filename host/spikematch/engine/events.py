@@ -16,7 +16,7 @@ class Pulse(NamedTuple):
     timestamp_us: int
     """Of the packet that triggered it."""
     unit: str
-    """Empty if the host asked for it."""
+    """If the host asked for it, a query's name or nothing."""
     line: int
     edge_us: int
     """When the line rose."""
@@ -30,7 +30,7 @@ class Refusal(NamedTuple):
     line: int
     reason: str
     """`late`, `line_pending`, `line_high`, `budget`, `min_interval`, `rate_cap`, `cancelled` or
-    `output_failed`."""
+    `output_failed`; for a store's hit, also `future` or `before_arming`."""
 
 
 class Notice(NamedTuple):

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.engine import multicast
 from spikematch.engine.native import ffi, lib
 from spikematch.errors import SpikematchError
 from spikematch.quantities import format_address
@@ -23,7 +24,9 @@ def resolve(address: tuple[str, int]) -> int:
     if not 0 < address[1] < 2**16:
         raise SpikematchError(f"cannot send to port {address[1]}; choose one from 1 to 65535")
     try:
-        return int(ipaddress.IPv4Address(socket.gethostbyname(address[0])))
+        return int(
+            ipaddress.IPv4Address(socket.gethostbyname(multicast.without_interface(address[0])))
+        )
     except (OSError, UnicodeError) as error:
         raise SpikematchError(f"cannot find the host {address[0]!r}; check its name") from error
 
@@ -53,6 +56,11 @@ class Player:
         self._failure: str | None = None
         self._thread = threading.Thread(target=self._run, name="player", daemon=True)
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            multicast.aim(self._socket, address[0])
+        except BaseException:
+            self._socket.close()
+            raise
         fields = {
             "socket": self._socket.fileno(),
             "address": host,

@@ -11,6 +11,7 @@ from spikematch.engine.events import Event, Status
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import LINES, GuardRules, Route
 from spikematch.errors import SpikematchError
+from spikematch.quantities import is_group
 
 PINS = "pins"
 
@@ -36,6 +37,12 @@ def drives_pins(options: LiveOptions) -> bool:
     return options.ttl is not None
 
 
+def refuse_group(options: LiveOptions) -> None:
+    """For a board that takes its packets itself."""
+    if is_group(options.listen[0]):
+        raise SpikematchError("a board cannot join a multicast group; send to its own address")
+
+
 @dataclass(frozen=True)
 class Granted:
     """What the system really gave, which may be less than was asked for."""
@@ -59,9 +66,11 @@ class Platform(ABC):
         """Whether its packets pass through this machine."""
         self.lines = LINES
         """How many the output has."""
+        self.further_routes: Mapping[str, Route] = {}
+        """That the host will ask for. They are checked with the units' own."""
 
     def check_lines(self, routes: Mapping[str, Route]) -> None:
-        for unit, route in routes.items():
+        for unit, route in {**self.further_routes, **routes}.items():
             if (highest := max(route.lines, default=0)) >= self.lines:
                 has = "line 0" if self.lines == 1 else f"lines 0 to {self.lines - 1}"
                 raise SpikematchError(
@@ -110,8 +119,11 @@ class Platform(ABC):
         """Blank from the next packet on, as one of our own pulses would."""
 
     @abstractmethod
-    def stimulate(self, route: Route) -> None:
-        """Have the next packet trigger this route, through the guard, as a match would."""
+    def stimulate(self, route: Route, cause: tuple[int, int] = (0, 0)) -> None:
+        """Have the next packet trigger this route, through the guard, as a match would.
+
+        A `cause` is a time on the stream's clock, and how long it holds. A board ignores it.
+        """
 
     @abstractmethod
     def arm(self) -> None:

@@ -25,7 +25,7 @@ from spikematch.engine.structs import (
     unpack_status,
 )
 from spikematch.errors import SpikematchError, warn
-from spikematch.platforms.base import Granted, LiveOptions, drives_pins
+from spikematch.platforms.base import Granted, LiveOptions, drives_pins, refuse_group
 from spikematch.platforms.outputs import open_serial_line
 from spikematch.platforms.receiving import ReceivingPlatform
 
@@ -97,6 +97,7 @@ class FirmwarePlatform(ReceivingPlatform):
         self._tag = tag
 
     def _start(self, options: LiveOptions) -> Granted:
+        refuse_group(options)
         self._link.ask("start", pack("sm_link_start", (options.listen[1], drives_pins(options))))
         kernels = f"the firmware's {ffi.string(self._hellos[0].kernels).decode()} kernels"
         return Granted(options.listen, "default", 0, None, "block", kernels, True, 0)
@@ -115,7 +116,7 @@ class FirmwarePlatform(ReceivingPlatform):
                 events += self._take_events()
         return events
 
-    def _stimulate(self, route: Route) -> None:
+    def _stimulate(self, route: Route, cause: tuple[int, int]) -> None:
         self._link.ask("stimulate", pack("sm_route", pack_route(route, self.rules)))
 
     def poll(self) -> list[Event]:

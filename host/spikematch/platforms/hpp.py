@@ -20,7 +20,7 @@ from spikematch.errors import SpikematchError, import_extra, warn
 from spikematch.hpp import registers as r
 from spikematch.hpp.core import Core
 from spikematch.hpp.layout import Layout, Tables, route_entry, route_tables
-from spikematch.platforms.base import PINS, Granted, LiveOptions, drives_pins
+from spikematch.platforms.base import PINS, Granted, LiveOptions, drives_pins, refuse_group
 from spikematch.platforms.outputs import open_output
 from spikematch.platforms.receiving import ReceivingPlatform
 
@@ -63,6 +63,8 @@ class HardwarePlatform(ReceivingPlatform):
         return route_tables(fields, self._core.capacity)
 
     def _start(self, options: LiveOptions) -> Granted:
+        if not self.can_tap:
+            refuse_group(options)
         ttl = options.ttl
         elsewhere = self.simulated and (ttl or PINS).strip().lower() != PINS
         pins = drives_pins(replace(options, ttl=PINS) if elsewhere else options)
@@ -110,7 +112,7 @@ class HardwarePlatform(ReceivingPlatform):
         self._check_open()
         self._core.blank(BlankingRules(duration_us).after_pulse_us)
 
-    def _stimulate(self, route: Route) -> None:
+    def _stimulate(self, route: Route, cause: tuple[int, int]) -> None:
         self._core.write_tables({r.STIMULUS: [route_entry(pack_route(route, self.rules))]})
         self._command("stimulate")
 

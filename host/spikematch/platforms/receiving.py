@@ -11,6 +11,7 @@ from contextlib import ExitStack
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.engine import multicast
 from spikematch.engine.driver import Driver, check_plan
 from spikematch.engine.events import Event
 from spikematch.engine.forwarder import Forwarder
@@ -19,7 +20,7 @@ from spikematch.engine.plan import Plan
 from spikematch.engine.rules import GuardRules, Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.platforms.base import Granted, LiveOptions, Platform
-from spikematch.quantities import format_address
+from spikematch.quantities import format_address, is_group
 
 POLICIES = {"fifo": os.SCHED_FIFO, "rr": os.SCHED_RR, "default": os.SCHED_OTHER}
 MOST_CPUS = 1024
@@ -52,7 +53,7 @@ class ReceivingPlatform(Platform):
     def _feed(self, packets: NDArray[np.uint32]) -> list[Event]: ...
 
     @abstractmethod
-    def _stimulate(self, route: Route) -> None: ...
+    def _stimulate(self, route: Route, cause: tuple[int, int]) -> None: ...
 
     def load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
         self._check_open()
@@ -90,15 +91,16 @@ class ReceivingPlatform(Platform):
         self._replayed = True
         return self._feed(np.require(packets, np.uint32, ["C", "A"]))
 
-    def stimulate(self, route: Route) -> None:
+    def stimulate(self, route: Route, cause: tuple[int, int] = (0, 0)) -> None:
         self._check_open()
         self.check_lines({"the stimulus": route})
-        self._stimulate(route)
+        self._stimulate(route, cause)
 
     def tap(self, wanted: bool) -> None:
         if wanted and not self.can_tap:
             raise SpikematchError(
-                "this device's packets never reach the host; go without --record, --track and learn"
+                "this device's packets never reach the host; "
+                "go without --record, --track, --store and learn"
             )
         if wanted and not self._tapping:
             self._tap = self._tap or Tap()
@@ -156,8 +158,9 @@ class ReceivingPlatform(Platform):
         if listens:
             _bind(receiver, options.listen)
 
+        host, port = receiver.getsockname()
         granted = Granted(
-            listen=receiver.getsockname(),
+            listen=(options.listen[0] if is_group(host) else host, port),
             scheduler={policy: name for name, policy in POLICIES.items()}.get(
                 grant.policy, "default"
             ),
@@ -204,7 +207,7 @@ def _enlarge_buffer(receiver: socket.socket) -> int:
 
 def _bind(receiver: socket.socket, address: tuple[str, int]) -> None:
     try:
-        receiver.bind(address)
+        multicast.bind(receiver, address)
     except (OSError, OverflowError, TypeError) as error:
         remedy = {
             errno.EADDRINUSE: "stop the program that has this port, or choose another",

@@ -35,8 +35,8 @@ class SoftwarePlatform(ReceivingPlatform):
     def _feed(self, packets: NDArray[np.uint32]) -> list[Event]:
         return self._driver.feed(packets)
 
-    def _stimulate(self, route: Route) -> None:
-        self._driver.stimulate(route)
+    def _stimulate(self, route: Route, cause: tuple[int, int]) -> None:
+        self._driver.stimulate(route, *cause)
 
     def poll(self) -> list[Event]:
         return self._driver.poll()

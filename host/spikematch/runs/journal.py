@@ -53,6 +53,10 @@ class Journal:
         """In place of those of the settings."""
         self.extras: Callable[[float], dict[str, Any]] = lambda seconds: {}
         """More for the summary."""
+        self.more_options: dict[str, Any] = {}
+        """For the settings file."""
+        self.refused_by_host = 0
+        """Triggers that were dropped before they reached the guard."""
         self.uploads: list[dict[str, Any]] = []
         self._updates = self._pulses = 0
         self._sizes: dict[str, float] = {}
@@ -80,7 +84,7 @@ class Journal:
         platform.load(plan, routes)
         self._note_units(kept, plan, 0)
         options = {"version": SETTINGS_VERSION, "templates": kept.name}
-        options |= to_options(self.settings, live=self.live)
+        options |= to_options(self.settings, live=self.live) | self.more_options
         write_atomically(
             self.folder.claim(folder.SETTINGS),
             "# For --settings. Give --out and --arm anew each time.\n"
@@ -170,6 +174,7 @@ class Journal:
             **self.facts,
             "seconds": round(self.elapsed_s, 3),
             **asdict(status),
+            "refusals": status.refusals + self.refused_by_host,
             "latency_us": self._latency.percentiles_us(),
             "uploads": [dict(upload) for upload in self.uploads],
             "tracking": {"updates": self._updates, "sizes": dict(self._sizes)}

@@ -135,11 +135,7 @@ class Run:
 
     def step(self, timeout_s: float = STEP_S) -> list[Event]:
         """Answer the control socket for up to this long. Logs and returns the new events."""
-        timeout_s = max(0.0, min(timeout_s, self._remaining_s()))
-        if self._server:
-            self._server.serve(timeout_s)
-        else:
-            time.sleep(timeout_s)
+        self._pause(max(0.0, min(timeout_s, self._remaining_s())))
         self._collect()
         self._note_taps()
         self._follow()
@@ -201,6 +197,12 @@ class Run:
     def summary(self) -> dict[str, Any]:
         """What `summary.json` would hold now. It still works after the run."""
         return self._journal.summary(self._platform.status())
+
+    def _pause(self, timeout_s: float) -> None:
+        if self._server:
+            self._server.serve(timeout_s)
+        else:
+            time.sleep(timeout_s)
 
     def _remaining_s(self) -> float:
         return (self.settings.duration_us / 1e6 or float("inf")) - self._journal.elapsed_s

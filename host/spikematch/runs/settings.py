@@ -108,7 +108,8 @@ def to_options(settings: Settings, *, live: bool) -> dict[str, Any]:
     options: dict[str, Any] = {
         "platform": settings.platform,
         "device": settings.device,
-        "unit": None if triggers.units is None else list(triggers.units),
+        "unit": list(triggers.units or ()) or None,
+        "no-unit": (triggers.units is not None and not triggers.units) or None,
         "line": {unit: list(lines) for unit, lines in triggers.lines.items()} or None,
         "delay": format_duration(triggers.delay_us),
         "train": triggers.pulses,
@@ -151,7 +152,7 @@ def from_options(options: Mapping[str, Any]) -> Settings:
         blanking=BlankingRules(duration("blank"), input_mask(bits), duration("blank-input-time")),
     )
     triggers = Triggers(
-        options.get("unit"),
+        () if "no-unit" in options else options.get("unit"),
         {unit: tuple(map(parse_count, own)) for unit, own in options.get("line", {}).items()},
         duration("delay"),
         parse_count(options["train"]),

@@ -40,8 +40,8 @@ class Worker:
     def finished(self) -> bool:
         return not self._thread.is_alive()
 
-    def join(self) -> None:
-        self._thread.join()
+    def join(self, timeout_s: float | None = None) -> None:
+        self._thread.join(timeout_s)
 
     def _work(self) -> None:
         while True:

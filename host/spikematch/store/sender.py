@@ -49,7 +49,7 @@ class Sender:
         welcome = self._outbox.welcome
         self.bin_us, self.lfp_hz = int(welcome["bin_us"]), float(welcome["lfp_hz"])
         hello |= {"bin_us": self.bin_us, "store": welcome["store"]}
-        self._system.admit(welcome["names"])
+        self.stored_names = self._system.admit(welcome["names"])
         self.stored_until_us = int(welcome["next_bin"]) * self.bin_us
         """From an earlier run under this name. Only later bins can be sent."""
         self._next: int | None = None
