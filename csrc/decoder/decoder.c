@@ -152,13 +152,19 @@ static enum sm_outcome await_bin(struct sm_decoder *decoder, uint64_t timestamp,
     return SM_OUTCOME_WAITING;
 }
 
-/* Count a spike that is to be learned. Returns its bin, or SM_NOWHERE. */
-static int32_t count_lesson(struct sm_decoder *decoder, uint64_t timestamp)
+/* The bin in which to learn a spike, or SM_NOWHERE. */
+static int32_t lesson_at(const struct sm_decoder *decoder, uint64_t timestamp)
 {
-    if (!decoder->training || seconds_from_frame(decoder, timestamp) > LONGEST_FRAME_S)
-        return SM_NOWHERE;
-    decoder->spike_counts[decoder->animal_bin]++;
-    return decoder->animal_bin;
+    int learns = decoder->training && seconds_from_frame(decoder, timestamp) <= LONGEST_FRAME_S;
+    return learns ? decoder->animal_bin : SM_NOWHERE;
+}
+
+static void count_lesson(struct sm_decoder *decoder, int32_t bin, uint32_t stored)
+{
+    if (bin != SM_NOWHERE)
+        decoder->spike_counts[bin]++;
+    decoder->spike_stored = stored;
+    decoder->counts.stored += stored;
 }
 
 static uint32_t learn(struct sm_marks *marks, const double *mark, int32_t bin)
@@ -187,20 +193,20 @@ enum sm_outcome sm_decoder_spike(struct sm_decoder *decoder, uint64_t timestamp,
     struct sm_marks *marks = decoder->marks[group];
     double frames = total(decoder->occupancy, decoder->bins);
     int known = find_density(decoder, marks, mark, frames, decoder->intensity);
-    decoder->spike_stored = learn(marks, mark, count_lesson(decoder, timestamp));
-    decoder->counts.stored += decoder->spike_stored;
+    int32_t lesson = lesson_at(decoder, timestamp);
+    count_lesson(decoder, lesson, learn(marks, mark, lesson));
     if (!known)
         return count_as(&decoder->counts.unknown, SM_OUTCOME_UNKNOWN);
     score(decoder, frames);
     return await_bin(decoder, timestamp, group, decoder->animal_bin);
 }
 
-void sm_decoder_ask(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group,
+void sm_decoder_ask(const struct sm_decoder *decoder, uint64_t timestamp, uint32_t group,
                     const double *mark, double *question)
 {
     question[SM_ASKED_GROUP] = group;
     question[SM_ASKED_FRAMES] = total(decoder->occupancy, decoder->bins);
-    question[SM_ASKED_LESSON] = count_lesson(decoder, timestamp);
+    question[SM_ASKED_LESSON] = lesson_at(decoder, timestamp);
     question[SM_ASKED_BIN] = decoder->animal_bin;
     memcpy(question + SM_ASKED_MARK, mark, decoder->dimensions * sizeof *mark);
 }
@@ -223,8 +229,7 @@ enum sm_outcome sm_decoder_hear(struct sm_decoder *decoder, uint64_t timestamp,
     const double *density = answer + SM_ASKED_MARK + decoder->dimensions;
     memcpy(decoder->intensity, density, decoder->bins * sizeof *density);
     decoder->spike_credible = 0;
-    decoder->spike_stored = (uint32_t)answer[SM_ANSWERED_STORED];
-    decoder->counts.stored += decoder->spike_stored;
+    count_lesson(decoder, (int32_t)answer[SM_ASKED_LESSON], (uint32_t)answer[SM_ANSWERED_STORED]);
     if (!answer[SM_ANSWERED_KNOWN])
         return count_as(&decoder->counts.unknown, SM_OUTCOME_UNKNOWN);
     score(decoder, total(decoder->occupancy, decoder->bins));

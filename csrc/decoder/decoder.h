@@ -92,7 +92,7 @@ int sm_mark_intensity(const struct sm_marks *marks, const double *weights, const
 /* `sm_decoder_spike` in steps, with `sm_decoder_answer` before the last. A spike goes on if the
  * first gives SM_OUTCOME_WAITING. One that is stale was asked about before a restart. */
 enum sm_outcome sm_decoder_admit(struct sm_decoder *decoder, uint32_t group, const double *mark);
-void sm_decoder_ask(struct sm_decoder *decoder, uint64_t timestamp, uint32_t group,
+void sm_decoder_ask(const struct sm_decoder *decoder, uint64_t timestamp, uint32_t group,
                     const double *mark, double *question);
 enum sm_outcome sm_decoder_hear(struct sm_decoder *decoder, uint64_t timestamp,
                                 const double *answer, int is_stale);

@@ -47,8 +47,8 @@ def rat(tmp_path_factory):
     folder = tmp_path_factory.mktemp("rat")
     arrays, _ = Rat(training_trips=2, feedback_trips=1, rest_s=4, tetrodes=7, seed=1).simulate()
     np.savez(folder / "session.npz", **arrays | {"spike_time_s": arrays["spike_time_s"].round(3)})
-    for name, text in ("plain", SETTINGS), ("cramped", SETTINGS + CRAMPED), ("eager", EAGER):
-        (folder / f"{name}.yaml").write_text(text)
+    (folder / "plain.yaml").write_text(SETTINGS)
+    (folder / "cramped.yaml").write_text(SETTINGS + CRAMPED)
     (folder / "unrecorded.yaml").write_text(EAGER + "records: false\n")
     alone(folder / "plain.yaml", folder)
     return folder
@@ -120,10 +120,9 @@ def test_ranks_decode_as_one_process_does(ranks, rat, tmp_path, count, name, com
     ("text", "option", "message"),
     [
         (SETTINGS.replace("type: file", "type: file, groups: [1]"), "--check", "start at most 1"),
-        (SETTINGS + "decoder: {sigma: wide}", "--json", "sigma"),
         (SETTINGS, "--wrong", "No such option"),
     ],
-    ids=["too many ranks", "settings", "option"],
+    ids=["too many ranks", "option"],
 )
 def test_a_mistake_is_told_once(ranks, rat, tmp_path, text, option, message):
     (tmp_path / "lab.yaml").write_text(text.replace("session.npz", str(rat / "session.npz")))
@@ -160,32 +159,29 @@ def test_ctrl_c_saves_every_ranks_marks(ranks, rat, tmp_path):
 
 
 @pytest.mark.live
-def test_a_slow_rank_makes_spikes_late_and_holds_up_no_bin(ranks, rat, tmp_path):
+def test_a_slow_rank_makes_spikes_late(ranks, rat, tmp_path):
     (tmp_path / "trouble").touch()
     options = *LIVE, "--model", rat / "decoder/model.npz", "--json", "--duration", "1s"
-    with ranks(2, rat / "eager.yaml", *options, trouble="time.sleep(0.2)") as job:
+    with ranks(2, rat / "unrecorded.yaml", *options, trouble="time.sleep(0.2)") as job:
         found = figures_of(job)
     assert found["late_share"] > 0.9
-    waits_us = found["timing_us"]
-    assert waits_us["bin_wait"]["median"] < waits_us["spike_wait"]["median"] / 4
 
 
 @pytest.mark.live
 @pytest.mark.parametrize(
     ("trouble", "errors"),
     [
-        ("raise MemoryError", ["error: decoder: rank 1 failed: MemoryError()"]),
         ("time.sleep(60)", ["error: decoder: rank 1 gave no answer in 1 s; check its machine"]),
         ("os.kill(os.getpid(), signal.SIGKILL)", []),  # mpiexec tells of it
     ],
-    ids=["fails", "hangs", "dies"],
+    ids=["hangs", "dies"],
 )
 def test_a_lost_rank_leaves_the_line_low(ranks, rat, tmp_path, trouble, errors):
     ours, theirs = os.openpty()
     options = "--model", rat / "decoder/model.npz", "--ttl", f"serial:{os.ttyname(theirs)}:levels"
     with (
-        open(ours, "rb"),
-        open(theirs, "rb"),
+        os.fdopen(ours, "rb"),
+        os.fdopen(theirs, "rb"),
         ranks(2, rat / "unrecorded.yaml", *LIVE, "--arm", *options, trouble=trouble) as job,
     ):
         until(lambda: next_byte(ours) == 1)

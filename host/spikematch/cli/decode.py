@@ -2,6 +2,7 @@
 
 import atexit
 import signal
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from spikematch.cli.graph_options import RUNNING, URIS
 from spikematch.cli.run import on_ending_signal
 from spikematch.cli.run_options import with_options
 from spikematch.cli.summary import print_summary
-from spikematch.decoder.crew import Crew, serve
+from spikematch.decoder.crew import RUNNING_NAP_S, Crew, serve
 from spikematch.decoder.experiment import PLOT_FILE, Experiment, load_experiment
 from spikematch.decoder.plotting import check_plot
 from spikematch.decoder.spread import Share
@@ -34,6 +35,7 @@ class LedByRankZero(click.Command):
                 on_ending_signal(signal.SIG_IGN)  # rank 0 still needs their marks, to save them
                 serve(everyone, Share())
                 ctx.exit()
+            sys.setswitchinterval(RUNNING_NAP_S)  # or a busy thread holds spikes up for 5 ms
             ctx.obj = Crew(everyone, Share())
             atexit.register(ctx.obj.dismiss)
         return super().parse_args(ctx, args)

@@ -196,10 +196,9 @@ class _Keeper(PythonProcessor):
         self._show()
         self._save()
 
-    def _progress(self) -> tuple[float, float, int]:
-        """Ranks store a spike a little after it is counted."""
-        arrays, stored = self._owner.decoder.native.arrays, self._owner.decoder.counts["stored"]
-        return arrays["occupancy"].sum(), arrays["spike_counts"].sum(), stored
+    def _progress(self) -> tuple[float, float]:
+        arrays = self._owner.decoder.native.arrays
+        return arrays["occupancy"].sum(), arrays["spike_counts"].sum()
 
     def _show(self) -> None:
         counts = self._owner.decoder.counts
