@@ -28,6 +28,7 @@ class Reflex:
         self._connect = partial(Listener, options.address, queries, key=key, on_hit=self._hear)
         self._listener: Listener | None = None
         self._trouble = ""
+        self._last_waiting: dict[str, str] | None = None
         self._closing = threading.Event()
         self._heard: deque[Hit] = deque(maxlen=MOST_WAITING_HITS)
         self._next: list[Hit] = []
@@ -43,6 +44,8 @@ class Reflex:
     @property
     def waiting(self) -> dict[str, str]:
         """The queries that are not in force, each with its reason."""
+        if self._last_waiting is not None:
+            return self._last_waiting
         if self._listener:
             return dict(self._listener.waiting)
         return dict.fromkeys(self._lines, self._trouble)
@@ -52,6 +55,7 @@ class Reflex:
             threading.Thread(target=self._listen, name="store-queries", daemon=True).start()
 
     def close(self) -> None:
+        self._last_waiting = self.waiting
         self._closing.set()
 
     def note_arming(self, status: Status) -> None:
