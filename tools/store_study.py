@@ -105,6 +105,13 @@ def systems(folder, given):
             for system in range(10)
         )
         print(f"{wrong} wrong words in {store.bins:,} bins, {store.missing().sum()} missing")
+    (folder / "store.h5").unlink()
+    os.sync()
+    with (folder / "plain").open("wb", 0) as plain:
+        began_s = time.monotonic()
+        for first in range(0, 10 * bins, 20):
+            plain.write(rows_of(0, first, first + 20))
+        print(f"the same bytes go into a plain file in {time.monotonic() - began_s:.1f} s")
 
 
 def pattern(*_):

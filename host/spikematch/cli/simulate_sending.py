@@ -7,7 +7,7 @@ from typing import Any
 import click
 import numpy as np
 
-from spikematch.errors import SpikematchError, warn
+from spikematch.errors import warn
 from spikematch.neuralynx.packets import Packets
 from spikematch.quantities import format_address
 from spikematch.rig import Amplifier, NetworkFaults
@@ -46,8 +46,6 @@ def play(source: Any, what: str, options: dict[str, Any]) -> tuple[dict[str, Any
 def answer_pulses(
     animal: SimulatedAnimal, role: str, duration_us: int | None, options: dict[str, Any]
 ) -> tuple[dict[str, Any], str]:
-    if "%" in options["to"][0]:
-        raise SpikematchError(f"a simulated {role} reaches a group by its route; leave out the %")
     loop = ClosedLoop(animal, options[role], options["speed"])
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: loop.stop.set())

@@ -114,6 +114,8 @@ def number(
             amount = amount * UNITS[given][1] / UNITS[unit][1]
         if not least <= float(amount) <= most:
             raise SpikematchError(f"{typed} is not from {least:g} to {most:g} {unit}".rstrip())
+        if whole and not unit and amount % 1:
+            raise SpikematchError(f"{typed} is not a whole number")
         return math.trunc(amount) if whole else float(amount)
 
     return read

@@ -10,6 +10,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.engine import multicast
 from spikematch.engine.player import resolve
 from spikematch.engine.structs import masked_lines
 from spikematch.errors import SpikematchError
@@ -153,7 +154,8 @@ class ClosedLoop:
         resolve(to)
         animal, start_s = self.animal, time.monotonic()
         with self._pulses, socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
-            to = socket.gethostbyname(to[0]), to[1]
+            multicast.aim(sender, to[0])
+            to = socket.gethostbyname(multicast.without_interface(to[0])), to[1]
             while not self.stop.is_set() and animal.now_us < (duration_us or float("inf")):
                 if (early_s := start_s + animal.now_us / 1e6 / self._speed - time.monotonic()) > 0:
                     time.sleep(early_s)

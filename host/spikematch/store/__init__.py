@@ -1,6 +1,9 @@
 """A store of one bit for each neuron and time bin, from many systems at once."""
 
 from spikematch.store.bits import Overlap, Pattern, decode, encode
+from spikematch.store.box import Box
+from spikematch.store.box_options import StoreOptions
+from spikematch.store.exporting import export_store
 from spikematch.store.listener import Listener
 from spikematch.store.protocol import read_key
 from spikematch.store.queries import Hit, Query
@@ -9,8 +12,11 @@ from spikematch.store.rank_server import make_server
 from spikematch.store.reader import Store, open_store
 from spikematch.store.sender import Sender
 from spikematch.store.server import StoreServer
+from spikematch.store.spikebit import receive_spikebit
+from spikematch.store.spikebit_files import import_spikebit
 
 __all__ = [
+    "Box",
     "Hit",
     "Listener",
     "Overlap",
@@ -18,11 +24,15 @@ __all__ = [
     "Query",
     "Sender",
     "Store",
+    "StoreOptions",
     "StoreServer",
     "decode",
     "encode",
+    "export_store",
+    "import_spikebit",
     "load_queries",
     "make_server",
     "open_store",
     "read_key",
+    "receive_spikebit",
 ]

@@ -190,6 +190,7 @@ class Keeper:
                         settled_s = time.monotonic()
                         if any(watch.waiting_for for watch in self.watches):
                             self._settle()
+                    self.writer.spare_the_cache()
         except BusyError:
             pass
         finally:

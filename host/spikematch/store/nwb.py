@@ -6,7 +6,7 @@ import math
 import uuid
 from collections import defaultdict
 from collections.abc import Mapping
-from datetime import datetime, timezone
+from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -78,11 +78,10 @@ def _new_file(pynwb: Any, excerpt: Excerpt, metadata: Mapping[str, Any]) -> Any:
     subject = Subject(
         **{to: str(metadata[key]) for key, to in SUBJECT_KEYS.items() if key in metadata}
     )
-    changed = datetime.fromtimestamp(store.path.stat().st_mtime, timezone.utc).isoformat()
     return pynwb.NWBFile(
         session_description=f"spikematch store {store.path.name}",
         identifier=str(uuid.uuid4()),
-        session_start_time=datetime.fromisoformat(store.file.attrs.get("created", changed)),
+        session_start_time=datetime.fromisoformat(store.created),
         experiment_description=f"Spikes in bins of {store.bin_us} us.",
         keywords=["spike store"],
         notes=f"Time 0 is {store.origin_us} us on the systems' clock. The session's start is when "

@@ -1,6 +1,6 @@
 """Queries, as people type them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from spikematch.graph.options import (
     read_options,
     several,
     text,
+    whole,
     with_defaults,
 )
 from spikematch.quantities import parse_duration
@@ -41,15 +42,6 @@ def parse_time(typed: Any) -> int:
     return _duration(typed)
 
 
-def _whole(least: int, most: int) -> Callable[[Any], int]:
-    def read(typed: Any) -> int:
-        if (value := number("", least, most)(typed)) % 1:
-            raise SpikematchError(f"{typed} is not a whole number")
-        return int(value)
-
-    return read
-
-
 def _duration(typed: Any) -> int:
     return parse_duration(text(typed))
 
@@ -59,13 +51,13 @@ _QUERY = (
     Option("kind", choice(*KINDS)),
     Option("pattern", anything, None),
     Option("like", parse_time, None),
-    Option("bins", _whole(1, MOST_BINS), None),
+    Option("bins", whole(1, MOST_BINS), None),
     Option("neurons", _NAMES, None),
     Option("threshold", number(), None),
     Option("lockout", _duration, 0),
-    Option("line", _whole(0, LINES - 1), 0),
+    Option("line", whole(0, LINES - 1), 0),
 )
-_FILE = (Option("version", _whole(1, VERSION), VERSION), Option("queries", anything))
+_FILE = (Option("version", whole(1, VERSION), VERSION), Option("queries", anything))
 
 
 def load_queries(path: str | Path) -> list[Query]:

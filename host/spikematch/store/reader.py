@@ -54,6 +54,7 @@ class Store:
         self.bin_us, self.lfp_hz = int(file.attrs["bin_us"]), float(file.attrs["lfp_hz"])
         self.metadata: dict[str, Any] = json.loads(file.attrs["metadata"])
         self.identity, self._version = str(file.attrs["identity"]), int(file.attrs["version"])
+        self.created = str(file.attrs["created"])
         self.datasets = {name: file[name] for name in DATASETS}
         self.systems, self._named = Roster(), 0
         self._read_tables()

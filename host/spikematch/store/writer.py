@@ -36,7 +36,7 @@ TABLES: dict[str, Any] = {
     ],
     "hits": [("query", NAME), ("time_us", "<i8"), ("value", "<f8")],
 }
-CHUNK_BYTES, SPARE_BYTES = 512 << 10, 4 << 20
+CHUNK_BYTES, SPARE_BYTES, CACHED_BYTES = 512 << 10, 4 << 20, 32 << 20
 LARGEST_METADATA_BYTES = 60_000
 FORMATS = "v110", "v110"
 
@@ -56,6 +56,7 @@ class StoreWriter(Store):
         origin_us: int | None = None,
     ) -> None:
         self.path, self._holding, self._broken = Path(path), ExitStack(), False
+        self._uncached = 0
         given = {"bin_us": bin_us, "lfp_hz": lfp_hz, "metadata": metadata or None}
         if origin_us is not None and (not 0 <= origin_us < 2**62 or origin_us % (bin_us or 1000)):
             raise SpikematchError("the origin is a whole number of bins, from 0 up")
@@ -155,6 +156,14 @@ class StoreWriter(Store):
         with self._writing():
             os.fdatasync(self._descriptor)
 
+    def spare_the_cache(self) -> None:
+        """Send older pages to the disk and let them go, or they would push out all else."""
+        until = os.fstat(self._descriptor).st_size - CACHED_BYTES
+        if until >= self._uncached + CACHED_BYTES:
+            # The first call on a page only starts its writing, so each is named again.
+            first, self._uncached = max(0, until - 32 * CACHED_BYTES), until
+            os.posix_fadvise(self._descriptor, first, until - first, os.POSIX_FADV_DONTNEED)
+
     def _grow(self, name: str, *least: int) -> Any:
         dataset = self.datasets[name]
         shape = dataset.shape
@@ -218,7 +227,8 @@ class StoreWriter(Store):
             for name, value in given.items():
                 if value not in (None, getattr(old, name)):
                     raise SpikematchError(
-                        f"{self.path} has the {name} {getattr(old, name)}; keep to that"
+                        f"{self.path} has the {name} {getattr(old, name)}; "
+                        "leave out that option, or start a new file"
                     )
         mend(self._descriptor)
         self._open()
