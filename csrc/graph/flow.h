@@ -48,7 +48,8 @@ uint32_t sm_pipe_waiting(struct sm_pipe *pipe);
 /* Packets that a processor could not put, because the reader was too slow. */
 uint64_t sm_pipe_dropped(struct sm_pipe *pipe);
 
-/* A processor whose `own` is a pipe. */
+/* A processor whose `own` is a pipe, or none. Another thread may connect it at any time. */
+void sm_outlet_connect(struct sm_processor *processor, struct sm_pipe *pipe);
 void sm_outlet_take(struct sm_processor *processor, const struct sm_input *input);
 void sm_flow_emit(struct sm_processor *processor, struct sm_wire *wire);
 

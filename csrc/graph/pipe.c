@@ -49,9 +49,16 @@ uint64_t sm_pipe_dropped(struct sm_pipe *pipe)
     return atomic_load_explicit(&pipe->dropped, memory_order_relaxed);
 }
 
+void sm_outlet_connect(struct sm_processor *processor, struct sm_pipe *pipe)
+{
+    __atomic_store_n(&processor->own, pipe, __ATOMIC_RELEASE);
+}
+
 void sm_outlet_take(struct sm_processor *processor, const struct sm_input *input)
 {
-    struct sm_pipe *pipe = processor->own;
+    struct sm_pipe *pipe = __atomic_load_n(&processor->own, __ATOMIC_ACQUIRE);
+    if (!pipe)
+        return;
     const struct sm_wire *wire = input->wire;
     struct sm_parcel *parcel = sm_ring_vacancy(&pipe->ring);
     if (!parcel) {

@@ -21,6 +21,7 @@ COMMANDS = {
     "evaluate": "evaluate",
     "convert": "convert",
     "learn": "learn",
+    "gui": "gui",
     "run": "run",
     "replay": "run",
     "status": "control",

@@ -14,6 +14,7 @@ from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import options_by_key, settings_option
 from spikematch.cli.progress import byte_progress
 from spikematch.cli.run_options import ENGINE, LIVE, TRIGGERS, make_settings, with_options
+from spikematch.cli.run_screens import offer_screens
 from spikematch.cli.run_store import STORE, make_run
 from spikematch.cli.summary import describe_granted, print_summary
 from spikematch.errors import SpikematchError
@@ -30,6 +31,7 @@ def run(templates: Path | None, out: Path | None, arm: bool, as_json: bool, **gi
     No line moves until --arm or 'spikematch arm'. Ctrl-C ends the run cleanly.
     """
     live = make_run(templates, out, arm, given)
+    offer_screens(live)
     watch(live, "" if arm else "disarmed: no line moves until 'spikematch arm'")
     summary = live.summary()
     print_summary(summary, as_json)

@@ -90,12 +90,19 @@ class SweepReader:
                 follows = sweep.stimulated and times_us[peak] > sweep.at_us
                 yield Sighting(unit, int(times_us[peak]), bool(follows), cut)
 
+    def channel_of(self, unit: str) -> int | None:
+        """Where it is largest."""
+        return self._wires[unit][self._best[unit]] if unit in self.units else None
+
     def trace(self, sweep: Sweep, unit: str) -> Trace:
-        """Less a running median, which follows an artefact's tail without ringing."""
-        channel = self._wires[unit][self._best[unit]]
-        microvolts = packet_counts(sweep.packets)[:, channel] * RAW_MICROVOLTS
-        trend = ndimage.median_filter(microvolts, round(TREND_US * self._plan.rate_hz / 1e6) | 1)
-        return Trace(packet_timestamps(sweep.packets) - sweep.at_us, microvolts - trend)
+        return trace_of(sweep, self.channel_of(unit) or 0, self._plan.rate_hz)
+
+
+def trace_of(sweep: Sweep, channel: int, rate_hz: float) -> Trace:
+    """Less a running median, which follows an artefact's tail without ringing."""
+    microvolts = packet_counts(sweep.packets)[:, channel] * RAW_MICROVOLTS
+    trend = ndimage.median_filter(microvolts, round(TREND_US * rate_hz / 1e6) | 1)
+    return Trace(packet_timestamps(sweep.packets) - sweep.at_us, microvolts - trend)
 
 
 def _best_wire(unit: Unit[Shape] | Unit[Band]) -> int:

@@ -79,12 +79,13 @@ def request(
                     f"the engine did not answer within {timeout_s:g} s; "
                     "see whether its process is suspended or still starting"
                 )
-        reply = json.loads(link.recv())
+        first, *attached = link.recv_multipart()
+    reply = json.loads(first)
     if "idle" in reply:
         raise IdleError(reply["error"], reply["idle"])
     if "error" in reply:
         raise SpikematchError(reply["error"])
-    return dict(reply["result"])
+    return dict(reply["result"]) | ({"attachments": attached} if attached else {})
 
 
 def _is_listening(path: Path) -> bool:

@@ -1,7 +1,8 @@
 """Where the control socket is, and what passes over it.
 
 A request is a JSON frame, `{"version", "command", "arguments", "sent", "expires"}`, followed by any
-binary attachments. The reply is one JSON frame, `{"result": {...}}` or `{"error": "..."}`.
+binary attachments. The reply is a JSON frame, `{"result": {...}}` or `{"error": "..."}`, followed
+by the result's `attachments`.
 """
 
 import os

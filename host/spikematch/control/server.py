@@ -109,7 +109,8 @@ def _bind(stack: ExitStack) -> "zmq.Socket[bytes]":
 
 
 def _reply(socket: "zmq.Socket[bytes]", client: bytes, reply: dict[str, Any]) -> None:
-    socket.send_multipart([client, b"", json.dumps(reply).encode()])
+    attachments = reply.get("result", {}).pop("attachments", ())
+    socket.send_multipart([client, b"", json.dumps(reply).encode(), *attachments])
 
 
 def _parse(frames: list[bytes]) -> Request:

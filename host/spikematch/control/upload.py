@@ -1,6 +1,7 @@
 """Make units the active set, and swap them into a running engine."""
 
 import fcntl
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict
 from typing import TYPE_CHECKING
@@ -16,11 +17,17 @@ if TYPE_CHECKING:
 TIMEOUT_S = 60.0
 
 
-def activate(units: "UnitSet", platform: str = "spp", device: str | None = None) -> bool:
+def activate(
+    units: "UnitSet",
+    platform: str = "spp",
+    device: str | None = None,
+    lines: Mapping[str, Sequence[int]] | None = None,
+) -> bool:
     """Store the active set, and put it in force where an engine runs. Returns whether one ran.
 
     If the engine refuses the units, this raises, and the old set stays in force and active. Where
-    none runs, the named platform is loaded instead, to see that it takes them.
+    none runs, the named platform is loaded instead, to see that it takes them. With `lines`, only
+    those units trigger in a running engine, from the same packet on.
     """
     # Imported here, so that `disarm` does not wait for NumPy to load.
     from spikematch.engine import compile_plan
@@ -32,6 +39,8 @@ def activate(units: "UnitSet", platform: str = "spp", device: str | None = None)
     compiled = compile_plan(units)
     plan = asdict(compiled)
     image = plan.pop("image")
+    if lines is not None:
+        plan["lines"] = {name: list(own) for name, own in lines.items()}
     draft = home() / "upload.yaml"
     with (home() / "upload.lock").open("w") as lock:
         # One at a time, or the engine could end with one set and the home with another.

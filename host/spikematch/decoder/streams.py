@@ -1,6 +1,7 @@
 """What flows between the decoder's processors. Timestamps are in microseconds."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from spikematch.decoder.track import Track
 from spikematch.engine.decoding import SHARP_SLOTS, enum_names
@@ -62,3 +63,14 @@ class Decoding:
     @property
     def state_probabilities(self) -> slice:
         return slice(self.posterior.stop, self.posterior.stop + len(self.states))
+
+    def describe(self) -> dict[str, Any]:
+        """The first column of each part, and the names, for the page."""
+        parts = "likelihood", "posterior", "state_probabilities"
+        return {
+            "columns": {name: place for place, name in enumerate(DECODED_FIELDS)}
+            | {name: getattr(self, name).start for name in parts},
+            "bins": self.track.bins,
+            "arms": {name: list(map(int, bins)) for name, bins in self.track.arms.items()},
+            "states": self.states,
+        }

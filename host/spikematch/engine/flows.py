@@ -74,6 +74,10 @@ class Flows:
         self.source: Any = None
         """The source's own struct, where there is one."""
         self._processors = {node: self._new_processor(node) for node in schedule.nodes}
+        self._outlets = {name: self._new_processor(p.node) for name, p in schedule.probes.items()}
+        self._probe_pipes: dict[str, LivePipe] = {}
+        self._open_probes: set[str] = set()
+        self._reader_counts: dict[Wire, tuple[int, int]] = {}
         self._connect_readers()
         for thread, flow in self.by_thread.items():
             self._fill_flow(thread, flow)
@@ -90,6 +94,26 @@ class Flows:
         for node, native in self._natives.items():
             if mistake := lib.sm_native_first_mistake(native):
                 yield f"{next(iter(node.owners))}: {MISTAKES[mistake]}"
+
+    def open_probe(self, name: str) -> LivePipe:
+        """Its pipe is kept for good, since the thread may be in mid-copy when it is closed."""
+        if name not in self._probe_pipes:
+            self._probe_pipes[name] = LivePipe(self.schedule.probes[name].pipe)
+        pipe = self._probe_pipes[name]
+        pipe.take(pipe.capacity)
+        self._open_probes.add(name)
+        self._switch_probe(name, pipe.pointer)
+        return pipe
+
+    def close_probe(self, name: str) -> None:
+        self._open_probes.discard(name)
+        self._switch_probe(name, ffi.NULL)
+
+    def _switch_probe(self, name: str, pipe: Any) -> None:
+        wires = {each: probe.node.inputs[0][0] for each, probe in self.schedule.probes.items()}
+        is_probed = any(wires[each] is wires[name] for each in self._open_probes)
+        lib.sm_outlet_connect(self._outlets[name], pipe)
+        self._wire(wires[name]).reader_count = self._reader_counts[wires[name]][is_probed]
 
     def drain(self, now_ns: int) -> None:
         """Play every thread, until the inlets are empty."""
@@ -171,9 +195,14 @@ class Flows:
         for node in sorted(self._processors, key=lambda node: node not in urgent):
             for slot, (wire, *columns) in enumerate(node.inputs):
                 readers[wire].append((self._processors[node], self._wire(wire), slot, *columns))
+        usual = {wire: len(inputs) for wire, inputs in readers.items()}
+        for name, probe in self.schedule.probes.items():
+            [(wire, *columns)] = probe.node.inputs
+            readers[wire].append((self._outlets[name], self._wire(wire), 0, *columns))
         for wire, inputs in readers.items():
             self._wire(wire).readers = self._new("struct sm_input[]", inputs)
-            self._wire(wire).reader_count = len(inputs)
+            self._wire(wire).reader_count = usual.get(wire, 0)
+            self._reader_counts[wire] = usual.get(wire, 0), len(inputs)
 
     def _urgent_nodes(self) -> Iterator[Node]:
         wanted: set[Wire] = set()

@@ -58,6 +58,14 @@ class Node:
         return bool(self.inputs) and all(wire.on_stream_clock for wire, _, _ in self.inputs)
 
 
+@dataclass(eq=False)
+class Probe:
+    """An outlet that is no reader of its wire, and has no pipe, until somebody looks."""
+
+    node: Node
+    pipe: Pipe
+
+
 @dataclass
 class Schedule:
     """Nodes are in the graph's order. The first thread is the engine's."""
@@ -65,3 +73,4 @@ class Schedule:
     threads: list[Thread] = field(default_factory=lambda: [Thread("engine", None, 80, "auto")])
     nodes: list[Node] = field(default_factory=list)
     pipes: list[Pipe] = field(default_factory=list)
+    probes: dict[str, Probe] = field(default_factory=dict)

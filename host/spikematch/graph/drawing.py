@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,15 +21,27 @@ Edge = tuple[str, str, str, str]
 """The upstream box, the downstream one, its input port and the type of data."""
 
 
-def draw_graph(graph: Graph, path: str | Path) -> None:
-    check_picture_path(path)
+class Arrangement(NamedTuple):
+    boxes: dict[str, list[str]]
+    """Each with its processors."""
+    edges: dict[Edge, list[str]]
+    places: dict[Any, Any]
+    routes: dict[Edge, list[Any]]
+
+
+def arrange_graph(graph: Graph) -> Arrangement:
     boxes: dict[str, list[str]] = defaultdict(list)
     for processor in graph.in_order():
         boxes[graph.entries[processor.name].key].append(processor.name)
     if len(boxes) > MOST_BOXES:
         raise SpikematchError(f"a picture has room for {MOST_BOXES} boxes; use ranges like a(1-32)")
     edges = _edges(graph)
-    places, routes = _arrange(list(boxes), list(edges))
+    return Arrangement(boxes, edges, *_arrange(list(boxes), list(edges)))
+
+
+def draw_graph(graph: Graph, path: str | Path) -> None:
+    check_picture_path(path)
+    boxes, edges, places, routes = arrange_graph(graph)
     width, height = (np.max(list(places.values()), axis=0) * [COLUMN, ROW]) + [COLUMN, 2 * ROW]
     figure = new_figure(max(width, 5), height + 0.4)
     axes = figure.add_subplot(xlim=(-COLUMN / 2, width - COLUMN / 2), ylim=(height - ROW, -ROW))

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from spikematch.engine.foreign import Foreign, load_definition
 from spikematch.engine.rules import GuardRules, LineRules
-from spikematch.engine.schedule import Node, Pipe, Schedule, Thread, Wire
+from spikematch.engine.schedule import Node, Pipe, Probe, Schedule, Thread, Wire
 from spikematch.errors import SpikematchError
 from spikematch.graph.contracts import check_description, check_inputs, check_outputs
 from spikematch.graph.devices import Devices
 from spikematch.graph.mistakes import blaming, mistake
 from spikematch.graph.names import port_name
-from spikematch.graph.streams import Stream
+from spikematch.graph.streams import Gauge, Stream
 
 if TYPE_CHECKING:
     from spikematch.graph.graph import Graph, Slot
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 MOST_EVENTS = 8192
 LARGEST_PACKET_VALUES = 1 << 23
-PIPE_S, FEWEST_PARCELS = 2, 1024
+PIPE_S, FEWEST_PARCELS, PROBE_BYTES = 2, 1024, 2 << 20
 USUAL_PIPE_BYTES, LARGEST_PIPE_BYTES, ALL_BUFFERS_BYTES = 16 << 20, 1 << 30, 2 << 30
 HIGHEST_PRIORITY = 89  # under the keeper's, which lowers the lines after a kill
 
@@ -80,6 +80,7 @@ class Layout:
         self.streams: dict[tuple[str, str, int], Stream] = {}
         self.threads: dict[str, Thread] = {}
         self.warnings: list[str] = []
+        self.gauges: dict[str, Gauge] = {}
         self._banks: dict[Hashable, Bank] = {}
         self._crossings: dict[tuple[str, Thread], Stream] = {}
         self._ring_sizes: dict[str, int] = {}
@@ -178,6 +179,15 @@ class Layout:
         pipe.wire = stream.wire
         return stream, pipe
 
+    def gauge(self, gauge: Gauge) -> None:
+        """Offer a stream to the page, as what this processor decides on."""
+        name, stream = self.processor.name, gauge.stream
+        self.gauges[name] = gauge
+        parcels = min(stream.packet_hz, PROBE_BYTES / _parcel_bytes(stream))
+        pipe = Pipe(name, stream.columns, stream.rows, 1 << max(2, int(parcels)).bit_length() - 1)
+        node = Node("outlet", self._view(stream)[0].thread, [self._view(stream)])
+        self.schedule.probes[name] = Probe(node, pipe)
+
     def reserve(self, columns: int, rows: int) -> None:
         """Count a buffer of numbers against the graph's limits."""
         self._bytes += 8 * (columns + 1) * rows
@@ -265,7 +275,7 @@ class Layout:
 
     def _pipe(self, name: str, stream: Stream, asked: int = 0) -> Pipe:
         """Room for a couple of seconds, or for what the graph asks if that is more."""
-        parcel_bytes = 40 + 8 * stream.rows * (stream.columns + 1)
+        parcel_bytes = _parcel_bytes(stream)
         wanted = max(FEWEST_PARCELS, round(PIPE_S * stream.packet_hz))
         asked = asked or self._ring_sizes.get(stream.name.rpartition(".")[0], 0)
         parcels = max(8, min(wanted, USUAL_PIPE_BYTES // 2 // parcel_bytes), asked)
@@ -275,3 +285,7 @@ class Layout:
         self.reserve(parcel_bytes // 8, capacity)
         self.schedule.pipes.append(Pipe(name, stream.columns, stream.rows, capacity))
         return self.schedule.pipes[-1]
+
+
+def _parcel_bytes(stream: Stream) -> int:
+    return 40 + 8 * stream.rows * (stream.columns + 1)

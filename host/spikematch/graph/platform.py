@@ -22,7 +22,7 @@ class GraphPlatform(SoftwarePlatform):
         self.flows = Flows(layout.schedule, self._driver.engine)
         self._driver.flow = self.flows.main
         self._listens = bool(amplifier and amplifier.listen)
-        self.can_tap = False
+        self.can_tap = self._listens
 
     def open_outputs(self) -> None:
         """Before `start`, and before anything is written that a missing device would waste."""

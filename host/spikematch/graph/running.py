@@ -15,12 +15,14 @@ from typing import Any
 from spikematch.control.server import Request
 from spikematch.engine.events import Event, Notice, Status
 from spikematch.engine.plan import Plan
+from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
 from spikematch.graph.layout import Layout
 from spikematch.graph.platform import GraphPlatform
 from spikematch.graph.processor import Context, Log
 from spikematch.graph.tasks import Runner
+from spikematch.graph.viewing import GraphWindow
 from spikematch.neuralynx.packets import Packets
 from spikematch.runs import GuardRules, LiveOptions, Run, Settings
 from spikematch.runs.journal import Journal
@@ -213,6 +215,7 @@ class GraphRun(Run):
         self._layout = Layout(graph, self.options.ttl)
         super().__init__(None, _settings(self._layout, self.options), out, arm=arm, control=control)
         self.commands |= {"states": self._tell_states, "set": self._set_state}
+        del self.commands["lines"]
         self._threads: list[tuple[Runner, threading.Thread]] = []
         self._tended_s = 0.0
 
@@ -227,6 +230,7 @@ class GraphRun(Run):
 
     def step(self, timeout_s: float = STEP_S) -> list[Event]:
         events = super().step(timeout_s)
+        self._graph_window.tend()
         if time.monotonic() > self._tended_s + 0.25:
             self._tended_s = time.monotonic()
             self._processing.tend(self.status(), False)
@@ -240,6 +244,9 @@ class GraphRun(Run):
         stack.callback(self._platform.close)
         self._plan = processing.prepare(self._journal)
         self._journal.extras = processing.extras
+        self._taps.connect(self._platform)
+        self._graph_window = window = GraphWindow(self._layout, processing.flows)
+        self.commands |= {"graph": window.describe, "probe": window.probe}
         self._closing = ExitStack()
         processing.platform.open_outputs()
         processing.start(self._closing, stack)
@@ -276,6 +283,9 @@ class GraphRun(Run):
         except SpikematchError:
             self.disarm()
             raise
+
+    def _own_routes(self) -> Mapping[str, Route]:
+        return {}
 
     def _tell_states(self, _: Request) -> dict[str, Any]:
         return self.graph.readable_states()

@@ -1,6 +1,7 @@
 """What flows between processors."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from spikematch.engine.schedule import Wire
@@ -62,6 +63,32 @@ class Stream:
     @property
     def packet_hz(self) -> float:
         return self.rate_hz / self.rows if self.type == MULTICHANNEL else self.rate_hz
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """A stream that the page can draw, against the thresholds that a processor holds it to."""
+
+    stream: Stream
+    label: str
+    series: Mapping[str, int]
+    """The columns to draw, by name."""
+    thresholds: Sequence[str] = ()
+    """Names of states."""
+    sign: int = 1
+    """Of those, as they are drawn."""
+    more: Mapping[str, Any] = field(default_factory=dict)
+
+    def describe(self) -> dict[str, Any]:
+        fields = {"label": self.label, "series": dict(self.series), "sign": self.sign}
+        return fields | {"thresholds": self.thresholds, "rate_hz": self.stream.rate_hz, **self.more}
+
+
+def channel_gauge(stream: Stream, sign: int = 1) -> Gauge:
+    """The first few channels, against the state `threshold`."""
+    shown = replace(stream, columns=min(stream.columns, 4))
+    series = {f"channel {column}": column for column in range(shown.columns)}
+    return Gauge(shown, "µV", series, ["threshold"], sign)
 
 
 def events(*texts: str) -> Stream:

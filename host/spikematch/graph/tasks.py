@@ -80,8 +80,7 @@ class PythonProcessor(Processor):
 
     def join_rows(self, packets: Packets) -> tuple[NDArray[np.uint64], NDArray[np.float64]]:
         """The timestamps[row] and values[row, column] of all of these packets, end to end."""
-        filled = np.arange(packets["timestamps"].shape[1]) < packets["rows"][:, None]
-        return packets["timestamps"][filled], packets["values"][filled]
+        return join_rows(packets)
 
     def new_packets(self, port: str, count: int) -> Packets:
         """Full ones, to fill in and `send`. They are as late as the oldest that is in `process`."""
@@ -118,6 +117,11 @@ class PythonProcessor(Processor):
         packets["text"] = self.runner.texts.index(text)
         packets["hardware_ts"] = packets["timestamps"] = timestamp
         self.send(port, packets)
+
+
+def join_rows(packets: Packets) -> tuple[NDArray[np.uint64], NDArray[np.float64]]:
+    filled = np.arange(packets["timestamps"].shape[1]) < packets["rows"][:, None]
+    return packets["timestamps"][filled], packets["values"][filled]
 
 
 def _spellings(shape: tuple[int, int]) -> list[tuple[int, ...]]:

@@ -4,7 +4,7 @@ import csv
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_type_hints
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar, get_type_hints
 from spikematch.engine.events import Event, Match, Notice, Pulse
 from spikematch.errors import SpikematchError, warn
 from spikematch.runs import folder
-from spikematch.runs.settings import Settings, from_options
+from spikematch.runs.settings import Settings, Triggers, from_options
 from spikematch.text import load_yaml, read_text
 from spikematch.tracking.update import Update, apply_line
 from spikematch.units import UnitSet, load_units
@@ -51,11 +51,14 @@ class History:
         file = self.path / folder.SETTINGS
         options = load_yaml(file, LARGEST_FILE_BYTES, as_text=True)
         try:
-            return from_options(options)
+            settings = from_options(options)
         except (LookupError, TypeError, AttributeError):
             raise SpikematchError(
                 f"{file} is not as the run left it; replay the raw file with --settings instead"
             ) from None
+        # Lines that were chosen meanwhile may name units that the settings do not know.
+        rerouted = any(notice.kind == "lines" for notice in self.table(Notice))
+        return replace(settings, triggers=Triggers(())) if rerouted else settings
 
     def recording(self) -> Path:
         path = Path(self.summary.get("recording") or self.path / folder.RAW)

@@ -4,7 +4,7 @@ import shutil
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from spikematch.home import active_units_path
 from spikematch.platforms.base import Platform
 from spikematch.runs import folder
 from spikematch.runs.histogram import Histogram
-from spikematch.runs.settings import Settings, to_options
+from spikematch.runs.settings import Settings, Triggers, to_options
 from spikematch.text import SETTINGS_VERSION, write_atomically
 from spikematch.tracking.update import Update
 from spikematch.units import UnitSet, load_units, save_units
@@ -83,14 +83,26 @@ class Journal:
         plan = compile_plan(units)
         platform.load(plan, routes)
         self._note_units(kept, plan, 0)
-        options = {"version": SETTINGS_VERSION, "templates": kept.name}
+        self._write_settings()
+        return units, plan
+
+    def branch(self, path: Path, units: UnitSet) -> "Journal":
+        """For a stretch of this run that routes its own triggers."""
+        own = Journal(path, replace(self.settings, triggers=Triggers(()), track=False), live=True)
+        own.facts |= {name: self.facts[name] for name in ("ttl", "granted")}
+        save_units(units, own.folder.claim(folder.UNITS))
+        own.uploads.append({"file": folder.UNITS, "units": len(units.names), "after_us": 0})
+        own._write_settings()
+        return own
+
+    def _write_settings(self) -> None:
+        options = {"version": SETTINGS_VERSION, "templates": folder.UNITS}
         options |= to_options(self.settings, live=self.live) | self.more_options
         write_atomically(
             self.folder.claim(folder.SETTINGS),
             "# For --settings. Give --out and --arm anew each time.\n"
             + yaml.safe_dump(options, sort_keys=False, allow_unicode=True),
         )
-        return units, plan
 
     def prepare_graph(self, platform: Platform, plan: Plan, units: UnitSet | None) -> Plan:
         """The same for a graph, which routes its own matches, and may have no units."""

@@ -1,9 +1,10 @@
 """A live run: a platform, its folder and the control socket, tended from one thread."""
 
+import json
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,14 @@ from spikematch.engine.plan import Plan
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.platforms import open_platform
+from spikematch.runs import chapter
 from spikematch.runs.folder import RAW
 from spikematch.runs.following import Follower
 from spikematch.runs.journal import Journal, Units, check_stream
-from spikematch.runs.settings import Settings
+from spikematch.runs.settings import Settings, to_options
 from spikematch.runs.taps import Subscriber, Taps
+from spikematch.runs.window import Window
+from spikematch.units import UnitSet
 
 STEP_S = 0.05
 
@@ -48,6 +52,8 @@ class Run:
         self._unseen: list[Event] = []
         self._taps = Taps()
         self._follower: Follower | None = None
+        self._window = Window(self._taps)
+        self._chapter: chapter.Chapter | None = None
         self.commands: dict[str, Handler] = {
             "status": lambda _: self.summary(),
             "arm": lambda _: self._summary_after(self.arm),
@@ -55,6 +61,11 @@ class Run:
             "load": self._take_upload,
             "record": self._taps.start_asked_recording,
             "recording": self._taps.report_asked_recording,
+            "stop": lambda _: self._summary_after(self.stop),
+            "setup": self._tell_setup,
+            "units": self._tell_units,
+            "lines": self._take_lines,
+            "look": self._look,
         }
         """What the control socket answers."""
 
@@ -114,7 +125,11 @@ class Run:
             stack.callback(self._taps.close)
             if self._follower:
                 stack.callback(self._follower.close)
-            self._platform.close()
+            try:
+                if self._chapter:
+                    self._chapter.end()
+            finally:
+                self._platform.close()
             failed = kind is not None and issubclass(kind, Exception)
             ended = "error" if failed else "duration" if self._remaining_s() <= 0 else "stopped"
             self._journal.end(ended)
@@ -135,6 +150,8 @@ class Run:
 
     def step(self, timeout_s: float = STEP_S) -> list[Event]:
         """Answer the control socket for up to this long. Logs and returns the new events."""
+        if hosted := self._chapter:
+            timeout_s, status = min(timeout_s, chapter.STEP_S), self.status()
         self._pause(max(0.0, min(timeout_s, self._remaining_s())))
         self._collect()
         self._note_taps()
@@ -142,6 +159,10 @@ class Run:
         if self._journal.summary_is_due:
             with self._logging():
                 self._journal.write_summary(self._platform.status())
+                if self._chapter:
+                    self._chapter.write_summary(self._platform.status())
+        if hosted and hosted is self._chapter:
+            hosted.step(status)
         events, self._unseen = self._unseen, []
         return events
 
@@ -182,6 +203,34 @@ class Run:
         """Choose what triggers from now on. Uploads are then refused: a name must keep its cell."""
         self._platform.set_routes(routes)
         self._journal.routes = dict(routes)
+
+    def check_lendable(self) -> None:
+        self._check_free()
+        if self._platform.further_routes:
+            raise SpikematchError("the store's queries would pulse meanwhile; run without them")
+
+    def open_chapter(
+        self, path: Path, units: UnitSet, follow: chapter.Follow, end: chapter.End
+    ) -> None:
+        """Disarm, and lend the lines to an experiment, whose events also go into this folder."""
+        self.check_lendable()
+        self.disarm()
+        journal = self._journal.branch(path, units)
+        self._collect()
+        self._log([Notice(self.status().timestamp_us, "lines", f"lent to {path.name}")])
+        self._chapter = chapter.Chapter(journal, self.status(), follow, end)
+        self.set_routes({})
+
+    def close_chapter(self) -> None:
+        """Disarm, and give the units their lines back."""
+        self.disarm()
+        self._collect()
+        hosted, self._chapter, self._journal.routes = self._chapter, None, None
+        self._platform.set_routes(self.settings.triggers.routes(self._plan.unit_names))
+        if hosted:
+            with closing(hosted.journal.folder), self._logging():
+                hosted.journal.end("stopped")
+                hosted.write_summary(self.status())
 
     def stimulate(self, route: Route) -> None:
         """Pulse at the next packet, if the guard allows."""
@@ -231,8 +280,11 @@ class Run:
         self._unseen += events
         if self._follower:
             self._follower.observe(events)
+        self._window.observe(events)
         with self._logging():
             self._journal.record(events)
+            if self._chapter and not self._journal.facts["log_error"]:
+                self._chapter.record(events)
 
     def _note_taps(self) -> None:
         file = self._journal.folder.path / RAW
@@ -271,7 +323,60 @@ class Run:
         with suppress(OSError):
             self._journal.write_summary(self._platform.status())
 
+    def _look(self, request: Request) -> dict[str, Any]:
+        if not self.can_subscribe:
+            raise SpikematchError("this run's samples do not pass through its packet loop")
+        self._collect()
+        return self._window.look(request) | {"rate_hz": self.status().rate_hz}
+
+    def _tell_setup(self, _: Request) -> dict[str, Any]:
+        """What arming would allow."""
+        lent = self._journal.routes is not None
+        routes = {} if lent else self._own_routes()
+        return {
+            "units": list(self._plan.unit_names),
+            "routes": {name: route.lines for name, route in routes.items()},
+            "lent": lent,
+            "lines": self._platform.lines,
+            "options": to_options(self.settings, live=True),
+            "commands": list(self.commands),
+        }
+
+    def _own_routes(self) -> Mapping[str, Route]:
+        usual = self.settings.triggers.routes(self._plan.unit_names)
+        return {**usual, **self._platform.further_routes}
+
+    def _tell_units(self, _: Request) -> dict[str, Any]:
+        if not self._journal.uploads:
+            raise SpikematchError("this graph has no units")
+        return {"attachments": [(self.folder / self._journal.uploads[-1]["file"]).read_bytes()]}
+
+    def _take_lines(self, request: Request) -> dict[str, Any]:
+        self._check_free()
+        with self._rerouting(request.arguments.get("lines")):
+            self._platform.set_routes(self.settings.triggers.routes(self._plan.unit_names))
+        return {}
+
+    @contextmanager
+    def _rerouting(self, lines: object) -> Iterator[None]:
+        """If the block fails, the old lines stay."""
+        old = self.settings
+        self.settings = self._journal.settings = replace(old, triggers=old.triggers.only(lines))
+        try:
+            yield
+        except BaseException:
+            self.settings = self._journal.settings = old
+            raise
+        chosen = json.dumps(self.settings.triggers.lines, ensure_ascii=False)
+        self._collect()
+        self._log([Notice(self.status().timestamp_us, "lines", chosen)])
+
+    def _check_free(self) -> None:
+        if self._journal.routes is not None:
+            raise SpikematchError("an experiment is using the units; end it first")
+
     def _take_upload(self, request: Request) -> dict[str, Any]:
+        lines = request.arguments.pop("lines", None)
         try:
             image, units_file = request.attachments
             names = tuple(request.arguments["unit_names"])
@@ -279,13 +384,14 @@ class Run:
         except (ValueError, KeyError, TypeError):
             raise SpikematchError("the engine cannot read this upload; restart the run") from None
         try:
-            return {"warnings": self._swap(plan, units_file)}
+            with nullcontext() if lines is None else self._rerouting(lines):
+                warnings = self._swap(plan, units_file)
+            return {"warnings": warnings if lines is None else []}
         except (SpikematchError, OSError) as error:
             raise SpikematchError(f"the running engine keeps its old units: {error}") from None
 
     def _swap(self, plan: Plan, units_file: bytes) -> list[str]:
-        if self._journal.routes is not None:
-            raise SpikematchError("an experiment is using them; end it first")
+        self._check_free()
         status = self._platform.status()
         check_stream(plan, "the stream", status.channels, status.rate_hz)
         routes = self.settings.triggers.routes(plan.unit_names)

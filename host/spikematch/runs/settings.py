@@ -26,6 +26,16 @@ class Triggers:
     pulses: int = 1
     period_us: int = 0
 
+    def only(self, lines: object) -> "Triggers":
+        """The same for just these units, each with its list of lines."""
+        if not isinstance(lines, Mapping) or not all(
+            isinstance(own, list | tuple) and all(type(line) is int for line in own)
+            for own in lines.values()
+        ):
+            raise SpikematchError("give each unit a list of lines")
+        chosen = {name: tuple(sorted(set(own))) for name, own in lines.items() if own}
+        return replace(self, units=list(chosen), lines=chosen)
+
     def routes(self, names: Sequence[str]) -> dict[str, Route]:
         """A choice that names no unit is refused, since it would otherwise lapse unnoticed."""
         for option, chosen in ("--unit", self.units or ()), ("--line", self.lines):

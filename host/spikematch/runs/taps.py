@@ -36,8 +36,9 @@ class Taps:
                 self._subscribers.remove(subscriber)
             self._switch()
 
+        if self._platform:
+            self._platform.tap(True)  # which may refuse
         self._subscribers.append(subscriber)
-        self._switch()
         return unsubscribe
 
     def record(self, path: Path, rate_hz: float | None, most_us: int | None = None) -> None:

@@ -33,10 +33,13 @@ Readers = Mapping[str, Callable[[Any], Any]]
 
 
 def save_units(units: UnitSet, path: str | Path) -> None:
+    write_atomically(path, dump_units(units))
+
+
+def dump_units(units: UnitSet) -> str:
     document = {"format": FORMAT, "version": VERSION, "rate_hz": float(units.rate_hz)}
     document["sites"] = [_dump_site(site) for site in units.sites]
-    text = yaml.dump(document, Dumper=_Dumper, sort_keys=False, width=10**6, allow_unicode=True)
-    write_atomically(path, text)
+    return str(yaml.dump(document, None, _Dumper, sort_keys=False, width=10**6, allow_unicode=True))
 
 
 def load_units(path: str | Path) -> UnitSet:

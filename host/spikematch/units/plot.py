@@ -52,7 +52,7 @@ def plot_units(units: UnitSet, path: str | Path) -> None:
     figure.savefig(path)
 
 
-def _band_uv(site: AnySite, unit: Unit[Any]) -> tuple[Floats, Floats, Floats]:
+def band_uv(site: AnySite, unit: Unit[Any]) -> tuple[Floats, Floats, Floats]:
     """Samples from the peak, and the lower and upper edges."""
     if isinstance(site, EarlySite):
         mean = unit.template.waveform_uv
@@ -68,7 +68,7 @@ def _band_uv(site: AnySite, unit: Unit[Any]) -> tuple[Floats, Floats, Floats]:
 
 
 def _draw(panel: Any, site: AnySite, unit: Unit[Any], rate_hz: float, colour: str) -> None:
-    samples, low, high = _band_uv(site, unit)
+    samples, low, high = band_uv(site, unit)
     ms = samples / rate_hz * 1e3
     axes = panel.subplots(1, len(site.channels), sharey=True, squeeze=False)[0]
     for wire, (axis, channel) in enumerate(zip(axes, site.channels, strict=True)):

@@ -29,7 +29,7 @@ from spikematch.graph.layout import Layout, Task
 from spikematch.graph.options import Option, choice, event, flag, number, several, text, whole
 from spikematch.graph.processor import Context, Inputs, Outputs, Processor
 from spikematch.graph.states import State, shown
-from spikematch.graph.streams import ANY, MULTICHANNEL, SPIKE, Port, Stream
+from spikematch.graph.streams import ANY, MULTICHANNEL, SPIKE, Gauge, Port, Stream
 from spikematch.graph.tasks import PythonProcessor
 
 MODEL_FILE = "model.npz"
@@ -136,6 +136,7 @@ class ClusterlessDecoder(Processor):
         else:
             wired = layout.node("decoding", streams, outputs, fields)
         layout.tasks.append(Task(_Keeper(self)))
+        layout.gauge(Gauge(wired[0], "decoded", {}, more={"decoding": about.describe()}))
         return dict(zip(("decoded", "scored", "occupancy"), wired, strict=True))
 
     def _model_path(self, name: str) -> Path:

@@ -19,7 +19,7 @@ from spikematch.graph.options import Option, choice, flag, number, several, tabl
 from spikematch.graph.processor import Inputs, Outputs, Processor
 from spikematch.graph.processors.channels import filtered
 from spikematch.graph.states import State
-from spikematch.graph.streams import EVENT, MULTICHANNEL, DataType, Port, Stream, events
+from spikematch.graph.streams import EVENT, MULTICHANNEL, DataType, Gauge, Port, Stream, events
 
 CROSSING = DataType("crossing", enum_names("crossing_column", "SM_CROSSED_"))
 ENVELOPE = DataType("envelope", enum_names("envelope_column", "SM_CONSENSUS_"))
@@ -126,6 +126,8 @@ class EnvelopeRippleDetector(Processor):
             Stream(ENVELOPE, rate_hz=rate_hz / REPORT_EVERY),
         ]
         wired = layout.node("ripples", [power, *inputs["position"]], outputs, fields)
+        consensus = {"consensus": ENVELOPE.fields.index("z")}
+        layout.gauge(Gauge(wired[-1], "deviations", consensus, [given["level"]]))
         return dict(zip(("events", "details", "envelope"), wired, strict=True))
 
     def _ids(self, lfp: Stream) -> list[int]:

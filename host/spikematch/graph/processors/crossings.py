@@ -10,7 +10,16 @@ from spikematch.graph.options import Option, event, flag, number, whole
 from spikematch.graph.processor import Inputs, Outputs, Processor
 from spikematch.graph.processors.channels import nearest
 from spikematch.graph.states import State, shown
-from spikematch.graph.streams import EVENT, MUA, MULTICHANNEL, SPIKE, Port, Stream, events
+from spikematch.graph.streams import (
+    EVENT,
+    MUA,
+    MULTICHANNEL,
+    SPIKE,
+    Port,
+    Stream,
+    channel_gauge,
+    events,
+)
 
 MOST_SPIKE_CHANNELS = 8
 BIN_MS = number("ms", 0.001, 60_000)
@@ -32,6 +41,7 @@ class LevelCrossingDetector(Processor):
     def build(self, layout: Layout, inputs: Inputs) -> Outputs:
         [stream], text = inputs["data"], self.settings["event"]
         fields = {"previous": Zeros(stream.columns), "text": layout.text(text)}
+        layout.gauge(channel_gauge(stream))
         return {"events": layout.node("level", [stream], [events(text)], fields)}
 
 
@@ -62,6 +72,7 @@ class SpikeDetector(Processor):
         [stream], given = inputs["data"], self.settings
         if stream.columns > MOST_SPIKE_CHANNELS:
             raise SpikematchError(f"it takes up to 8 channels, and is given {stream.columns}")
+        layout.gauge(channel_gauge(stream, -1 if given["invert signal"] else 1))
         strict = given["strict time bin check"]
         packets = _multiple(given["buffer size"], 1000 / stream.packet_hz, "buffer", strict=strict)
         # A spike takes two samples at the least.

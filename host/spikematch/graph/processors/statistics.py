@@ -9,7 +9,7 @@ from spikematch.graph.layout import Layout
 from spikematch.graph.options import Option, flag, number, whole
 from spikematch.graph.processor import Inputs, Outputs, Processor
 from spikematch.graph.states import State, shown
-from spikematch.graph.streams import EVENT, MUA, MULTICHANNEL, Port, Stream, events
+from spikematch.graph.streams import EVENT, MUA, MULTICHANNEL, Gauge, Port, Stream, events
 
 LOCKOUTS = "analysis lockout time", "detection lockout time", "detection lockout time ms"
 SMOOTHING_S = number("s", 1e-6, 86_400)
@@ -90,6 +90,7 @@ class _Surge(Processor):
         }
         outputs = [events(event), Stream(MULTICHANNEL, 2, rows, rate_hz)]
         found, statistics = layout.node("surge", [stream], outputs, fields)
+        layout.gauge(Gauge(statistics, "distance from the mean", {"statistic": 0, "threshold": 1}))
         return {"events": found, "statistics": statistics}
 
 

@@ -125,7 +125,8 @@ class GraphServer:
             self._log.publish_on(publisher)
             stack.callback(self._log.publish_on, None)
         falcon = FrameSocket(requests, self._commands.answer)
-        names = "status", "arm", "disarm", "load", "record", "recording"
+        names: tuple[str, ...] = "status", "arm", "disarm", "load", "record", "recording"
+        names += "setup", "units", "look", "graph", "probe", "states", "set"
         try:
             self._server = Server(dict.fromkeys(names, self._control), falcon)
         except (SpikematchError, OSError) as error:
@@ -146,7 +147,10 @@ class GraphServer:
         run = life.run  # with none, the client is told so
         if request.command in ("status", "arm", "disarm"):
             return life.status()
-        return run.commands[request.command](request)
+        reply = run.commands[request.command](request)
+        if request.command == "setup":
+            reply["commands"] = list(self._server.commands)
+        return reply
 
     def _begin(self) -> None:
         options, life = self.options, self._life

@@ -1,0 +1,92 @@
+"""`gui`."""
+
+import asyncio
+import ipaddress
+import os
+import warnings
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spikematch.cli.options import ADDRESS, settings_option
+from spikematch.cli.run import on_ending_signal
+from spikematch.errors import import_extra, warn
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+
+
+@click.command()
+@settings_option
+@click.option("--port", type=click.IntRange(0, 65535), default=8760, show_default=True)
+@click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
+@click.option("--certificate", type=FILE, metavar="FILE.pem", help="With its key, for HTTPS.")
+@click.option("--folder", type=FOLDER, multiple=True, help="It may read these.  [default: runs]")
+@click.option(
+    "--run", type=FILE, multiple=True, help="The page may start a run with these settings."
+)
+@click.option("--graph", type=FILE, multiple=True, help="The same for a graph.")
+@click.option("--decode", type=FILE, multiple=True, help="The same for a decoder.")
+@click.option("--listen", type=ADDRESS, help="Learn from the stream here, where no engine runs.")
+@click.option("--demo", is_flag=True, help="With a simulated rig behind it.")
+def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any) -> None:
+    """Serve one page for the whole experiment, and print its address.
+
+    The page is a client of the running engine. Closing it never disturbs a run.
+    """
+    import_extra("tornado", "gui")
+    from spikematch.cli.gui_demo import demo_station
+    from spikematch.gui.web import serve
+
+    if demo and any(given[name] for name in ("run", "graph", "decode", "listen")):
+        raise click.UsageError("--demo has its own rig.")
+    if not (certificate or _is_loopback(host)):
+        warn("without --certificate, anyone who can read this network's traffic can arm the rig")
+    ended = list[Any]()
+    on_ending_signal(lambda *signal: ended.append(signal))
+    with ExitStack() as stack:
+        station = demo_station(stack, given["folder"]) if demo else _station(given)
+        stack.enter_context(closing(station.launcher))
+        usual = warnings.showwarning
+
+        def show(message: Any, *more: Any, **named: Any) -> None:
+            station.warn(str(message))
+            usual(message, *more, **named)
+
+        def announce(address: str) -> None:
+            if demo:
+                station.launcher.launch(next(iter(station.launcher.recipes)))
+            roots = ", ".join(map(os.fspath, station.folders.roots))
+            click.echo(f"it reads {roots}. Whoever has this address can arm the rig:", err=True)
+            click.echo(address)
+
+        warnings.showwarning = show
+        asyncio.run(serve(station, (host, port), certificate, announce, lambda: bool(ended)))
+
+
+def _station(given: dict[str, Any]) -> Any:
+    from spikematch.gui.folders import Folders
+    from spikematch.gui.launcher import Launcher, Recipe
+    from spikematch.gui.station import Station
+
+    commands = {
+        "run": ["run", "--no-arm", "--settings"],
+        "graph": ["graph", "run"],
+        "decode": ["decode", "--live"],
+    }
+    recipes = {
+        f"{kind} {file}": Recipe([*command, str(file.absolute())])
+        for kind, command in commands.items()
+        for file in given[kind]
+    }
+    folders = Folders(given["folder"] or [Path("runs")])
+    return Station(folders, Launcher(recipes), listen=given["listen"])
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

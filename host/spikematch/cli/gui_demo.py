@@ -1,0 +1,82 @@
+"""What `gui --demo` sets up: simulated rigs on loopback, with a home that no real run has."""
+
+import os
+import socket
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from spikematch.cli.collide_demo import DEMO_OPTIONS, TRAINING_US
+from spikematch.gui.folders import Folders
+from spikematch.gui.launcher import Launcher, Recipe
+from spikematch.gui.station import Station
+from spikematch.home import active_units_path
+from spikematch.learning import learn_units
+from spikematch.rig import Recording, save_spikes
+from spikematch.rig.closed_loop import demo_scene
+from spikematch.rig.rat import SETTINGS_FILE, Rat
+from spikematch.units import save_units
+
+GENTLY = "--wait", "block", "--scheduler", "default"
+RIPPLE_GRAPH = """\
+processors:
+  amplifier:
+    class: NlxReader
+    options: {{address: 127.0.0.1, port: {port}, channelmap: {{hippocampus: [0]}}}}
+  band:
+    class: MultiChannelFilter
+    options: {{filter: {{band: [140, 220], order: 2}}}}
+  ripples:
+    class: RippleDetector
+    options: {{threshold dev: 14, smooth time: 3 s, statistics buffer size: 0.05}}
+  stimulator:
+    class: DigitalOutput
+    options: {{device: {{output: "udp:{ttl}"}}, protocols: {{ripple: {{pulse: [0]}}}}}}
+  guard:
+    class: Guard
+    options: {{min interval: 150 ms, stream timeout: 5 s}}
+connections:
+  - amplifier.hippocampus = band.data
+  - band.data = ripples.data
+  - ripples.events = stimulator.events
+"""
+
+
+def demo_station(stack: ExitStack, more_folders: Sequence[Path]) -> Station:
+    click.echo("setting up a simulated rig; its files go when this ends", err=True)
+    roots = [each.absolute() for each in more_folders]
+    scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="spikematch-demo-")))
+    os.environ["SPIKEMATCH_HOME"] = str(scratch / "home")
+    (lab := scratch / "lab").mkdir()
+    save_units(
+        learn_units(save_spikes(Recording(demo_scene(), TRAINING_US, 1), lab)), active_units_path()
+    )
+    Rat(training_trips=4, feedback_trips=40).save(scratch)
+    stream, ttl = _free_addresses()
+    graph = scratch / "ripples.yaml"
+    graph.write_text(RIPPLE_GRAPH.format(port=stream.partition(":")[2], ttl=ttl))
+    guard = "--min-interval", str(DEMO_OPTIONS["min_interval_us"]), "--stream-timeout", "5s"
+    recipes = {
+        "a simulated brain": Recipe(
+            ["run", "--listen", stream, "--ttl", f"udp:{ttl}", "--no-unit", *guard, *GENTLY],
+            ["simulate", "--to", stream, "--brain", ttl],
+        ),
+        "a graph that finds ripples": Recipe(
+            ["graph", "run", str(graph), *GENTLY], ["simulate", "--to", stream, "--ripples", "0.5"]
+        ),
+        "a decoded rat": Recipe(["decode", str(scratch / SETTINGS_FILE), "--live", *GENTLY]),
+    }
+    screen = {"site": DEMO_OPTIONS["site"], "baseline": DEMO_OPTIONS["baseline"]}
+    screen["longest-latency"] = DEMO_OPTIONS["longest_latency"]
+    launcher = Launcher(recipes, lab, simulated=True)
+    return Station(Folders([lab, *roots]), launcher, screen=screen, simulated=True)
+
+
+def _free_addresses() -> list[str]:
+    with socket.socket(type=socket.SOCK_DGRAM) as one, socket.socket(type=socket.SOCK_DGRAM) as two:
+        for each in one, two:
+            each.bind(("127.0.0.1", 0))
+        return [f"127.0.0.1:{each.getsockname()[1]}" for each in (one, two)]

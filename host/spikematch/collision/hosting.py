@@ -1,0 +1,65 @@
+"""Screens within a run that goes on, started and stopped through its control socket."""
+
+import itertools
+from contextlib import ExitStack
+from typing import Any
+
+from spikematch.collision.conductor import Conductor, check_output, new_logbook
+from spikematch.collision.protocol import Protocol
+from spikematch.collision.screen import check_rules
+from spikematch.control.server import Request
+from spikematch.engine.events import Event, Status
+from spikematch.engine.rules import Route
+from spikematch.errors import SpikematchError
+from spikematch.runs import Run
+from spikematch.runs.history import History
+
+
+class ScreenHost:
+    """A screen starts and ends disarmed, and the run's own lines are then as they were."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._ending = run, ExitStack()
+        self._conductor: Conductor | None = None
+        run.commands |= {"screen": self.start, "end-screen": self._end_asked}
+
+    def start(self, request: Request) -> dict[str, Any]:
+        run = self._run
+        try:
+            protocol = Protocol.from_options(request.arguments)
+        except (LookupError, TypeError, AttributeError, ValueError):
+            raise SpikematchError("the engine cannot read this screen; restart the run") from None
+        check_output(run.settings)
+        run.check_lines(Route(tuple(site.line or 0 for site in protocol.sites)))
+        check_rules(protocol, run.settings.rules)
+        run.check_lendable()
+        run.disarm()  # before the slow part, in which the heartbeat may pause
+        units = History(run.folder).last_units()
+        conductor = Conductor(run, units, protocol, new_logbook(units, protocol), None)
+        paths = (run.folder / f"screen-{number}" for number in itertools.count(1))
+        path = next(each for each in paths if not each.exists())
+        with ExitStack() as stack:
+            run.open_chapter(path, units, self._follow, lambda: self._end("the run was stopped"))
+            stack.callback(run.close_chapter)
+            conductor.begin(stack, path, path)
+            self._ending, self._conductor = stack.pop_all(), conductor
+        return {"folder": str(path)}
+
+    def _follow(self, status: Status, events: list[Event]) -> None:
+        assert self._conductor
+        try:
+            self._conductor.follow(status, events)
+        except (SpikematchError, OSError) as error:
+            self._end(str(error))
+        else:
+            if ended := self._conductor.screen.ended:
+                self._end(ended)
+
+    def _end_asked(self, _: Request) -> dict[str, Any]:
+        self._end("it was stopped")
+        return {}
+
+    def _end(self, reason: str) -> None:
+        if conductor := self._conductor:
+            conductor.screen.ended, self._conductor = reason, None
+            self._ending.close()

@@ -1,0 +1,47 @@
+"""The folders that the page may read. A link that leads out of them counts as outside."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from spikematch.errors import SpikematchError
+
+OPENABLE = ".nse", ".nst", ".ntt", ".nrd", ".ncs", ".yaml", ".yml", ".cfg"
+MOST_LISTED = 2000
+
+
+class Folders:
+    def __init__(self, roots: Iterable[Path]) -> None:
+        self.roots = list(dict.fromkeys(root.resolve() for root in roots))
+
+    def holds(self, path: Path) -> bool:
+        return any(Path(os.path.realpath(path)).is_relative_to(root) for root in self.roots)
+
+    def check(self, path: object) -> Path:
+        if not isinstance(path, str | Path) or "\0" in str(path) or not self.holds(Path(path)):
+            raise SpikematchError(
+                f"{str(path)[:300]} is outside this page's folders; start it with another --folder"
+            )
+        return Path(path).resolve()
+
+    def check_whole(self, path: object) -> Path:
+        """A folder whose files will be opened by their usual names."""
+        for entry in (folder := self.check(path)).rglob("*"):
+            self.check(entry)
+        return folder
+
+    def browse(self, path: str | None = None) -> dict[str, Any]:
+        """With no path, the folders that were given."""
+        if path is None:
+            entries = [root for root in self.roots if root.is_dir()]
+            return {"folders": [[str(each)] * 2 for each in entries], "files": [], "up": None}
+        folder = self.check(path)
+        entries = sorted(folder.iterdir(), key=lambda each: each.name.casefold())
+        entries = [each for each in entries if not each.name.startswith(".") and self.holds(each)]
+        files = [each for each in entries if each.is_file() and each.suffix.lower() in OPENABLE]
+        return {
+            "folders": [[each.name, str(each)] for each in entries if each.is_dir()][:MOST_LISTED],
+            "files": [[each.name, str(each), each.stat().st_size] for each in files[:MOST_LISTED]],
+            "up": None if folder in self.roots else str(folder.parent),
+        }

@@ -1,0 +1,99 @@
+"""Start the runs that the command line offered. The page chooses one, and never writes one."""
+
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from spikematch import control
+from spikematch.control.client import request
+from spikematch.errors import SpikematchError
+from spikematch.home import home
+
+LOG_FILE, PATIENCE_S = "gui-run.log", 90.0
+ENDING_WITH_US = """\
+import os, signal, threading
+from spikematch.cli import main
+end = lambda: (os.read(0, 1), os.kill(os.getpid(), signal.SIGTERM))
+threading.Thread(target=end, daemon=True).start()
+main()
+"""
+
+
+class Recipe(NamedTuple):
+    arguments: Sequence[str]
+    rig: Sequence[str] = ()
+    """Of a simulator to start with it."""
+
+
+class Launcher:
+    """A run outlives this process, unless it is `simulated`."""
+
+    def __init__(
+        self, recipes: Mapping[str, Recipe], folder: Path | None = None, *, simulated: bool = False
+    ) -> None:
+        self.recipes, self._folder, self._simulated = recipes, folder, simulated
+        self._children: list[subprocess.Popen[bytes]] = []
+        self._lock = threading.Lock()
+
+    def launch(self, name: str) -> None:
+        """Returns once it answers, disarmed."""
+        with self._lock:
+            if _is_running():
+                raise SpikematchError("a run is going on; stop it first")
+            self.close()
+            recipe, until_s = self.recipes[name], time.monotonic() + PATIENCE_S
+            (log := home() / LOG_FILE).write_bytes(b"")
+            run = self._start(recipe.arguments)
+            while not _is_running():
+                if run.poll() is not None or time.monotonic() > until_s:
+                    run.terminate()
+                    said = log.read_text(errors="replace").strip().rpartition("\n")[2]
+                    raise SpikematchError(f"{name} did not start: {said.removeprefix('error: ')}")
+                time.sleep(0.1)
+            if recipe.rig:
+                self._start(recipe.rig)
+
+    def stop(self) -> None:
+        with self._lock:
+            request("stop")
+            until_s = time.monotonic() + PATIENCE_S
+            while _is_running() and time.monotonic() < until_s:
+                time.sleep(0.05)
+            self.close()
+
+    def close(self) -> None:
+        """End what is simulated."""
+        for child in self._children if self._simulated else ():
+            child.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(20)
+        self._children = [child for child in self._children if child.poll() is None]
+
+    def _start(self, arguments: Sequence[str]) -> "subprocess.Popen[bytes]":
+        program = ["-c", ENDING_WITH_US] if self._simulated else ["-m", "spikematch"]
+        with (home() / LOG_FILE).open("ab") as log:
+            child = subprocess.Popen(
+                [sys.executable, *program, *arguments],
+                stdin=subprocess.PIPE if self._simulated else subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                cwd=self._folder,
+                start_new_session=True,
+            )
+        self._children.append(child)
+        return child
+
+
+def _is_running() -> bool:
+    try:
+        control.status()
+    except control.NoEngineError:
+        return False
+    except SpikematchError:
+        pass  # it has the socket, and is busy starting or ending
+    return True

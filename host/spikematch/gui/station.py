@@ -1,0 +1,132 @@
+"""All that the page can ask for. Each call comes on a thread of its own."""
+
+import hashlib
+import itertools
+import json
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from spikematch import control
+from spikematch.control.client import IdleError, request
+from spikematch.errors import SpikematchError
+from spikematch.gui.archive import Archive
+from spikematch.gui.feeds import Probe, Scope
+from spikematch.gui.folders import Folders
+from spikematch.gui.jobs import Jobs
+from spikematch.gui.launcher import Launcher
+from spikematch.gui.screens import Screens
+from spikematch.gui.workbench import Workbench
+
+SILENT_S, SETUP_S = 1.5, 1.0
+
+
+class Station:
+    """What all pages share."""
+
+    def __init__(
+        self,
+        folders: Folders,
+        launcher: Launcher,
+        *,
+        listen: tuple[str, int] | None = None,
+        screen: Mapping[str, Any] | None = None,
+        simulated: bool = False,
+    ) -> None:
+        self.folders, self.launcher, self.simulated = folders, launcher, simulated
+        self.jobs = Jobs()
+        self.workbench = Workbench(folders, self.jobs, listen)
+        self.archive = Archive(folders, self.jobs, "The rig was simulated." * simulated)
+        self.screens = Screens(folders, screen or {})
+        self.warnings: deque[tuple[int, str]] = deque(maxlen=20)
+        self._numbers = itertools.count(1)
+        self._disarms, self._arming = 0, threading.Lock()
+
+    def warn(self, message: str) -> None:
+        self.warnings.append((next(self._numbers), message))
+
+    def setup(self) -> dict[str, Any]:
+        """What arming would allow. Its stamp changes with any of that, and with each Disarm."""
+        disarms, found, status = self._disarms, request("setup"), control.status()
+        facts = found, status["folder"], status["uploads"], disarms
+        return found | {"stamp": hashlib.sha256(json.dumps(facts).encode()).hexdigest()}
+
+    def arm(self, stamp: str) -> None:
+        """Only as it was confirmed."""
+        with self._arming:
+            disarms = self._disarms
+            if stamp != self.setup()["stamp"]:
+                raise SpikematchError("something changed while you were asked, so it is not armed")
+            control.arm()
+            if disarms != self._disarms:
+                control.disarm()
+
+    def disarm(self) -> None:
+        self._disarms += 1
+        with suppress(IdleError):
+            control.disarm()
+
+
+class Visitor:
+    """One open page."""
+
+    def __init__(self, station: Station) -> None:
+        self._station, self._scope, self._probe = station, Scope(), Probe()
+        self._setup: dict[str, Any] | None = None
+        self._setup_key: Any = None
+        self.calls: dict[str, Callable[..., Any]] = {
+            "status": self.status,
+            "setup": station.setup,
+            "arm": station.arm,
+            "disarm": station.disarm,
+            "launch": station.launcher.launch,
+            "stop": station.launcher.stop,
+            "lines": self._set_lines,
+            "signals": self._scope.frame,
+            "graph": lambda: request("graph"),
+            "states": _states,
+            "set": lambda name, value: list(request("set", {"name": name, "value": value})),
+            "probe": self._probe.frame,
+            "browse": station.folders.browse,
+            **station.workbench.calls,
+            **station.screens.calls,
+            **station.archive.calls,
+        }
+
+    def _set_lines(self, lines: Any) -> None:
+        request("lines", {"lines": lines})
+        self._setup_key = None
+
+    def status(self) -> dict[str, Any]:
+        station, run, trouble = self._station, None, None
+        try:
+            run = request("status", timeout_s=SILENT_S)
+            key = run["folder"], len(run["uploads"]), time.monotonic() // SETUP_S
+            if key != self._setup_key:
+                self._setup, self._setup_key = request("setup", timeout_s=SILENT_S), key
+        except control.NoEngineError:
+            run = None
+        except SpikematchError as error:
+            run, trouble = None, str(error)
+        return {
+            "run": run,
+            "setup": run and self._setup,
+            "trouble": trouble,
+            "job": station.jobs.current,
+            "drafts": station.workbench.version,
+            "recipes": list(station.launcher.recipes),
+            "simulated": station.simulated,
+            "warnings": list(station.warnings),
+        }
+
+
+def _states() -> dict[str, Any]:
+    """JSON has no infinity."""
+    return {
+        name: str(value) if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in request("states").items()
+    }

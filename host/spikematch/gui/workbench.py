@@ -1,0 +1,203 @@
+"""The units that are being worked on. Nothing reaches the engine before `upload`."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikematch import control, runs
+from spikematch.control.client import request
+from spikematch.errors import SpikematchError
+from spikematch.gui import portraits
+from spikematch.gui.folders import OPENABLE, Folders
+from spikematch.gui.jobs import Jobs
+from spikematch.home import active_units_path, home
+from spikematch.learning import LearnOptions, refit_units
+from spikematch.learning.curation import Draft, drafts_of, learn_drafts, units_of
+from spikematch.learning.refit import ROUNDS
+from spikematch.learning.sources import gather
+from spikematch.neuralynx import RAW_MICROVOLTS
+from spikematch.units import UnitSet, load_units
+from spikematch.units.file import dump_units
+from spikematch.units.unit import FULL_SCALE_UV
+
+UNDO_STEPS, LONGEST_S = 30, 600
+
+
+class Workbench:
+    def __init__(self, folders: Folders, jobs: Jobs, listen: tuple[str, int] | None) -> None:
+        self._folders, self._jobs, self._listen = folders, jobs, listen
+        self._drafts: list[Draft] = []
+        self._origin, self._same_cells = "", False
+        self._earlier: list[tuple[list[Draft], str, bool]] = []
+        self._in_force: tuple[bytes, UnitSet] | None = None
+        self.version = 0
+        self.calls: dict[str, Callable[..., Any]] = {
+            "in-force": self.describe_in_force,
+            "drafts": self.describe,
+            "learn": self.learn,
+            "open": self.open,
+            "take-in-force": self.take_in_force,
+            "edit": self.edit,
+            "undo": self.undo,
+            "units-file": lambda: dump_units(units_of(self._drafts)),
+            "upload": self.upload,
+        }
+
+    def describe_in_force(self) -> list[dict[str, Any]]:
+        sites: Iterable[Any] = self._units_in_force().sites
+        return [
+            {"name": unit.name, "channels": site.channels, "place": place}
+            for site in sites
+            for place, unit in enumerate(site.units)
+        ]
+
+    def describe(self, site: int = 0) -> dict[str, Any]:
+        version, drafts = self.version, self._drafts
+        site = min(site, len(drafts) - 1)
+        return {
+            "version": version,
+            "origin": self._origin,
+            "same_cells": self._same_cells,
+            "can_undo": bool(self._earlier),
+            "sites": [portraits.outline(each) for each in drafts],
+            "site": site,
+            "portrait": portraits.portrait(drafts[site]) if drafts else None,
+        }
+
+    def learn(self, seconds: float, refit: bool = False, wires: int | None = None) -> None:
+        if not 1 <= seconds <= LONGEST_S:
+            raise SpikematchError(f"record for 1 to {LONGEST_S} seconds")
+        options, old = LearnOptions(wires=wires), self._units_in_force() if refit else None
+        with self._jobs.doing("Recording"), self._recorded(seconds) as recording:
+            if old:
+                progress = self._progress("Refitting", ROUNDS * recording.stat().st_size)
+                drafts = drafts_of(refit_units(old, recording, progress))
+            else:
+                drafts = self._learned([recording], options)
+            self._replace(drafts, f"{seconds:g} s of the stream", same_cells=refit)
+
+    def open(self, paths: list[str], resort: bool = False) -> None:
+        files = [self._folders.check(path) for path in paths]
+        if not files or not all(f.is_file() and f.suffix.lower() in OPENABLE for f in files):
+            raise SpikematchError(f"choose files that end with {', '.join(OPENABLE)}")
+        with self._jobs.doing("Reading"):
+            saved = [each for each in files if each.suffix.lower() in (".yaml", ".yml")]
+            drafts = [draft for each in saved for draft in drafts_of(load_units(each))]
+            if others := [each for each in files if each not in saved]:
+                drafts += self._learned(others, LearnOptions(resort=resort))
+            self._replace(drafts, ", ".join(each.name for each in files), same_cells=False)
+
+    def take_in_force(self) -> None:
+        with self._jobs.doing("Reading"):
+            self._replace(drafts_of(self._units_in_force()), "the units in force", same_cells=True)
+
+    def edit(self, version: int, site: int, change: str, **given: Any) -> None:
+        with self._changing(version, "Fitting"):
+            drafts = list(self._drafts)
+            drafts[site] = CHANGES[change](drafts[site], **given)
+            self._replace(drafts, self._origin, same_cells=self._same_cells)
+
+    def undo(self, version: int) -> None:
+        with self._changing(version, "Undoing"):
+            self._drafts, self._origin, self._same_cells = self._earlier.pop()
+            self.version += 1
+
+    def upload(self, version: int, lines: Mapping[str, list[int]]) -> bool:
+        """Returns whether an engine took them."""
+        with self._changing(version, "Uploading"):
+            running = control.activate(units_of(self._drafts), lines=lines)
+            self._earlier = [(drafts, origin, False) for drafts, origin, _ in self._earlier]
+            self._same_cells, self.version = True, self.version + 1
+        return running
+
+    @contextmanager
+    def _changing(self, version: int, what: str) -> Iterator[None]:
+        with self._jobs.doing(what):
+            if version != self.version:
+                raise SpikematchError("the units have changed meanwhile; look again")
+            yield
+
+    def _replace(self, drafts: list[Draft], origin: str, *, same_cells: bool) -> None:
+        """`same_cells`: a name means the neuron that it means in the engine."""
+        if not drafts:
+            raise SpikematchError("no neuron was found; record for longer, or try another file")
+        UnitSet(drafts[0].rate_hz, tuple(each.site for each in drafts))  # no name comes twice
+        self._earlier = [*self._earlier, (self._drafts, self._origin, self._same_cells)]
+        del self._earlier[:-UNDO_STEPS]
+        self._drafts, self._origin, self._same_cells = drafts, origin, same_cells
+        self.version += 1
+
+    def _learned(self, files: Iterable[Path], options: LearnOptions) -> list[Draft]:
+        sources, drafts = gather(files, options), []
+        progress = self._progress(
+            "Finding spikes", sources.signal.size_bytes if sources.signal else 1
+        )
+        for draft in learn_drafts(sources, options, progress):
+            drafts.append(draft)
+            self._jobs.tell(f"Sorting: {draft.site.name} is done")
+        return drafts
+
+    def _progress(self, what: str, total_bytes: int) -> Callable[[int], None]:
+        return lambda done_bytes: self._jobs.tell(what, min(1, done_bytes / total_bytes))
+
+    @contextmanager
+    def _recorded(self, seconds: float) -> Iterator[Path]:
+        listen = None
+        try:
+            control.status()
+        except control.NoEngineError:
+            if not (listen := self._listen):
+                raise SpikematchError(
+                    "no engine is running; start one, or give 'spikematch gui' a --listen"
+                ) from None
+        with tempfile.TemporaryDirectory(prefix="learn-", dir=home()) as scratch:
+            path = Path(scratch, "stream.nrd")
+            runs.capture(
+                path,
+                round(seconds * 1e6),
+                listen,
+                lambda s: self._jobs.tell("Recording", s / seconds),
+            )
+            yield path
+
+    def _units_in_force(self) -> UnitSet:
+        try:
+            [content] = request("units")["attachments"]
+        except control.NoEngineError:
+            if not active_units_path().exists():
+                raise SpikematchError(
+                    "there are no units yet; learn some, or open a file"
+                ) from None
+            content = active_units_path().read_bytes()
+        if not (known := self._in_force) or known[0] != content:
+            with tempfile.NamedTemporaryFile(suffix=".yaml") as file:
+                Path(file.name).write_bytes(content)
+                known = self._in_force = content, load_units(file.name)
+        return known[1]
+
+
+def _split(draft: Draft, name: str, outline: Any = None, axes: Any = None) -> Draft:
+    return draft.split(name, None if outline is None else portraits.inside(draft, axes, outline))
+
+
+def _bound(draft: Draft, name: str, low: Any, high: Any) -> Draft:
+    """From [wire, sample] in µV."""
+    edges_uv = np.array([low, high], float).swapaxes(1, 2)
+    if not np.all(np.abs(edges_uv) <= FULL_SCALE_UV):
+        raise SpikematchError(f"a bound is a number within ±{FULL_SCALE_UV:,} µV")
+    return draft.bounded(name, *np.rint(edges_uv / RAW_MICROVOLTS))
+
+
+CHANGES: dict[str, Callable[..., Draft]] = {
+    "merge": Draft.merged,
+    "split": _split,
+    "drop": Draft.dropping,
+    "rename": Draft.renamed,
+    "method": Draft.by_method,
+    "tune": Draft.tuned,
+    "bound": _bound,
+}

@@ -1,0 +1,231 @@
+"""Change one electrode's units by hand. Each change gives a new draft, so any can be undone."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from spikematch.errors import SpikematchError
+from spikematch.learning.evaluation import CERTAINTIES, THRESHOLDS
+from spikematch.learning.examples import Examples
+from spikematch.learning.fit import Fitter
+from spikematch.learning.learn import learn_from, read_examples
+from spikematch.learning.lesson import Lesson
+from spikematch.learning.options import LearnOptions
+from spikematch.learning.quality import measure_quality
+from spikematch.learning.recording import Progress
+from spikematch.learning.rehearsal import Rehearsal, Tally
+from spikematch.learning.sources import Sources
+from spikematch.units.filters import whiten
+from spikematch.units.unit import (
+    MOST_COMPETITORS,
+    MOST_SITE_UNITS,
+    Band,
+    EarlySite,
+    Integers,
+    Unit,
+    UnitSet,
+)
+
+FEWEST_IN_A_PART = 10
+DIALS = {"early": ("certainty", CERTAINTIES), "envelope": ("threshold", tuple(THRESHOLDS))}
+"""For each method, the setting that trades misses against wrong matches, and its stops."""
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    site: Any
+    """An `EarlySite` or an `EnvelopeSite`, with the dropped units too."""
+    rate_hz: float
+    rehearsal: Rehearsal | None = None
+    """None where only the templates are known, and not their spikes."""
+    dropped: frozenset[str] = frozenset()
+    by_hand: Mapping[int, Band] = field(default_factory=dict)
+    """Bounds in place of the fitted ones, by the unit's place."""
+
+    @property
+    def method(self) -> str:
+        return "early" if isinstance(self.site, EarlySite) else "envelope"
+
+    @property
+    def names(self) -> list[str]:
+        return [unit.name for unit in self.site.units]
+
+    @property
+    def setting(self) -> float:
+        return float(getattr(self.site, DIALS[self.method][0]))
+
+    @property
+    def fitter(self) -> Fitter:
+        if not self.rehearsal:
+            raise SpikematchError(
+                f"{self.site.name} has templates and no spikes; learn it, or open its spike file"
+            )
+        return self.rehearsal.fitter
+
+    def members(self, name: str) -> NDArray[np.bool_]:
+        """Of the examples."""
+        return np.asarray(self.fitter.examples.cells == self.fitter.cells[self._place(name)])
+
+    def renamed(self, name: str, new: str) -> "Draft":
+        if new != name and new in self.names:
+            raise SpikematchError(f"there is a unit {new} already; choose another name")
+        dropped = frozenset(new if each == name else each for each in self.dropped)
+        return replace(self._with_unit(name, name=new), dropped=dropped)
+
+    def dropping(self, names: Collection[str], dropped: bool = True) -> "Draft":
+        known = {self.names[self._place(name)] for name in names}
+        return replace(self, dropped=self.dropped | known if dropped else self.dropped - known)
+
+    def merged(self, names: Sequence[str]) -> "Draft":
+        """The first keeps its name."""
+        if len(set(names)) < 2:
+            raise SpikematchError("choose two or more units to merge")
+        cells = self.fitter.examples.cells.copy()
+        for name in names[1:]:
+            cells[self.members(name)] = self.fitter.cells[self._place(names[0])]
+        return self._refitted(cells, self.method)
+
+    def split(self, name: str, chosen: NDArray[np.bool_] | None = None) -> "Draft":
+        """The `chosen` examples become a new unit. By default, two Gaussians part them."""
+        own, cells = self.members(name), self.fitter.examples.cells.copy()
+        leaving = own & (self._smaller_half(own) if chosen is None else chosen)
+        if min(leaving.sum(), (own & ~leaving).sum()) < FEWEST_IN_A_PART:
+            raise SpikematchError(f"each part of {name} needs {FEWEST_IN_A_PART} spikes or more")
+        if len(self.names) == MOST_SITE_UNITS:
+            raise SpikematchError(f"an electrode has up to {MOST_SITE_UNITS} units; merge some")
+        new = int(cells.max()) + 1
+        while f"{self.site.name}.{new}" in self.names:
+            new += 1
+        cells[leaving] = new
+        return self._refitted(cells, self.method)
+
+    def by_method(self, method: str) -> "Draft":
+        return self._refitted(self.fitter.examples.cells, method)
+
+    def tuned(self, value: float) -> "Draft":
+        name = DIALS[self.method][0]
+        site = replace(self.site, **{name: round(value) if name == "threshold" else float(value)})
+        return replace(self, site=site)._measured()
+
+    def bounded(self, name: str, low_counts: ArrayLike, high_counts: ArrayLike) -> "Draft":
+        if self.method != "envelope":
+            raise SpikematchError("only an envelope has bounds; change the method first")
+        band = Band(np.asarray(low_counts, int), np.asarray(high_counts, int))
+        changed = self._with_unit(name, template=band)
+        return replace(changed, by_hand={**self.by_hand, self._place(name): band})._measured()
+
+    @cached_property
+    def trade_off(self) -> dict[float, list[Tally]]:
+        """What each stop of the dial would give each unit."""
+        return {value: self._tallies(value) for value in DIALS[self.method][1] if self.rehearsal}
+
+    def finished(self) -> Any:
+        """The site, or None if nothing is left. The early matcher still knows a dropped unit."""
+        kept = tuple(unit for unit in self.site.units if unit.name not in self.dropped)
+        if not kept or self.method == "envelope":
+            return replace(self.site, units=kept) if kept else None
+        rivals = [unit.template for unit in self.site.units if unit.name in self.dropped]
+        rivals += self.site.competitors
+        return replace(self.site, units=kept, competitors=tuple(rivals[:MOST_COMPETITORS]))
+
+    def _place(self, name: str) -> int:
+        if name not in self.names:
+            raise SpikematchError(f"{self.site.name} has no unit {str(name)[:100]!r}")
+        return self.names.index(name)
+
+    def _with_unit(self, old_name: str, /, **changes: Any) -> "Draft":
+        units, place = list(self.site.units), self._place(old_name)
+        units[place] = replace(units[place], **changes)
+        return replace(self, site=replace(self.site, units=tuple(units)))
+
+    def _smaller_half(self, own: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        from sklearn.mixture import GaussianMixture
+
+        from spikematch.learning.sorting import features
+
+        half = np.zeros_like(own)
+        if own.sum() >= 2 * FEWEST_IN_A_PART:
+            points = features(whiten(self.fitter.examples.whitener, self.fitter.aligned[own]))
+            labels = GaussianMixture(2, covariance_type="tied", random_state=0).fit_predict(points)
+            half[own] = labels == np.bincount(labels, minlength=2).argmin()
+        return half
+
+    def _refitted(self, cells: Integers, method: str) -> "Draft":
+        """Names and drops are kept, and so are the bounds of a unit whose spikes are the same."""
+        old, examples = self.fitter, self.fitter.examples
+        weights = np.zeros(len(cells))
+        for cell in np.unique(examples.cells):
+            own = examples.cells == cell
+            weights[own] = examples.spike_counts.get(int(cell), 0) / own.sum()
+        counts = {int(cell): round(weights[cells == cell].sum()) for cell in np.unique(cells)}
+        options = replace(old.options, method=method, resort=False)
+        fresh = draft_of(replace(examples, cells=cells, spike_counts=counts), options)
+        assert fresh
+        same, places = method == self.method, {cell: n for n, cell in enumerate(old.cells)}
+        units, by_hand = list(fresh.site.units), {}
+        for place, cell in enumerate(fresh.fitter.cells):
+            if (before := places.get(cell)) is not None:
+                units[place] = replace(units[place], name=self.names[before])
+                untouched = np.array_equal(cells == cell, examples.cells == cell)
+                if same and untouched and before in self.by_hand:
+                    by_hand[place] = self.by_hand[before]
+                    units[place] = replace(units[place], template=by_hand[place])
+        site = replace(fresh.site, units=tuple(units))
+        dropped = self.dropped & {unit.name for unit in units}
+        kept = replace(fresh, site=site, dropped=dropped, by_hand=by_hand)
+        return kept.tuned(self.setting) if same else kept
+
+    def _tallies(self, value: float) -> list[Tally]:
+        assert self.rehearsal
+        changes: dict[str, Any] = {DIALS[self.method][0]: value}
+        if self.by_hand:
+            changes["units"] = self.site.units
+        return self.rehearsal.tallies(None, **changes)
+
+    def _measured(self) -> "Draft":
+        """With no spikes to try, what was once expected no longer holds."""
+        units: list[Unit[Any]] = []
+        if self.rehearsal:
+            tallies = self._tallies(getattr(self.site, DIALS[self.method][0]))
+            for unit, cell, tally in zip(self.site.units, self.fitter.cells, tallies, strict=True):
+                units.append(replace(unit, quality=measure_quality(self.fitter, cell, tally)))
+        for unit in () if self.rehearsal else self.site.units:
+            unknown = dict.fromkeys(["precision", "recall", "delay_us"])
+            units.append(replace(unit, quality=unit.quality and replace(unit.quality, **unknown)))
+        return replace(self, site=replace(self.site, units=tuple(units)))
+
+
+def draft_of(examples: Examples, options: LearnOptions) -> Draft | None:
+    lesson = Lesson(examples, options)
+    if not lesson.cells:
+        return None
+    rehearsal = lesson.rehearsal()
+    return Draft(rehearsal.fitter.site(), examples.rate_hz, rehearsal)._measured()
+
+
+def drafts_of(units: UnitSet) -> list[Draft]:
+    return [Draft(site, units.rate_hz) for site in units.sites]
+
+
+def learn_drafts(
+    sources: Sources, options: LearnOptions, progress: Progress | None = None
+) -> Iterator[Draft]:
+    if sources.bounds:
+        yield from drafts_of(learn_from(sources, options))
+        return
+    # Examples that are read for the envelope serve both matchers.
+    for examples in read_examples(sources, replace(options, method="envelope"), progress):
+        if draft := draft_of(examples, options):
+            yield draft
+
+
+def units_of(drafts: Sequence[Draft]) -> UnitSet:
+    if not (sites := tuple(filter(None, (draft.finished() for draft in drafts)))):
+        raise SpikematchError("there is no unit to keep; learn some, or open a file")
+    if len({draft.rate_hz for draft in drafts}) > 1:
+        raise SpikematchError("these files are for different sampling rates; leave some out")
+    return UnitSet(drafts[0].rate_hz, sites)
