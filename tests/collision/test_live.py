@@ -42,9 +42,8 @@ def spikematch(*arguments):
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    """The limit on lateness is wide, because a test machine may stall."""
     folder = tmp_path_factory.mktemp("demo") / "screen"
-    printed = spikematch("collide", "--demo", "--json", "--out", folder, "--max-lateness", "1s")
+    printed = spikematch("collide", "--demo", "--json", "--out", folder)
     return folder, json.loads(printed)
 
 

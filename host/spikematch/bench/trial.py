@@ -81,12 +81,13 @@ def try_engine(
     rules: GuardRules = HOWEVER_LATE,
     scheduler: str = "fifo",
     out: Path | None = None,
+    control: bool = False,
 ) -> Trial:
     """With a `cpu`, the engine has that core and the sender spins on another."""
 
     def make(ttl: str, folder: Path) -> Run:
         settings = Settings(rules=rules, live=LiveOptions(LOOPBACK, ttl, scheduler, cpu=cpu))
-        return Run(units, settings, out or folder, arm=True, control=False)
+        return Run(units, settings, out or folder, arm=True, control=control)
 
     return _try_run(make, blocks, cpu, units.names)
 

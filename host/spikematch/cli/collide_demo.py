@@ -23,6 +23,7 @@ DEMO_OPTIONS = {
     "baseline": "5s",
     "min_interval_us": "120ms",
     "stream_timeout": "5s",
+    "max_lateness": "10s",  # on a slow machine the brain's own clock falls behind the host's
     "listen": "127.0.0.1:0",
     "wait": "block",
     "scheduler": "default",  # a real-time thread would interrupt the brain at every packet

@@ -11,7 +11,6 @@ from typing import Any
 import click
 
 from spikematch.cli.options import ADDRESS, settings_option
-from spikematch.cli.run import on_ending_signal
 from spikematch.errors import import_extra, warn
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -37,7 +36,10 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
     The page is a client of the running engine. Closing it never disturbs a run.
     """
     import_extra("tornado", "gui")
+    # Before NumPy loads: its threads would spin on the engine's core, and wait for one another.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     from spikematch.cli.gui_demo import demo_station
+    from spikematch.cli.run import on_ending_signal
     from spikematch.gui.web import serve
 
     if demo and any(given[name] for name in ("run", "graph", "decode", "listen")):

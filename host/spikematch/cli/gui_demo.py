@@ -20,7 +20,10 @@ from spikematch.rig.closed_loop import demo_scene
 from spikematch.rig.rat import SETTINGS_FILE, Rat
 from spikematch.units import save_units
 
-GENTLY = "--wait", "block", "--scheduler", "default"
+GENTLY = [
+    f"--{key}={DEMO_OPTIONS[key.replace('-', '_')]}"
+    for key in ("wait", "scheduler", "max-lateness")
+]
 RIPPLE_GRAPH = """\
 processors:
   amplifier:

@@ -40,23 +40,23 @@ class Launcher:
         self._children: list[subprocess.Popen[bytes]] = []
         self._lock = threading.Lock()
 
-    def launch(self, name: str) -> None:
+    def launch(self, recipe: str) -> None:
         """Returns once it answers, disarmed."""
         with self._lock:
             if _is_running():
                 raise SpikematchError("a run is going on; stop it first")
             self.close()
-            recipe, until_s = self.recipes[name], time.monotonic() + PATIENCE_S
+            (arguments, rig), until_s = self.recipes[recipe], time.monotonic() + PATIENCE_S
             (log := home() / LOG_FILE).write_bytes(b"")
-            run = self._start(recipe.arguments)
+            run = self._start(arguments)
             while not _is_running():
                 if run.poll() is not None or time.monotonic() > until_s:
                     run.terminate()
                     said = log.read_text(errors="replace").strip().rpartition("\n")[2]
-                    raise SpikematchError(f"{name} did not start: {said.removeprefix('error: ')}")
+                    raise SpikematchError(f"{recipe} did not start: {said.removeprefix('error: ')}")
                 time.sleep(0.1)
-            if recipe.rig:
-                self._start(recipe.rig)
+            if rig:
+                self._start(rig)
 
     def stop(self) -> None:
         with self._lock:

@@ -27,6 +27,8 @@ from spikematch.rig.shapes import BEFORE_PEAK_US
 STEP, BLOCK, AHEAD = 8, 512, 256
 """Samples: between two looks for a pulse; made at once; and kept for what has begun already."""
 MOST_LEAD_US = 1000
+MOST_DEBT_S = 0.1
+"""Further behind, it goes on from there, since a guard takes endless catching up for a backlog."""
 ARTEFACT_UV, PHASE_US, DECAY_US, READBACK_US = 3000, 100, 400, 500
 
 DEMO_CELLS = {
@@ -159,6 +161,8 @@ class ClosedLoop:
             while not self.stop.is_set() and animal.now_us < (duration_us or float("inf")):
                 if (early_s := start_s + animal.now_us / 1e6 / self._speed - time.monotonic()) > 0:
                     time.sleep(early_s)
+                elif early_s < -MOST_DEBT_S:
+                    start_s -= early_s
                 if taken_us and START_US + animal.now_us > max(taken_us(), START_US) + MOST_LEAD_US:
                     time.sleep(0.001)
                     continue

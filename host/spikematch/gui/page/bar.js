@@ -60,7 +60,7 @@ async function launch() {
   const choice = select("Run", recipes.map((each) => [each, each]), recipes[0]);
   if (await ask("Start a run", [form({ Run: choice }), h("p.hint", "It starts disarmed.")], "Start")) {
     toast("Starting…");
-    await call("launch", { name: choice.value });
+    await call("launch", { recipe: choice.value });
   }
 }
 

@@ -6,7 +6,7 @@ import { call, live } from "./link.js";
 import { axis, dots, faded, joined, line, plot, upright } from "./plots.js";
 
 const KIND_COLOURS = { control: "#1f6fb2", late: "#1a9468", boundary: "#d99100", collision: "#cc3340", refractory: "#8a5cb8" };
-const PANELS = { control: "Control: no spike before", collision: "Collision: a spike just before", late: "Late: a spike earlier" };
+const PANELS = { control: "Control: it was silent", collision: "Collision: it just fired", late: "Late: it fired earlier" };
 let typed, pair = {};
 
 export const verdictMark = (kind) => h("span.verdict", { "data-kind": kind }, kind);
@@ -38,7 +38,8 @@ export function collision(root, life) {
     const columns = ["latency ms", "jitter ms", "control", "collision", "late", "p"];
     const row = (each) => h(`tr.choice${isChosen(each) ? ".chosen" : ""}`, { onclick: () => (pair = { ...each, byHand: true }) },
       cells([each.unit, each.site, verdictMark(each.open && !ended ? "testing…" : each.verdict), ...columns.map((key) => each[key])]));
-    const responding = rows.toSorted((a, b) => (a["latency ms"] === "-") - (b["latency ms"] === "-"));
+    const rank = (each) => (each.verdict === "antidromic" ? 0 : each["latency ms"] === "-" ? 2 : 1);
+    const responding = rows.toSorted((a, b) => rank(a) - rank(b) || a.unit.localeCompare(b.unit, "en", { numeric: true }));
     refill(verdicts, [rows, pair, ended], () => rows.length
       ? table(["Unit", "Site", "Verdict", "Latency, ms", "Jitter, ms", "Control", "Collision", "Late", "p"], responding.map(row))
       : hint("It listens first, to learn how each unit fires by itself."));
@@ -100,7 +101,7 @@ function setupForm({ units, lent, commands }) {
     const row = h("tr", cells([h("input", { value: name, "aria-label": "Site", style: "width: 6.5em" }), number(line, "Line"), number(input, "Input"), button("button", "×", () => row.remove(), { title: "Remove" })]));
     return row;
   };
-  const sites = table(["Site", "Its line", "Read back on", ""], typed.site.map(siteRow)), rows = sites.tBodies[0];
+  const sites = table(["Site", "Its line", "Its input", ""], typed.site.map(siteRow)), rows = sites.tBodies[0];
   const fields = {
     preset: ["Stimulus", select("", [["electrical", "Electrical"], ["optogenetic", "Optogenetic"]], typed.preset)],
     "longest-latency": ["Longest latency"],
@@ -134,7 +135,7 @@ function setupForm({ units, lent, commands }) {
     h(".checks.scroll", units.map((name, n) => h("label", ticks[n], name))),
     h("h2", "Stimulation sites", h(".grow"), button("button", "Add", () => rows.append(siteRow(`site${rows.children.length + 1}=${rows.children.length}`)))),
     sites,
-    hint("Read back on: the amplifier’s digital input that sees the pulse, if one does."),
+    hint("The input is the amplifier’s digital input that sees the pulse. Leave it empty if none does."),
     form(Object.fromEntries(Object.values(fields))),
     go);
 }

@@ -6,7 +6,7 @@ import { Scope } from "./scope.js";
 
 const FRAME_MS = 33;
 const KINDS = { filtered: "Filtered, as the matcher sees it", raw: "Raw" };
-const chosen = { first: 0, lanes: 8, spanMs: 200, kinds: "filtered", filtered: 400, raw: 2000 };
+export const chosen = { first: 0, lanes: 8, spanMs: 200, kinds: "filtered", filtered: 400, raw: 2000 };
 
 export function signals(root, life) {
   const scopes = { filtered: new Scope(false), raw: new Scope(true) };
@@ -38,7 +38,7 @@ export function signals(root, life) {
     fill(
       tools,
       choice("Channels", "first", pages),
-      choice("At a time", "lanes", [4, 8, 16, 32, 64, 128].map((n) => [n, n])),
+      choice("How many", "lanes", [4, 8, 16, 32, 64, 128].map((n) => [n, n])),
       choice("Show", "kinds", [["filtered", "Filtered"], ["raw", "Raw"], ["raw,filtered", "Raw and filtered"]]),
       choice("Time", "spanMs", [[50, "50 ms"], [200, "200 ms"], [1000, "1 s"], [5000, "5 s"]]),
       h(".grow"),

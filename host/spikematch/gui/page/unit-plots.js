@@ -45,9 +45,10 @@ export function drawHistory(elements, units) {
   const known = units.filter((unit) => unit.intervals), colour = (unit) => colourOf(unit.place);
   const steps = (unit) => line(unit.intervals.ms, unit.intervals.counts, colour(unit), 1, { fill: "tozeroy", fillcolor: faded(colour(unit), 0.4), line: { color: colour(unit), width: 1, shape: "hv" } });
   const tooShort = { type: "rect", x0: 0.5, x1: REFRACTORY_MS, yref: "paper", y0: 0, y1: 1, fillcolor: "#dc1f3318", line: { width: 0 } };
-  const fromZero = (title) => axis(title, { rangemode: "tozero" });
-  const xaxis = axis("ms; the red ones are too short for one neuron", { type: "log", tickvals: [1, 10, 100, 1000] });
-  plot(elements.intervals, known.map(steps), { xaxis, yaxis: fromZero("count"), shapes: [tooShort] });
-  plot(elements.rate, known.map((unit) => line(unit.rate.s, unit.rate.hz, colour(unit))), { xaxis: axis("s"), yaxis: fromZero("Hz") });
-  plot(elements.sizes, known.map((unit) => dots(unit.sizes.s, unit.sizes.uv, faded(colour(unit), 0.6), 3)), { xaxis: axis("s"), yaxis: fromZero("µV") });
+  const small = (xaxis) => ({ xaxis, yaxis: axis("", { rangemode: "tozero" }), margin: { l: 30, r: 12, t: 2, b: 18 } });
+  const overTime = () => small(axis("", { ticksuffix: " s", nticks: 4 }));
+  const logarithmic = axis("", { type: "log", tickvals: [1, 10, 100, 1000], ticksuffix: " ms" });
+  plot(elements.intervals, known.map(steps), { ...small(logarithmic), shapes: [tooShort] });
+  plot(elements.rate, known.map((unit) => line(unit.rate.s, unit.rate.hz, colour(unit))), overTime());
+  plot(elements.sizes, known.map((unit) => dots(unit.sizes.s, unit.sizes.uv, faded(colour(unit), 0.6), 3)), overTime());
 }

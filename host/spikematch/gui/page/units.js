@@ -44,8 +44,8 @@ export function units(root, life) {
       button("button", "Save", save, { disabled: none }),
       button("button.main", "Upload…", () => upload(drafts), { disabled: none }),
     );
+    list.hidden = none;
     if (none) {
-      fill(list);
       fill(pictures, card(".grow", null, empty("Learn from the stream, or open the lab’s files, to see waveforms and clusters. Nothing that you change here reaches the run until you upload it.")));
       return;
     }
@@ -126,7 +126,7 @@ export function units(root, life) {
     const bounds = portrait.method === "envelope" && new Bounds(waves, first, channels, (low, high) => edit("bound", { name: first.name, low, high }));
     const about = bounds ? "Drag a dot, or type its value." : "The band is ±2 deviations, and the dotted line the decision.";
     const waveCard = card("", [`Waveforms of ${bounds ? first.name : chosen.names.join(", ")}`, hint(about)], waves, bounds?.fields);
-    waveCard.style.flex = "5 1 0";
+    waveCard.style.flex = `${bounds ? 7 : 5} 1 0`;
     const names = Object.keys(portrait.features ?? {});
     chosen.axes = chosen.axes.map((axis, n) => (names.includes(axis) ? axis : (names[n] ?? names[0] ?? axis)));
     const axisChoice = (n) => select(n ? "Upward" : "Across", names.map((name) => [name, name]), chosen.axes[n], (value) => {
@@ -135,8 +135,8 @@ export function units(root, life) {
     });
     const lower = portrait.features && [
       h(".row", { style: "flex: 6 1 0" },
-        card(".grow", ["Clusters", hint(`Draw round part of ${first.name} to split it off.`)], clusters, h(".tools", axisChoice(1), "against", axisChoice(0))),
-        h(".column.grow", card(".grow", "Intervals between spikes", intervals), h(".row.grow", card(".grow", "Rate", rate), card(".grow", "Amplitude", sizes)))),
+        card(".grow", ["Clusters", hint(`Circle a part of ${first.name} to split it off.`)], clusters, h(".tools", axisChoice(1), "against", axisChoice(0))),
+        h(".column.grow", card(".grow", ["Intervals", hint("Those in red are too short for one neuron.")], intervals), h(".row.grow", card(".grow", "Rate, Hz", rate), card(".grow", "Amplitude, µV", sizes)))),
     ];
     fill(pictures, waveCard, lower);
     if (bounds) bounds.draw();

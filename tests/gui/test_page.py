@@ -1,0 +1,261 @@
+"""The page in real Chromium, on the simulated rig. The tests follow one experiment, in order."""
+
+import csv
+import json
+import re
+import signal
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect
+
+import browser
+from browser import confirm, launch, press, turn_to
+from spikematch.units import load_units
+
+pytestmark = [pytest.mark.live, pytest.mark.timeout(600)]
+
+
+@pytest.fixture(scope="module")
+def server():
+    with browser.serving("--demo") as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def chromium(tool):
+    tool("chromium")
+    with browser.chromium() as launched:
+        yield launched
+
+
+@pytest.fixture(scope="module")
+def opened(server, chromium):
+    return browser.open_page(chromium, server.address)
+
+
+@pytest.fixture
+def page(opened, server):
+    yield opened
+    errors, opened.errors[:] = list(opened.errors), []
+    assert not errors
+    own = server.address.partition("/?")[0]
+    assert all(each.removeprefix("blob:").startswith(own) for each in opened.fetched)
+
+
+def call(page, name):
+    return page.evaluate("(name) => import('./link.js').then(({ call }) => call(name))", name)
+
+
+def status(page):
+    return call(page, "status")
+
+
+@contextmanager
+def editing(page):
+    """It ends when the page shows the result."""
+    expect(page.locator(".js-plotly-plot")).to_have_count(5)
+    shown = page.locator("tr.choice").first.element_handle()
+    yield
+    browser.until(page, lambda: not shown.evaluate("(row) => row.isConnected"))
+    expect(page.locator(".js-plotly-plot")).to_have_count(5)
+
+
+def unit_row(page, name):
+    return page.locator("tr.choice", has=page.get_by_label(f"Choose {name}", exact=True))
+
+
+def test_learn_choose_a_unit_arm_see_pulses_and_disarm(page):
+    state = page.locator("#state strong")
+    expect(state).to_have_text("DISARMED")
+    turn_to(page, "Units")
+    press(page, "Learn from the stream…")
+    page.get_by_label("Seconds to record").fill("8")
+    confirm(page, "Record")
+    expect(unit_row(page, "TT1.3")).to_be_visible()
+    expect(page.locator(".js-plotly-plot")).to_have_count(5)
+    press(page, "Upload…")
+    page.get_by_role("dialog").get_by_label("Line of TT1.2").select_option("3")
+    confirm(page, "Upload")
+    expect(page.locator("main").get_by_label("Line of TT1.2")).to_have_value("3")
+
+    press(page, "Arm…")
+    expect(page.get_by_role("dialog")).to_contain_text("TT1.2 → line 3")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("dialog")).to_have_count(0)
+    assert not status(page)["run"]["armed"]
+    press(page, "Arm…")
+    confirm(page, "Arm")
+    expect(state).to_have_text("ARMED")
+    turn_to(page, "Signals")
+    page.get_by_label("Show").select_option("raw,filtered")
+    page.get_by_label("Time").select_option("1000")
+    count_red = """() => [...document.querySelectorAll("canvas")].filter((canvas) => {
+        const row = canvas.getContext("2d").getImageData(0, canvas.height - 1, canvas.width, 1).data;
+        return row.some((red, n) => n % 4 === 0 && red === 0xdc && row[n + 1] === 0x1f);
+    }).length"""
+    browser.until(page, lambda: page.evaluate(count_red) == 2)
+
+    page.keyboard.press("Escape")
+    expect(state).to_have_text("DISARMED")
+    run = status(page)["run"]
+    with Path(run["folder"], "pulses.csv").open() as file:
+        assert {(row["unit"], row["line"]) for row in csv.DictReader(file)} == {("TT1.2", "3")}
+    assert len(run["uploads"]) == 2
+
+
+def test_units_are_merged_split_renamed_dropped_and_bounded(page):
+    turn_to(page, "Units")
+    press(page, "Open files…")
+    page.get_by_label("TT1.ntt").check()
+    confirm(page, "Open")
+    expect(page.get_by_text("From TT1.ntt")).to_be_visible()
+    rows = page.locator("tr.choice")
+    page.get_by_label("Choose TT1.2").check()
+    press(page, "Merge")
+    expect(rows).to_have_count(2)
+    press(page, "Split")
+    expect(rows).to_have_count(3)
+    press(page, "Undo")
+    expect(rows).to_have_count(2)
+    cloud = page.locator(".card", has_text="Clusters").locator(".nsewdrag")
+    expect(cloud).to_be_visible()
+    box = cloud.bounding_box()
+    page.mouse.move(box["x"] + 3, box["y"] + 3)
+    page.mouse.down()
+    for across, down in (0.5, 0.01), (0.5, 0.99), (0.01, 0.99):
+        page.mouse.move(box["x"] + across * box["width"], box["y"] + down * box["height"], steps=4)
+    page.mouse.up()
+    expect(rows).to_have_count(3)
+
+    press(page, "Rename…")
+    page.get_by_label("Name").fill("<b>bold</b>")
+    confirm(page, "Rename")
+    expect(page.locator("#toasts")).to_contain_text("'<b>bold</b>' cannot name a unit")
+    press(page, "Rename…")
+    page.get_by_label("Name").fill("large")
+    confirm(page, "Rename")
+    unit_row(page, "TT1.3").click()
+    with editing(page):
+        page.get_by_label("Speed or accuracy").fill("5")
+    expect(page.get_by_role("note")).to_have_text(re.compile(r"TT1\.3: \d+ % of triggers right"))
+    assert call(page, "drafts")["portrait"]["setting"] == 10
+    press(page, "Drop")
+    expect(page.locator("tr.dropped")).to_have_count(1)
+
+    unit_row(page, "large").click()
+    page.get_by_label("Matcher").select_option("envelope")
+    expect(page.get_by_label("high bound")).to_be_visible()
+    with editing(page):
+        page.get_by_label("high bound").fill("777")
+        page.keyboard.press("Enter")
+    expect(page.get_by_label("high bound")).to_have_value("777.0")
+    before = page.get_by_label("low bound").input_value()
+    dot = page.locator(".scatterlayer .trace").last.locator(".point").first.bounding_box()
+    page.mouse.move(dot["x"] + 4, dot["y"] + 4)
+    page.mouse.down()
+    page.mouse.move(dot["x"] + 4, dot["y"] + 14, steps=2)
+    with editing(page):
+        page.mouse.up()
+    assert float(page.get_by_label("low bound").input_value()) < float(before)
+
+    with page.expect_download() as saved:
+        press(page, "Save")
+    site = load_units(saved.value.path()).sites[0]
+    assert [unit.name for unit in site.units] == ["large", "TT1.4"]
+    assert site.units[0].template.high_counts[7, 0] == 777 * 64
+
+
+def test_a_screen_runs_to_its_verdict_and_its_report(page):
+    turn_to(page, "Units")
+    press(page, "Open files…")
+    page.get_by_label("TT1.ntt").check()
+    confirm(page, "Open")
+    expect(unit_row(page, "TT1.1")).to_be_visible()
+    press(page, "Upload…")
+    expect(page.get_by_role("dialog").get_by_label("Line of TT1.2")).to_have_value("")
+    confirm(page, "Upload")
+    expect(page.locator("main").get_by_label("Line of TT2.1")).to_have_count(0)
+    page.locator("main").get_by_label("Line of TT1.3").select_option("5")
+
+    turn_to(page, "Collision")
+    press(page, "None")
+    page.get_by_label("TT1.1").check()
+    page.get_by_title("Remove").last.click()
+    press(page, "Start the screen…")
+    confirm(page, "Arm")
+    expect(page.locator("#screen-state")).to_have_text("Finished", timeout=400_000)
+    expect(page.locator("tr.choice")).to_contain_text(re.compile(r"TT1\.1V4antidromic2\.[3-9]"))
+    expect(page.locator(".scatterlayer .lines path")).not_to_have_count(0)
+    expect(page.locator("#state strong")).to_have_text("DISARMED")
+    assert status(page)["setup"]["routes"] == {"TT1.3": [5]}
+    with page.expect_download() as report:
+        press(page, "Download the report")
+    assert "1 antidromic" in Path(report.value.path()).read_text()
+
+    turn_to(page, "Runs")
+    page.locator("tr.choice", has_text="screen-1").click()
+    expect(page.locator(".card", has_text="Verdicts")).to_contain_text("antidromic")
+    with page.expect_download() as summary:
+        page.get_by_role("link", name="summary.json").click()
+    assert json.loads(Path(summary.value.path()).read_text())["pulses"] > 10
+    press(page, "Export NWB…")
+    with page.expect_download() as exported:
+        confirm(page, "Export")
+    assert Path(exported.value.path()).read_bytes().startswith(b"\x89HDF")
+
+
+def test_a_page_from_elsewhere_is_refused_even_with_the_token(page, server, chromium):
+    own, token = server.address.split("/?token=")
+    stranger = chromium.new_page()
+    assert stranger.goto(own).status == 403
+    stranger.goto("about:blank")
+    connect = """(address) => new Promise((resolve) => {
+        Object.assign(new WebSocket(address), { onopen: () => resolve("open"), onerror: () => resolve("refused") });
+    })"""
+    socket = f"{own.replace('http', 'ws')}/{token}/socket"
+    assert (stranger.evaluate(connect, socket), page.evaluate(connect, socket)) == (
+        "refused",
+        "open",
+    )
+
+
+def test_a_graph_shows_its_detector_and_takes_a_state(page):
+    launch(page, "a graph that finds ripples")
+    turn_to(page, "Graph")
+    expect(page.locator(".diagram g")).to_have_count(5)
+    expect(page.locator("[data-rows]")).not_to_have_attribute("data-rows", "0")
+    page.get_by_label("ripples.threshold dev").fill("9.5")
+    page.keyboard.press("Enter")
+    events = Path(status(page)["run"]["folder"], "events.csv")
+    browser.until(page, lambda: "ripples.threshold dev was set to 9.5" in events.read_text())
+    turn_to(page, "Signals")
+    expect(page.locator("[data-frames]")).not_to_have_attribute("data-frames", "0")
+
+
+def test_the_decoder_shows_its_posterior_and_takes_its_task(page):
+    launch(page, "a decoded rat")
+    turn_to(page, "Decoder")
+    expect(page.locator(".hm image")).to_have_count(2)
+    page.get_by_label("Task").select_option("2")
+
+    def tasks():
+        return {value for name, value in call(page, "states").items() if "task state" in name}
+
+    browser.until(page, lambda: tasks() == {2})
+
+
+def test_a_silent_server_is_obvious_and_the_run_goes_on(page, server):
+    before = status(page)["run"]
+    server.send_signal(signal.SIGSTOP)
+    try:
+        expect(page.locator("#state strong")).to_have_text("NO CONNECTION")
+        expect(page.get_by_role("alert")).to_contain_text("may still be armed")
+        expect(page.get_by_role("button", name="Arm…")).to_be_disabled()
+    finally:
+        server.send_signal(signal.SIGCONT)
+    expect(page.locator("#state strong")).to_have_text("DISARMED")
+    after = status(page)["run"]
+    assert (after["folder"], after["fault"]) == (before["folder"], None)
+    assert after["timestamp_us"] > before["timestamp_us"]
