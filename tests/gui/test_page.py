@@ -92,7 +92,7 @@ def test_learn_choose_a_unit_arm_see_pulses_and_disarm(page):
     page.get_by_label("Show").select_option("raw,filtered")
     page.get_by_label("Time").select_option("1000")
     count_red = """() => [...document.querySelectorAll("canvas")].filter((canvas) => {
-        const row = canvas.getContext("2d").getImageData(0, canvas.height - 1, canvas.width, 1).data;
+        const row = canvas.getContext("2d").getImageData(0, 0, canvas.width, 1).data;
         return row.some((red, n) => n % 4 === 0 && red === 0xdc && row[n + 1] === 0x1f);
     }).length"""
     browser.until(page, lambda: page.evaluate(count_red) == 2)
@@ -212,7 +212,9 @@ def test_a_page_from_elsewhere_is_refused_even_with_the_token(page, server, chro
     assert stranger.goto(own).status == 403
     stranger.goto("about:blank")
     connect = """(address) => new Promise((resolve) => {
-        Object.assign(new WebSocket(address), { onopen: () => resolve("open"), onerror: () => resolve("refused") });
+        const socket = new WebSocket(address);
+        socket.onopen = () => resolve("open");
+        socket.onerror = () => resolve("refused");
     })"""
     socket = f"{own.replace('http', 'ws')}/{token}/socket"
     assert (stranger.evaluate(connect, socket), page.evaluate(connect, socket)) == (

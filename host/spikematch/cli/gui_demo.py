@@ -58,6 +58,8 @@ def demo_station(stack: ExitStack, more_folders: Sequence[Path]) -> Station:
         learn_units(save_spikes(Recording(demo_scene(), TRAINING_US, 1), lab)), active_units_path()
     )
     Rat(training_trips=4, feedback_trips=40).save(scratch)
+    with (scratch / SETTINGS_FILE).open("a") as settings:
+        settings.write("decoder: {transition: classifier}\n")
     stream, ttl = _free_addresses()
     graph = scratch / "ripples.yaml"
     graph.write_text(RIPPLE_GRAPH.format(port=stream.partition(":")[2], ttl=ttl))

@@ -118,6 +118,7 @@ def number(
             raise SpikematchError(f"{typed} is not a whole number")
         return math.trunc(amount) if whole else float(amount)
 
+    vars(read)["unit"] = unit  # for the page
     return read
 
 

@@ -36,6 +36,7 @@ class GraphWindow:
             "states": {
                 name: [
                     {"name": state.name, "help": state.help, "writable": cell.permission == "write"}
+                    | {"unit": "".join(getattr(check, "unit", "") for check in cell.checks[:1])}
                     for state in processor.states
                     if (cell := processor.cells[state.name]).permission != "none"
                 ]

@@ -18,7 +18,7 @@ export function collision(root, life) {
   const panel = (kind) => h(".column.grow", { style: "gap: 0" }, captions[kind], plots[kind]);
   const top = card("", null, heading, verdicts), results = h(".column.grow");
   const sweeps = card(".grow", [title, reason], h(".row", { style: "flex: 3 1 0" }, Object.keys(PANELS).map(panel)), plots.delays);
-  top.style.maxHeight = "42%";
+  top.style.maxHeight = "38%";
   let drawn;
 
   function showProgress(progress) {
@@ -33,15 +33,15 @@ export function collision(root, life) {
     ]);
     heading.children[0].textContent = state;
     heading.children[1].textContent = `${stimuli} stimuli${readable ? "" : `. For sweeps and the report, give the page a --folder that holds ${folder}`}`;
-    const rows = progress.verdicts, isChosen = (row) => row.unit === pair.unit && row.site === pair.site;
-    if (!pair.byHand || !rows.some(isChosen)) pair = { ...(rows.find((row) => row.verdict === "antidromic") ?? rows.find((row) => row["latency ms"] !== "-") ?? rows[0]) };
+    const rank = (each) => (each.verdict === "antidromic" ? 0 : each["latency ms"] === "-" ? 2 : 1);
+    const rows = progress.verdicts.toSorted((a, b) => rank(a) - rank(b) || a.unit.localeCompare(b.unit, "en", { numeric: true }));
+    const isChosen = (row) => row.unit === pair.unit && row.site === pair.site;
+    if (!pair.byHand || !rows.some(isChosen)) pair = { ...rows[0] };
     const columns = ["latency ms", "jitter ms", "control", "collision", "late", "p"];
     const row = (each) => h(`tr.choice${isChosen(each) ? ".chosen" : ""}`, { onclick: () => (pair = { ...each, byHand: true }) },
       cells([each.unit, each.site, verdictMark(each.open && !ended ? "testing…" : each.verdict), ...columns.map((key) => each[key])]));
-    const rank = (each) => (each.verdict === "antidromic" ? 0 : each["latency ms"] === "-" ? 2 : 1);
-    const responding = rows.toSorted((a, b) => rank(a) - rank(b) || a.unit.localeCompare(b.unit, "en", { numeric: true }));
     refill(verdicts, [rows, pair, ended], () => rows.length
-      ? table(["Unit", "Site", "Verdict", "Latency, ms", "Jitter, ms", "Control", "Collision", "Late", "p"], responding.map(row))
+      ? table(["Unit", "Site", "Verdict", "Latency, ms", "Jitter, ms", "Control", "Collision", "Late", "p"], rows.map(row))
       : hint("It listens first, to learn how each unit fires by itself."));
     const shown = rows.find(isChosen);
     sweeps.hidden = !shown;

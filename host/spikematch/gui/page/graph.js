@@ -5,7 +5,7 @@ import { call, floats, live } from "./link.js";
 import { axis, line, plain, plot } from "./plots.js";
 import { States } from "./states.js";
 
-const COLUMN = 180, ROW = 66, BOX = [148, 52], SPAN_S = 10, POINTS = 500;
+const COLUMN = 196, ROW = 62, WIRE = 9, BOX = [148, 52], SPAN_S = 10, POINTS = 500;
 const EDGE_COLOURS = { multichannel: "#1f6fb2", event: "#cc3340", spike: "#1a9468", mua: "#e07b00" };
 
 /** Calls `begin` with the graph and its states' values, once there is one. */
@@ -31,8 +31,22 @@ function svg(tag, attributes, ...children) {
   return element;
 }
 
+/** Where each place lies. A wire that only passes through a column needs less room than a box. */
+function spaced({ boxes, edges }) {
+  const rooms = new Map([...edges.flatMap((edge) => edge.stops).map((place) => [`${place}`, WIRE]), ...boxes.map((box) => [`${box.place}`, ROW])]);
+  const places = [...rooms.keys()].map((key) => key.split(",").map(Number)).sort((a, b) => a[1] - b[1]);
+  const heights = [], middles = new Map();
+  for (const place of places) {
+    const above = heights[place[0]] ?? 0, room = rooms.get(`${place}`);
+    middles.set(`${place}`, above + room / 2);
+    heights[place[0]] = above + room;
+  }
+  const height = Math.max(...heights);
+  return { width: heights.length * COLUMN, height, at: (place) => [(place[0] + 0.5) * COLUMN, middles.get(`${place}`) + (height - heights[place[0]]) / 2] };
+}
+
 function diagram({ boxes, edges }, choose) {
-  const at = ([column, row]) => [(column + 0.5) * COLUMN, (row + 0.5) * ROW], half = BOX[0] / 2;
+  const { width, height, at } = spaced({ boxes, edges }), half = BOX[0] / 2;
   const curve = ({ type, stops }) => {
     const bends = stops.slice(1).map((stop, n) => {
       const [[x0, y0], [x1, y1]] = [at(stops[n]), at(stop)], middle = (x0 + x1) / 2;
@@ -41,15 +55,13 @@ function diagram({ boxes, edges }, choose) {
     return svg("path", { d: `${bends.join(" ")} m-6,-4 l6,4 l-6,4`, fill: "none", stroke: EDGE_COLOURS[type] ?? "#8993a1", "stroke-width": 1.6 }, svg("title", {}, type));
   };
   const shapes = boxes.map((box) => {
-    const label = (text, y, more) => svg("text", { y, ...more, ...(text.length > 21 && { textLength: BOX[0] - 10, lengthAdjust: "spacingAndGlyphs" }) }, text);
+    const label = (text, y, more) => svg("text", { y, ...more, ...(text.length > 19 && { textLength: BOX[0] - 10, lengthAdjust: "spacingAndGlyphs" }) }, text);
     const frame = svg("rect", { x: -half, y: -BOX[1] / 2, width: BOX[0], height: BOX[1], rx: 6, stroke: "#8993a1" });
     const load = label("", 19, { fill: "#14794f" });
     const group = svg("g", { transform: `translate(${at(box.place)})` }, frame, label(box.key, -10, { "font-weight": 700 }), label(box.class, 5, { fill: "#5c6878" }), load);
     group.onclick = () => choose(box.names[0]);
     return { box, frame, load, group };
   });
-  const places = [...boxes.map((box) => box.place), ...edges.flatMap((edge) => edge.stops)];
-  const [width, height] = [COLUMN, ROW].map((pitch, n) => pitch * (1 + Math.max(...places.map((place) => place[n]))));
   const size = { viewBox: `0 0 ${width} ${height}`, style: `margin: auto; flex: none; width: clamp(${0.7 * width}px, 100%, ${1.15 * width}px)` };
   return { shapes, element: svg("svg", { class: "diagram", ...size }, ...edges.map(curve), ...shapes.map(({ group }) => group)) };
 }

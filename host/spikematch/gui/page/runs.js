@@ -53,7 +53,7 @@ export function runs(root, life) {
 }
 
 function facts({ ended, fault, log_error: logError, packets, lost, matches, pulses, refusals, latency_us: latency, ttl }) {
-  const endings = { duration: "ran for its duration", stopped: "was stopped", recording: "was replayed to the end", error: "ended with an error" };
+  const endings = { duration: "ran for its duration", stopped: "has ended", recording: "was replayed to the end", error: "ended with an error" };
   const rows = {
     State: `It ${endings[ended] ?? "is still going, or was killed"}.`,
     ...((fault || logError) && { Fault: fault || logError }),

@@ -10,16 +10,16 @@ export class States {
 
   /** `values` are all the graph's, which tell each state's type. */
   rows(processor, states, values) {
-    return states.map(({ name, help, writable }) => {
+    return states.map(({ name, help, unit, writable }) => {
       const key = `${processor}.${name}`, isFlag = typeof values[key] === "boolean";
       const onchange = () => {
         const value = isFlag ? field.checked : field.value;
         field.blur();
         attempt(() => call("set", { name: key, value }));
       };
-      const field = writable ? h("input", { type: isFlag ? "checkbox" : "text", onchange, "aria-label": key, style: isFlag ? "" : "width: 6.5em; padding: 1px 6px" }) : h("span");
+      const field = writable ? h("input", { type: isFlag ? "checkbox" : "text", onchange, "aria-label": key, style: isFlag ? "" : "width: 5em; padding: 1px 6px" }) : h("span");
       this.#fields.set(key, field);
-      return h("tr", { title: help }, cells([name, field]));
+      return h("tr", { title: help }, cells([name, [field, unit && h("span.hint", ` ${unit}`)]]));
     });
   }
 
