@@ -38,6 +38,7 @@ def opened(server, chromium):
 @pytest.fixture
 def page(opened, server):
     yield opened
+    opened.keyboard.press("Escape")
     errors, opened.errors[:] = list(opened.errors), []
     assert not errors
     own = server.address.partition("/?")[0]
@@ -130,11 +131,11 @@ def test_units_are_merged_split_renamed_dropped_and_bounded(page):
     expect(rows).to_have_count(3)
 
     press(page, "Rename…")
-    page.get_by_label("Name").fill("<b>bold</b>")
+    page.get_by_label("Name", exact=True).fill("<b>bold</b>")
     confirm(page, "Rename")
     expect(page.locator("#toasts")).to_contain_text("'<b>bold</b>' cannot name a unit")
     press(page, "Rename…")
-    page.get_by_label("Name").fill("large")
+    page.get_by_label("Name", exact=True).fill("large")
     confirm(page, "Rename")
     unit_row(page, "TT1.3").click()
     with editing(page):
@@ -184,6 +185,7 @@ def test_a_screen_runs_to_its_verdict_and_its_report(page):
     page.get_by_label("TT1.1").check()
     page.get_by_title("Remove").last.click()
     press(page, "Start the screen…")
+    expect(page.get_by_role("dialog")).to_contain_text("screen of TT1.1, at V4 on line 0, with")
     confirm(page, "Arm")
     expect(page.locator("#screen-state")).to_have_text("Finished", timeout=400_000)
     expect(page.locator("tr.choice")).to_contain_text(re.compile(r"TT1\.1V4antidromic2\.[3-9]"))

@@ -5,6 +5,7 @@ import base64
 import http.client
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote, urlsplit
 
 import numpy as np
@@ -168,7 +169,10 @@ def test_lines_change_in_mid_run_and_with_an_upload_and_the_run_still_repeats(li
     calls = live.calls
     control.arm()
     live.send(later(0))
-    calls["lines"]({"S0.1": [2], "S1.1": []})
+    with pytest.raises(SpikematchError, match="armed meanwhile"):
+        calls["lines"]({"S1.1": [2]})
+    calls["lines"]({"S0.1": [2], "S1.1": [3]}, False)
+    calls["lines"]({"S1.1": []}, False)
     for wrong in (
         {"nobody": [0]},
         {"S1.1": [32]},
@@ -178,16 +182,20 @@ def test_lines_change_in_mid_run_and_with_an_upload_and_the_run_still_repeats(li
         7,
     ):
         with pytest.raises(SpikematchError):
-            calls["lines"](wrong)
+            calls["lines"](wrong, False)
     live.send(later(1))
     calls["take-in-force"]()
+    assert calls["same-cells"]()
     calls["edit"](1, 0, "rename", name="S0.1", new="first")
     with pytest.raises(SpikematchError, match="changed meanwhile"):
         calls["upload"](1, {})
     with pytest.raises(SpikematchError, match="keeps its old units"):
-        calls["upload"](2, {"S0.1": [1]})
+        calls["upload"](2, {"S0.1": [1]}, False)
+    with pytest.raises(SpikematchError, match="armed meanwhile"):
+        calls["upload"](2, {"S1.1": [4]})
+    assert not calls["same-cells"]()
     assert calls["setup"]()["routes"] == {"S0.1": [2]}
-    assert calls["upload"](2, {"S1.1": [4]})
+    assert calls["upload"](2, {"S1.1": [4]}, False)
     live.send(later(2))
     live.end()
     assert [(row["unit"], row["line"]) for row in rows(live.folder / "pulses.csv")] == [
@@ -215,12 +223,15 @@ def test_a_screen_borrows_the_lines_disarmed_and_has_a_whole_folder(live, cli):
         for refused in lambda: calls["lines"]({}), lambda: calls["screen"](options):
             with pytest.raises(SpikematchError, match="end it first"):
                 refused()
+        stamp = calls["setup"]()["stamp"]
         slow.send(later(1))
         control.arm()
         calls["end-screen"]()
         assert (control.status()["armed"], len(calls["setup"]()["routes"])) == (False, 4)
         assert calls["screening"]()["ended"] == "it was stopped"
         calls["screen"](options)
+        with pytest.raises(SpikematchError, match="not armed"):
+            calls["arm"](stamp)
         slow.end()
     first, second = (slow.folder / f"screen-{number}" for number in (1, 2))
     assert [row["unit"] for row in rows(first / "matches.csv")] == ["S0.1", "S1.1"]
@@ -252,6 +263,17 @@ def test_traces_in_pieces_are_the_extremes_of_the_whole(live):
                 whole = extreme(wanted[kind][owners == column], axis=0)
                 np.testing.assert_allclose(extreme(values, axis=0), whole, atol=0.01)
     assert [unit for _, unit in matches] == ["S0.1", "S1.1"] * 2
+
+
+def test_learning_can_be_cancelled_and_leaves_nothing(live, home):
+    live.send(later(0))
+    with ThreadPoolExecutor() as pool:
+        learning = pool.submit(live.calls["learn"], 5)
+        until(lambda: (live.calls["status"]()["job"] or {}).get("share") is not None)
+        live.calls["cancel"]()
+        with pytest.raises(SpikematchError, match="cancelled"):
+            learning.result()
+    assert (live.calls["status"]()["job"], list(home.glob("learn-*"))) == (None, [])
 
 
 def test_a_run_that_the_page_started_is_disarmed_and_outlives_the_server(tmp_path):

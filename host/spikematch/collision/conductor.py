@@ -55,6 +55,7 @@ class Conductor:
             warn("this device keeps its samples, so there are no sweeps and no second search")
         run.check_lines(Route(tuple(site.line or 0 for site in self._protocol.sites)))
         run.set_routes({})
+        run.experiment = {"folder": str(path), **self._protocol.to_options()}
         folder.write_screen(path, self._protocol, run.settings)
         self._planned = Table(part / folder.PLANNED)
         stack.callback(self._planned.file.close)

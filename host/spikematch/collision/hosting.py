@@ -1,6 +1,7 @@
 """Screens within a run that goes on, started and stopped through its control socket."""
 
 import itertools
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,6 +14,7 @@ from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError
 from spikematch.runs import Run
 from spikematch.runs.history import History
+from spikematch.units.file import dump_units
 
 
 class ScreenHost:
@@ -21,9 +23,12 @@ class ScreenHost:
     def __init__(self, run: Run) -> None:
         self._run, self._ending = run, ExitStack()
         self._conductor: Conductor | None = None
+        self._helper = ThreadPoolExecutor(1, "screen")
+        self._preparing: tuple[object, Future[tuple[Conductor, str]]] | None = None
         run.commands |= {"screen": self.start, "end-screen": self._end_asked}
 
     def start(self, request: Request) -> dict[str, Any]:
+        """It answers `again` until the units are ready, which may take longer than a heartbeat."""
         run = self._run
         try:
             protocol = Protocol.from_options(request.arguments)
@@ -33,17 +38,28 @@ class ScreenHost:
         run.check_lines(Route(tuple(site.line or 0 for site in protocol.sites)))
         check_rules(protocol, run.settings.rules)
         run.check_lendable()
-        run.disarm()  # before the slow part, in which the heartbeat may pause
-        units = History(run.folder).last_units()
-        conductor = Conductor(run, units, protocol, new_logbook(units, protocol), None)
+        wanted = protocol, len(run.summary()["uploads"])
+        if not self._preparing or self._preparing[0] != wanted:
+            self._preparing = wanted, self._helper.submit(self._prepare, protocol)
+        if not (prepared := self._preparing[1]).done():
+            return {"again": True}
+        self._preparing = None
+        conductor, units_text = prepared.result()
         paths = (run.folder / f"screen-{number}" for number in itertools.count(1))
         path = next(each for each in paths if not each.exists())
         with ExitStack() as stack:
-            run.open_chapter(path, units, self._follow, lambda: self._end("the run was stopped"))
+            run.open_chapter(
+                path, units_text, self._follow, lambda: self._end("the run was stopped")
+            )
             stack.callback(run.close_chapter)
             conductor.begin(stack, path, path)
             self._ending, self._conductor = stack.pop_all(), conductor
         return {"folder": str(path)}
+
+    def _prepare(self, protocol: Protocol) -> tuple[Conductor, str]:
+        units = History(self._run.folder).last_units()
+        logbook = new_logbook(units, protocol)
+        return Conductor(self._run, units, protocol, logbook, None), dump_units(units)
 
     def _follow(self, status: Status, events: list[Event]) -> None:
         assert self._conductor

@@ -55,7 +55,7 @@ def request(
     Unless it is `better_late` than never, the request expires half way to the time-out, so that
     the engine never starts on it after we have given up.
     """
-    with protocol.socket_path() as path, zmq.Context() as context, context.socket(zmq.REQ) as link:
+    with protocol.socket_path() as path, zmq.Context.instance().socket(zmq.REQ) as link:
         link.linger = 0
         if not _is_listening(path):
             raise NoEngineError(

@@ -21,13 +21,16 @@ def activate(
     units: "UnitSet",
     platform: str = "spp",
     device: str | None = None,
+    *,
     lines: Mapping[str, Sequence[int]] | None = None,
+    if_disarmed: bool = False,
 ) -> bool:
     """Store the active set, and put it in force where an engine runs. Returns whether one ran.
 
     If the engine refuses the units, this raises, and the old set stays in force and active. Where
     none runs, the named platform is loaded instead, to see that it takes them. With `lines`, only
-    those units trigger in a running engine, from the same packet on.
+    those units trigger in a running engine, from the same packet on. With `if_disarmed`, an armed
+    engine refuses.
     """
     # Imported here, so that `disarm` does not wait for NumPy to load.
     from spikematch.engine import compile_plan
@@ -39,6 +42,8 @@ def activate(
     compiled = compile_plan(units)
     plan = asdict(compiled)
     image = plan.pop("image")
+    if if_disarmed:
+        plan["if_disarmed"] = True
     if lines is not None:
         plan["lines"] = {name: list(own) for name, own in lines.items()}
     draft = home() / "upload.yaml"

@@ -52,6 +52,7 @@ class Station:
     def setup(self) -> dict[str, Any]:
         """What arming would allow. Its stamp changes with any of that, and with each Disarm."""
         disarms, found, status = self._disarms, request("setup"), control.status()
+        found["fault"] = status["fault"]
         facts = found, status["folder"], status["uploads"], disarms
         return found | {"stamp": hashlib.sha256(json.dumps(facts).encode()).hexdigest()}
 
@@ -91,30 +92,32 @@ class Visitor:
             "states": _states,
             "set": lambda name, value: list(request("set", {"name": name, "value": value})),
             "probe": self._probe.frame,
+            "cancel": station.jobs.cancel,
             "browse": station.folders.browse,
             **station.workbench.calls,
             **station.screens.calls,
             **station.archive.calls,
         }
 
-    def _set_lines(self, lines: Any) -> None:
-        request("lines", {"lines": lines})
+    def _set_lines(self, lines: Any, if_disarmed: bool = True) -> None:
+        request("lines", {"lines": lines, "if_disarmed": if_disarmed})
         self._setup_key = None
 
     def status(self) -> dict[str, Any]:
-        station, run, trouble = self._station, None, None
+        station, run, trouble, idle = self._station, None, None, None
         try:
             run = request("status", timeout_s=SILENT_S)
             key = run["folder"], len(run["uploads"]), time.monotonic() // SETUP_S
             if key != self._setup_key:
                 self._setup, self._setup_key = request("setup", timeout_s=SILENT_S), key
-        except control.NoEngineError:
-            run = None
+        except control.NoEngineError as error:
+            run, idle = None, error.status if isinstance(error, IdleError) else None
         except SpikematchError as error:
             run, trouble = None, str(error)
         return {
             "run": run,
             "setup": run and self._setup,
+            "idle": idle,
             "trouble": trouble,
             "job": station.jobs.current,
             "drafts": station.workbench.version,

@@ -1,8 +1,9 @@
 """The units that are being worked on. Nothing reaches the engine before `upload`."""
 
+import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,9 @@ from spikematch.learning.curation import Draft, drafts_of, learn_drafts, units_o
 from spikematch.learning.refit import ROUNDS
 from spikematch.learning.sources import gather
 from spikematch.neuralynx import RAW_MICROVOLTS
+from spikematch.neuralynx.packets import packet_bytes
+from spikematch.runs.history import History
+from spikematch.runs.recorder import RESERVE_BYTES
 from spikematch.units import UnitSet, load_units
 from spikematch.units.file import dump_units
 from spikematch.units.unit import FULL_SCALE_UV
@@ -31,8 +35,10 @@ class Workbench:
     def __init__(self, folders: Folders, jobs: Jobs, listen: tuple[str, int] | None) -> None:
         self._folders, self._jobs, self._listen = folders, jobs, listen
         self._drafts: list[Draft] = []
-        self._origin, self._same_cells = "", False
-        self._earlier: list[tuple[list[Draft], str, bool]] = []
+        self._origin = ""
+        self._kin: object = None
+        """The upload in which each name means the neuron that it means here."""
+        self._earlier: list[tuple[list[Draft], str, object]] = []
         self._in_force: tuple[bytes, UnitSet] | None = None
         self.version = 0
         self.calls: dict[str, Callable[..., Any]] = {
@@ -44,6 +50,7 @@ class Workbench:
             "edit": self.edit,
             "undo": self.undo,
             "units-file": lambda: dump_units(units_of(self._drafts)),
+            "same-cells": lambda: self._kin is not None and self._kin == _upload_in_force(),
             "upload": self.upload,
         }
 
@@ -61,7 +68,6 @@ class Workbench:
         return {
             "version": version,
             "origin": self._origin,
-            "same_cells": self._same_cells,
             "can_undo": bool(self._earlier),
             "sites": [portraits.outline(each) for each in drafts],
             "site": site,
@@ -71,14 +77,15 @@ class Workbench:
     def learn(self, seconds: float, refit: bool = False, wires: int | None = None) -> None:
         if not 1 <= seconds <= LONGEST_S:
             raise SpikematchError(f"record for 1 to {LONGEST_S} seconds")
-        options, old = LearnOptions(wires=wires), self._units_in_force() if refit else None
+        options, kin = LearnOptions(wires=wires), _upload_in_force() if refit else None
+        old = self._tracked_units() if refit else None
         with self._jobs.doing("Recording"), self._recorded(seconds) as recording:
             if old:
                 progress = self._progress("Refitting", ROUNDS * recording.stat().st_size)
                 drafts = drafts_of(refit_units(old, recording, progress))
             else:
                 drafts = self._learned([recording], options)
-            self._replace(drafts, f"{seconds:g} s of the stream", same_cells=refit)
+            self._replace(drafts, f"{seconds:g} s of the stream", kin)
 
     def open(self, paths: list[str], resort: bool = False) -> None:
         files = [self._folders.check(path) for path in paths]
@@ -89,29 +96,31 @@ class Workbench:
             drafts = [draft for each in saved for draft in drafts_of(load_units(each))]
             if others := [each for each in files if each not in saved]:
                 drafts += self._learned(others, LearnOptions(resort=resort))
-            self._replace(drafts, ", ".join(each.name for each in files), same_cells=False)
+            self._replace(drafts, ", ".join(each.name for each in files), None)
 
     def take_in_force(self) -> None:
         with self._jobs.doing("Reading"):
-            self._replace(drafts_of(self._units_in_force()), "the units in force", same_cells=True)
+            kin = _upload_in_force()
+            self._replace(drafts_of(self._tracked_units()), "the units in force", kin)
 
     def edit(self, version: int, site: int, change: str, **given: Any) -> None:
         with self._changing(version, "Fitting"):
             drafts = list(self._drafts)
             drafts[site] = CHANGES[change](drafts[site], **given)
-            self._replace(drafts, self._origin, same_cells=self._same_cells)
+            self._replace(drafts, self._origin, None if change == "rename" else self._kin)
 
     def undo(self, version: int) -> None:
         with self._changing(version, "Undoing"):
-            self._drafts, self._origin, self._same_cells = self._earlier.pop()
+            self._drafts, self._origin, self._kin = self._earlier.pop()
             self.version += 1
 
-    def upload(self, version: int, lines: Mapping[str, list[int]]) -> bool:
+    def upload(
+        self, version: int, lines: Mapping[str, list[int]], if_disarmed: bool = True
+    ) -> bool:
         """Returns whether an engine took them."""
         with self._changing(version, "Uploading"):
-            running = control.activate(units_of(self._drafts), lines=lines)
-            self._earlier = [(drafts, origin, False) for drafts, origin, _ in self._earlier]
-            self._same_cells, self.version = True, self.version + 1
+            running = control.activate(units_of(self._drafts), lines=lines, if_disarmed=if_disarmed)
+            self._kin = _upload_in_force()
         return running
 
     @contextmanager
@@ -121,14 +130,13 @@ class Workbench:
                 raise SpikematchError("the units have changed meanwhile; look again")
             yield
 
-    def _replace(self, drafts: list[Draft], origin: str, *, same_cells: bool) -> None:
-        """`same_cells`: a name means the neuron that it means in the engine."""
+    def _replace(self, drafts: list[Draft], origin: str, kin: object) -> None:
         if not drafts:
             raise SpikematchError("no neuron was found; record for longer, or try another file")
         UnitSet(drafts[0].rate_hz, tuple(each.site for each in drafts))  # no name comes twice
-        self._earlier = [*self._earlier, (self._drafts, self._origin, self._same_cells)]
+        self._earlier = [*self._earlier, (self._drafts, self._origin, self._kin)]
         del self._earlier[:-UNDO_STEPS]
-        self._drafts, self._origin, self._same_cells = drafts, origin, same_cells
+        self._drafts, self._origin, self._kin = drafts, origin, kin
         self.version += 1
 
     def _learned(self, files: Iterable[Path], options: LearnOptions) -> list[Draft]:
@@ -148,7 +156,12 @@ class Workbench:
     def _recorded(self, seconds: float) -> Iterator[Path]:
         listen = None
         try:
-            control.status()
+            status = control.status()
+            wanted_bytes = seconds * (status["rate_hz"] or 0) * packet_bytes(status["channels"])
+            if wanted_bytes + 2 * RESERVE_BYTES > shutil.disk_usage(home()).free:
+                raise SpikematchError(
+                    f"{home()} has no room for {wanted_bytes / 1e9:.1f} GB; record for less long"
+                )
         except control.NoEngineError:
             if not (listen := self._listen):
                 raise SpikematchError(
@@ -164,6 +177,13 @@ class Workbench:
             )
             yield path
 
+    def _tracked_units(self) -> UnitSet:
+        """As they are now, after any drift."""
+        with suppress(control.NoEngineError):
+            if ((status := control.status())["tracking"] or {}).get("updates"):
+                return History(self._folders.check_whole(status["folder"])).last_units()
+        return self._units_in_force()
+
     def _units_in_force(self) -> UnitSet:
         try:
             [content] = request("units")["attachments"]
@@ -178,6 +198,14 @@ class Workbench:
                 Path(file.name).write_bytes(content)
                 known = self._in_force = content, load_units(file.name)
         return known[1]
+
+
+def _upload_in_force() -> object:
+    try:
+        status = control.status()
+    except control.NoEngineError:
+        return None
+    return status["folder"], len(status["uploads"])
 
 
 def _split(draft: Draft, name: str, outline: Any = None, axes: Any = None) -> Draft:

@@ -86,12 +86,12 @@ class Journal:
         self._write_settings()
         return units, plan
 
-    def branch(self, path: Path, units: UnitSet) -> "Journal":
+    def branch(self, path: Path, units_text: str) -> "Journal":
         """For a stretch of this run that routes its own triggers."""
         own = Journal(path, replace(self.settings, triggers=Triggers(()), track=False), live=True)
         own.facts |= {name: self.facts[name] for name in ("ttl", "granted")}
-        save_units(units, own.folder.claim(folder.UNITS))
-        own.uploads.append({"file": folder.UNITS, "units": len(units.names), "after_us": 0})
+        own.folder.claim(folder.UNITS).write_text(units_text, encoding="utf-8")
+        own.uploads.append(self.uploads[-1] | {"file": folder.UNITS, "after_us": 0})
         own._write_settings()
         return own
 

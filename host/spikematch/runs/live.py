@@ -21,7 +21,6 @@ from spikematch.runs.journal import Journal, Units, check_stream
 from spikematch.runs.settings import Settings, to_options
 from spikematch.runs.taps import Subscriber, Taps
 from spikematch.runs.window import Window
-from spikematch.units import UnitSet
 
 STEP_S = 0.05
 
@@ -54,6 +53,8 @@ class Run:
         self._follower: Follower | None = None
         self._window = Window(self._taps)
         self._chapter: chapter.Chapter | None = None
+        self.experiment: dict[str, Any] = {}
+        """What an experiment that sets the routes will do, for whoever is asked to arm it."""
         self.commands: dict[str, Handler] = {
             "status": lambda _: self.summary(),
             "arm": lambda _: self._summary_after(self.arm),
@@ -210,12 +211,12 @@ class Run:
             raise SpikematchError("the store's queries would pulse meanwhile; run without them")
 
     def open_chapter(
-        self, path: Path, units: UnitSet, follow: chapter.Follow, end: chapter.End
+        self, path: Path, units_text: str, follow: chapter.Follow, end: chapter.End
     ) -> None:
         """Disarm, and lend the lines to an experiment, whose events also go into this folder."""
         self.check_lendable()
         self.disarm()
-        journal = self._journal.branch(path, units)
+        journal = self._journal.branch(path, units_text)
         self._collect()
         self._log([Notice(self.status().timestamp_us, "lines", f"lent to {path.name}")])
         self._chapter = chapter.Chapter(journal, self.status(), follow, end)
@@ -337,6 +338,7 @@ class Run:
             "units": list(self._plan.unit_names),
             "routes": {name: route.lines for name, route in routes.items()},
             "lent": lent,
+            "experiment": self.experiment if lent else {},
             "lines": self._platform.lines,
             "options": to_options(self.settings, live=True),
             "commands": list(self.commands),
@@ -352,8 +354,16 @@ class Run:
         return {"attachments": [(self.folder / self._journal.uploads[-1]["file"]).read_bytes()]}
 
     def _take_lines(self, request: Request) -> dict[str, Any]:
+        """The other units keep theirs."""
         self._check_free()
-        with self._rerouting(request.arguments.get("lines")):
+        self._check_expected(request)
+        routes, lines = (
+            self.settings.triggers.routes(self._plan.unit_names),
+            request.arguments.get("lines"),
+        )
+        if isinstance(lines, dict):
+            lines = {name: route.lines for name, route in routes.items()} | lines
+        with self._rerouting(lines):
             self._platform.set_routes(self.settings.triggers.routes(self._plan.unit_names))
         return {}
 
@@ -371,11 +381,16 @@ class Run:
         self._collect()
         self._log([Notice(self.status().timestamp_us, "lines", chosen)])
 
+    def _check_expected(self, request: Request) -> None:
+        if request.arguments.pop("if_disarmed", False) and self.status().armed:
+            raise SpikematchError("the run was armed meanwhile, so nothing has changed")
+
     def _check_free(self) -> None:
         if self._journal.routes is not None:
             raise SpikematchError("an experiment is using the units; end it first")
 
     def _take_upload(self, request: Request) -> dict[str, Any]:
+        self._check_expected(request)
         lines = request.arguments.pop("lines", None)
         try:
             image, units_file = request.attachments

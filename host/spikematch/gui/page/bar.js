@@ -32,11 +32,16 @@ async function disarm() {
   });
 }
 
-/** `what` describes an experiment that chooses its own triggers. */
-export async function confirmArming(what) {
-  const { routes, lent, options, commands, stamp } = await call("setup");
+function describeScreen({ unit, site, paired, "most-stimuli": most }) {
+  if (!site) return "an experiment that chooses them itself";
+  const sites = site.map((each) => each.replace(/=(\d+).*/, " on line $1")).join(", ");
+  return `a collision screen of ${unit?.join(", ") ?? "every unit"}, at ${sites}, with up to ${count(most)} stimuli${paired ? ", pairs and trains among them" : ""}`;
+}
+
+export async function confirmArming() {
+  const { routes, lent, experiment, options, commands, fault, stamp } = await call("setup");
   const listed = Object.entries(routes).map(([unit, lines]) => `${unit} → line ${lines.join(", ")}`);
-  const triggers = commands.includes("graph") ? "the graph’s events" : lent ? (what ?? "the collision screen") : listed.join(";  ");
+  const triggers = commands.includes("graph") ? "the graph’s events" : lent ? describeScreen(experiment) : listed.join(";  ");
   const limits = ["width", "min-interval", "rate-cap", "budget"].flatMap((key) => [
     ...(options[key] === "none" ? [] : [`${key.replace("-", " ")} ${options[key]}`]),
     ...Object.entries(options[`line-${key}`] ?? {}).map(([line, value]) => `${key.replace("-", " ")} ${value} on line ${line}`),
@@ -46,7 +51,6 @@ export async function confirmArming(what) {
     Output: options.ttl ?? "none: pulses are only logged",
     Limits: [...limits, ...(options.train > 1 ? [`trains of ${options.train}`] : [])].join(", "),
   };
-  const fault = live.status.run?.fault;
   const content = [
     fault && h("p.caution", `This clears the fault: ${fault}`),
     h(".scroll", form(Object.fromEntries(Object.entries(facts).map(([name, text]) => [name, h("strong", text)])))),
@@ -80,10 +84,11 @@ function showState(state, word, detail, alarm) {
 }
 
 function showStatus(status) {
-  const { run, setup, trouble, job, recipes, warnings } = status;
+  const { run, idle, setup, trouble, job, recipes, warnings } = status;
   const fault = run?.fault ?? run?.log_error;
   document.body.classList.remove("lost");
   if (trouble) showState("unknown", "NO ANSWER", "state unknown", `The engine is silent. ${UNKNOWN}`);
+  else if (idle?.arms_at_start) showState("armed", "ARMS AT START", "a client’s start pulses at once");
   else if (!run) showState("idle", "NO RUN", "no line can move");
   else if (fault) showState("fault", "FAULT", "every line is low", `Fault: ${fault}`);
   else if (run.armed) showState("armed", "ARMED", whatTriggers(setup));
@@ -91,10 +96,12 @@ function showStatus(status) {
   fill(element("figures"), run && figures(run).map(([name, text, bad, title = ""]) => h(bad ? ".bad" : "", { title }, h("dt", name), h("dd", text))));
 
   element("simulated").hidden = !status.simulated;
-  element("launch").hidden = !recipes.length || !!trouble || (!!run && !setup.commands.includes("stop"));
+  element("launch").hidden = !recipes.length || !!trouble || !!idle || (!!run && !setup.commands.includes("stop"));
   element("launch").textContent = run ? "Stop the run…" : "Start a run…";
   element("job").hidden = !job;
-  const [what, progress] = element("job").children;
+  const [what, progress, cancel] = element("job").children;
+  cancel.hidden = job?.share == null;
+  cancel.onclick = () => attempt(() => call("cancel"));
   what.textContent = job?.what;
   if (job?.share == null) progress.removeAttribute("value");
   else progress.value = job.share;

@@ -126,7 +126,7 @@ function setupForm({ units, lent, commands }) {
       go.disabled = false;
     }
     pair = {};
-    await confirmArming(`a screen of ${typed.unit.length} units from ${site.map(([name, line]) => `${name} (line ${line})`).join(", ")}, with up to ${typed["most-stimuli"]} stimuli`);
+    await confirmArming();
   }
 
   const go = button("button.main", "Start the screen…", start);

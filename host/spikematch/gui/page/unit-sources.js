@@ -45,9 +45,9 @@ const linesOf = (value) => (value ? value.split(",").map(Number) : []);
 const routeOf = (setup, name) => (Object.hasOwn(setup?.routes ?? {}, name) ? setup.routes[name] : []);
 
 export async function upload(drafts) {
-  const { run, setup } = live.status;
+  const sameCells = await call("same-cells"), { run } = live.status, setup = run && (await call("setup"));
   const kept = drafts.sites.flatMap((site) => site.units).filter((unit) => !unit.dropped);
-  const choices = kept.map(({ name }) => lineChoice(name, drafts.same_cells ? routeOf(setup, name) : []));
+  const choices = kept.map(({ name }) => lineChoice(name, sameCells ? routeOf(setup, name) : []));
   const rows = kept.map((unit, n) => h("tr", cells([unit.name, percent(unit.precision), run && choices[n]]), h("td.text.caution", unit.doubts?.join("; "))));
   const content = [
     h("p", run ? "They replace the units in force, and the run goes on. Choose which of them trigger." : "No run is going on. The next one will use them."),
@@ -55,9 +55,9 @@ export async function upload(drafts) {
     run?.armed && h("p.caution", "The run is armed, so these lines pulse at once."),
   ];
   if (!(await ask(`Upload ${kept.length} units`, content, "Upload", { danger: !!run?.armed }))) return;
-  if (live.status.run?.armed && !run?.armed) throw new Error("the run was armed meanwhile, so nothing was uploaded");
   const lines = Object.fromEntries(kept.map(({ name }, n) => [name, linesOf(choices[n].value)]));
-  toast((await call("upload", { version: drafts.version, lines })) ? "The units are in force." : "The next run will use these units.");
+  const taken = await call("upload", { version: drafts.version, lines, if_disarmed: !run?.armed });
+  toast(taken ? "The units are in force." : "The next run will use these units.");
 }
 
 /** The engine's own units, with their rates and lines. */
@@ -66,12 +66,11 @@ export function inForce(life) {
   let rates = [];
 
   async function setLine(name, value) {
-    const { run, setup } = live.status;
+    const { run } = live.status;
     try {
       const warning = h("p", `The run is armed, so each spike of ${name} pulses line ${value} at once.`);
       if (run.armed && value && !(await ask(`Trigger on ${name}?`, warning, "Trigger", { danger: true }))) return;
-      const others = setup.units.map((each) => [each, routeOf(live.status.setup, each)]);
-      await call("lines", { lines: Object.fromEntries([...others, [name, linesOf(value)]]) });
+      await call("lines", { lines: { [name]: linesOf(value) }, if_disarmed: !!value && !run.armed });
     } finally {
       element.shown = null;
     }
