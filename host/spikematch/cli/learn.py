@@ -45,6 +45,8 @@ def learn(output: Path | None, plot: Path | None, as_json: bool, **given: Any) -
     _check(output, plot, given)
     options = LearnOptions(**{name: given[name] for name in SORTING})
     engine = _engine(given)
+    if engine and "graph" in engine and given["activate"]:
+        raise SpikematchError("a graph takes its units when it is built; give --no-upload and -o")
     if old := _old_units(given, engine):
         _refuse(SORTING, "a refit, which keeps the units' settings; add --fresh")
     with ExitStack() as stack:
@@ -114,7 +116,7 @@ def _old_units(given: dict[str, Any], engine: dict[str, Any] | None) -> UnitSet 
     if given["templates"]:
         return load_units(given["templates"])
     if engine:
-        return History(engine["folder"]).last_units()
+        return History(engine["folder"]).last_units() if engine["uploads"] else None
     return load_units(active_units_path()) if active_units_path().exists() else None
 
 

@@ -55,7 +55,8 @@ def request(
     Unless it is `better_late` than never, the request expires half way to the time-out, so that
     the engine never starts on it after we have given up.
     """
-    with protocol.socket_path() as path, zmq.Context.instance().socket(zmq.REQ) as link:
+    context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
+    with protocol.socket_path() as path, context.socket(zmq.REQ) as link:
         link.linger = 0
         if not _is_listening(path):
             raise NoEngineError(
