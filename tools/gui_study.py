@@ -42,21 +42,21 @@ def compare(given):
     trials, rates_hz, cpus = {"without": [], "with": []}, [], os.sched_getaffinity(0)
     os.sched_setaffinity(0, cpus - {cpu})
     with (
-        browser.serving(preexec_fn=lambda: os.nice(given.nice)) as server,
+        browser.serving() as server,
         browser.chromium() as chromium,
     ):
         page = browser.open_page(chromium, "about:blank")
         os.sched_setaffinity(0, cpus)
         for _ in range(given.rounds):
             page.goto("about:blank")
-            trials["without"].append(try_engine(units, blocks, cpu, control=True))
+            trials["without"].append(try_engine(units, blocks, cpu, control=True, spin=given.spin))
             page.goto(server.address)
             page.evaluate(
                 "(n) => import('./signals.js').then(({ chosen }) => (chosen.lanes = n))",
                 given.shown,
             )
             page.evaluate(NOTE_FRAMES)
-            trials["with"].append(try_engine(units, blocks, cpu, control=True))
+            trials["with"].append(try_engine(units, blocks, cpu, control=True, spin=given.spin))
             frames_ms = page.evaluate("frames_ms")
             rates_hz.append(1000 * (len(frames_ms) - 1) / (frames_ms[-1] - frames_ms[0]))
     print(f"updates a second, with {given.shown} channels shown: {np.round(rates_hz, 1)}")
@@ -82,7 +82,7 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=int, default=10)
     parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--shown", type=int, default=8, help="Channels on the screen.")
-    parser.add_argument("--nice", type=int, default=0)
+    parser.add_argument("--spin", action="store_true", help="If the sender has a core to itself.")
     with tempfile.TemporaryDirectory() as home:
         os.environ["SPIKEMATCH_HOME"] = home
         compare(parser.parse_args())

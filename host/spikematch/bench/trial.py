@@ -82,14 +82,15 @@ def try_engine(
     scheduler: str = "fifo",
     out: Path | None = None,
     control: bool = False,
+    spin: bool = True,
 ) -> Trial:
-    """With a `cpu`, the engine has that core and the sender spins on another."""
+    """With a `cpu`, the engine has that core and the sender may `spin` on another."""
 
     def make(ttl: str, folder: Path) -> Run:
         settings = Settings(rules=rules, live=LiveOptions(LOOPBACK, ttl, scheduler, cpu=cpu))
         return Run(units, settings, out or folder, arm=True, control=control)
 
-    return _try_run(make, blocks, cpu, units.names)
+    return _try_run(make, blocks, cpu, units.names, spin)
 
 
 def try_graph(graph: Graph, blocks: Sequence[Packets], cpu: int) -> Trial:
@@ -105,6 +106,7 @@ def _try_run(
     blocks: Sequence[Packets],
     cpu: int | None,
     names: Sequence[str],
+    spin: bool = True,
 ) -> Trial:
     with (
         _keeping_off(cpu),
@@ -112,7 +114,7 @@ def _try_run(
         PulseListener() as listener,
         make(listener.output, Path(folder)) as run,
     ):
-        amplifier = _play(blocks, run.granted.listen, cpu is not None, run.step)
+        amplifier = _play(blocks, run.granted.listen, spin and cpu is not None, run.step)
     return replace(_timed(listener.pulses, amplifier, names), summary=run.summary())
 
 

@@ -11,7 +11,14 @@ import { runs } from "./runs.js";
 import { signals } from "./signals.js";
 import { units } from "./units.js";
 
-const VIEWS = { Signals: signals, Units: units, Collision: collision, Graph: graph, Decoder: decoder, Runs: runs };
+const VIEWS = {
+  Signals: signals,
+  Units: units,
+  Collision: collision,
+  Graph: graph,
+  Decoder: decoder,
+  Runs: runs,
+};
 const main = document.querySelector("main");
 
 class Life {
@@ -41,7 +48,12 @@ let life, current;
 
 function show() {
   const name = Object.keys(VIEWS).find((each) => `#${each}` === location.hash) ?? "Signals";
-  const tab = (each) => h("button", { role: "tab", "aria-selected": each === name, onclick: () => (location.hash = each) }, each);
+  const tab = (each) =>
+    h(
+      "button",
+      { role: "tab", "aria-selected": each === name, onclick: () => (location.hash = each) },
+      each,
+    );
   fill(document.querySelector("#tabs"), Object.keys(VIEWS).map(tab));
   life?.end();
   const root = h(".column.grow");

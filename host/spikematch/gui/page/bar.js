@@ -1,10 +1,24 @@
 // What is always in view: the guard's state, the stream's health, and Disarm.
 
-import { ask, attempt, cancelDialogs, clock, count, fill, fixed, form, h, select, sum, toast } from "./dom.js";
+import {
+  ask,
+  attempt,
+  cancelDialogs,
+  clock,
+  count,
+  fixed,
+  form,
+  h,
+  refill,
+  select,
+  sum,
+  toast,
+} from "./dom.js";
 import { call, live, onStatus } from "./link.js";
 
 const element = (id) => document.getElementById(id);
-const UNKNOWN = "The rig may still be armed. Disarm it at the box with “spikematch disarm”, or switch the stimulator off.";
+const UNKNOWN =
+  "The rig may still be armed. Disarm it at the box with “spikematch disarm”, or switch the stimulator off.";
 let lastWarning;
 
 export function watchBar() {
@@ -14,8 +28,13 @@ export function watchBar() {
   addEventListener("keydown", (event) => event.key === "Escape" && !event.repeat && disarm(), true);
   document.addEventListener("lost", () => {
     document.body.classList.add("lost");
-    showState("unknown", "NO CONNECTION", "state unknown", `This page has lost its server. ${UNKNOWN}`);
-    fill(element("figures"));
+    showState(
+      "unknown",
+      "NO CONNECTION",
+      "state unknown",
+      `This page has lost its server. ${UNKNOWN}`,
+    );
+    refill(element("figures"), [], () => []);
   });
   onStatus(showStatus);
 }
@@ -28,7 +47,8 @@ async function disarm() {
     if (error) throw new Error(error);
   });
   await Promise.any([call("disarm"), posted]).catch(({ errors }) => {
-    if (live.lost || live.status?.run || live.status?.trouble) toast(`NOT DISARMED: ${errors[0].message}`, "error");
+    if (live.lost || live.status?.run || live.status?.trouble)
+      toast(`NOT DISARMED: ${errors[0].message}`, "error");
   });
 }
 
@@ -40,11 +60,19 @@ function describeScreen({ unit, site, paired, "most-stimuli": most }) {
 
 export async function confirmArming() {
   const { routes, lent, experiment, options, commands, fault, stamp } = await call("setup");
-  const listed = Object.entries(routes).map(([unit, lines]) => `${unit} → line ${lines.join(", ")}`);
-  const triggers = commands.includes("graph") ? "the graph’s events" : lent ? describeScreen(experiment) : listed.join(";  ");
+  const listed = Object.entries(routes).map(
+    ([unit, lines]) => `${unit} → line ${lines.join(", ")}`,
+  );
+  const triggers = commands.includes("graph")
+    ? "the graph’s events"
+    : lent
+      ? describeScreen(experiment)
+      : listed.join(";  ");
   const limits = ["width", "min-interval", "rate-cap", "budget"].flatMap((key) => [
     ...(options[key] === "none" ? [] : [`${key.replace("-", " ")} ${options[key]}`]),
-    ...Object.entries(options[`line-${key}`] ?? {}).map(([line, value]) => `${key.replace("-", " ")} ${value} on line ${line}`),
+    ...Object.entries(options[`line-${key}`] ?? {}).map(
+      ([line, value]) => `${key.replace("-", " ")} ${value} on line ${line}`,
+    ),
   ]);
   const facts = {
     Triggers: triggers || "nothing yet; choose a unit’s line under Units",
@@ -53,16 +81,28 @@ export async function confirmArming() {
   };
   const content = [
     fault && h("p.caution", `This clears the fault: ${fault}`),
-    h(".scroll", form(Object.fromEntries(Object.entries(facts).map(([name, text]) => [name, h("strong", text)])))),
+    h(
+      ".scroll",
+      form(
+        Object.fromEntries(Object.entries(facts).map(([name, text]) => [name, h("strong", text)])),
+      ),
+    ),
     h("p.hint", "Pulses start at once, and go on if this page is closed. Esc disarms."),
   ];
-  if (await ask("Arm the stimulator?", content, "Arm", { danger: true })) await call("arm", { stamp });
+  if (await ask("Arm the stimulator?", content, "Arm", { danger: true }))
+    await call("arm", { stamp });
 }
 
 async function launch() {
   const { recipes } = live.status;
-  const choice = select("Run", recipes.map((each) => [each, each]), recipes[0]);
-  if (await ask("Start a run", [form({ Run: choice }), h("p.hint", "It starts disarmed.")], "Start")) {
+  const choice = select(
+    "Run",
+    recipes.map((each) => [each, each]),
+    recipes[0],
+  );
+  if (
+    await ask("Start a run", [form({ Run: choice }), h("p.hint", "It starts disarmed.")], "Start")
+  ) {
     toast("Starting…");
     await call("launch", { recipe: choice.value });
   }
@@ -87,16 +127,24 @@ function showStatus(status) {
   const { run, idle, setup, trouble, job, recipes, warnings } = status;
   const fault = run?.fault ?? run?.log_error;
   document.body.classList.remove("lost");
-  if (trouble) showState("unknown", "NO ANSWER", "state unknown", `The engine is silent. ${UNKNOWN}`);
-  else if (idle?.arms_at_start) showState("armed", "ARMS AT START", "a client’s start pulses at once");
+  if (trouble)
+    showState("unknown", "NO ANSWER", "state unknown", `The engine is silent. ${UNKNOWN}`);
+  else if (idle?.arms_at_start)
+    showState("armed", "ARMS AT START", "a client’s start pulses at once");
   else if (!run) showState("idle", "NO RUN", "no line can move");
   else if (fault) showState("fault", "FAULT", "every line is low", `Fault: ${fault}`);
   else if (run.armed) showState("armed", "ARMED", whatTriggers(setup));
   else showState("disarmed", "DISARMED", "every line is low");
-  fill(element("figures"), run && figures(run).map(([name, text, bad, title = ""]) => h(bad ? ".bad" : "", { title }, h("dt", name), h("dd", text))));
+  const shown = run ? figures(run) : [];
+  refill(element("figures"), shown, () =>
+    shown.map(([name, text, bad, title = ""]) =>
+      h(bad ? ".bad" : "", { title }, h("dt", name), h("dd", text)),
+    ),
+  );
 
   element("simulated").hidden = !status.simulated;
-  element("launch").hidden = !recipes.length || !!trouble || !!idle || (!!run && !setup.commands.includes("stop"));
+  element("launch").hidden =
+    !recipes.length || !!trouble || !!idle || (!!run && !setup.commands.includes("stop"));
   element("launch").textContent = run ? "Stop the run…" : "Start a run…";
   element("job").hidden = !job;
   const [what, progress, cancel] = element("job").children;
@@ -118,14 +166,26 @@ function figures(run) {
   const flowing = run.packets && live.packetRate !== 0;
   const rate = run.rate_hz ? `, ${+(run.rate_hz / 1000).toFixed(1)} kHz` : "";
   const stream = flowing ? `${run.channels} ch${rate}` : run.packets ? "stopped" : "waiting";
-  const refusals = Object.entries(run.refusals_by_reason).map(([reason, n]) => `${reason.replace("_", " ")}: ${n}`);
+  const refusals = Object.entries(run.refusals_by_reason).map(
+    ([reason, n]) => `${reason.replace("_", " ")}: ${n}`,
+  );
   const { median, p99, max } = run.latency_us ?? {};
   return [
     ["Stream", stream, !flowing, run.sender ?? ""],
-    ["Packets lost", count(run.lost), run.lost + run.invalid > 0, `of ${count(run.packets)}; ${count(run.invalid)} were invalid`],
+    [
+      "Packets lost",
+      count(run.lost),
+      run.lost + run.invalid > 0,
+      `${count(run.invalid)} more were invalid`,
+    ],
     ["Pulses", count(run.pulses)],
     ["Refused", count(sum(Object.values(run.refusals_by_reason))), false, refusals.join("\n")],
-    ["Latency: median, 99 %", median == null ? "–" : `${fixed(median)}, ${fixed(p99)} µs`, false, `From packet to pulse. At most ${fixed(max)} µs.`],
+    [
+      "Latency: median, 99 %",
+      median == null ? "–" : `${fixed(median)}, ${fixed(p99)} µs`,
+      false,
+      `From packet to pulse. At most ${fixed(max)} µs.`,
+    ],
     ["Time", clock(run.seconds), false, run.folder],
   ];
 }

@@ -12,7 +12,8 @@ export class Bounds {
   constructor(element, unit, channels, save) {
     Object.assign(this, { element, unit: structuredClone(unit), ...sideBySide(unit, channels) });
     this.save = () => attempt(() => save(this.unit.low, this.unit.high));
-    const [least, most] = [Math.min(...unit.low.flat()), Math.max(...unit.high.flat())], room = 0.15 * (most - least) + 1;
+    const [least, most] = [Math.min(...unit.low.flat()), Math.max(...unit.high.flat())],
+      room = 0.15 * (most - least) + 1;
     this.range = [least - room, most + room];
     held.wire = Math.min(held.wire, channels.length - 1);
 
@@ -20,29 +21,68 @@ export class Bounds {
       held[key] = +value;
       this.draw();
     };
-    const typed = (edge) => h("input", { type: "number", step: "any", "aria-label": `${edge} bound`, onchange: ({ target }) => this.#type(edge, target) });
+    const typed = (edge) =>
+      h("input", {
+        type: "number",
+        step: "any",
+        "aria-label": `${edge} bound`,
+        onchange: ({ target }) => this.#type(edge, target),
+      });
     this.inputs = {
-      wire: select("Channel", channels.map((channel, wire) => [wire, channel]), held.wire, hold("wire")),
-      sample: select("Sample", unit.ms.map((ms, sample) => [sample, `${sample + 1} (${ms.toFixed(2)} ms)`]), held.sample, hold("sample")),
+      wire: select(
+        "Channel",
+        channels.map((channel, wire) => [wire, channel]),
+        held.wire,
+        hold("wire"),
+      ),
+      sample: select(
+        "Sample",
+        unit.ms.map((ms, sample) => [sample, `${sample + 1} (${ms.toFixed(2)} ms)`]),
+        held.sample,
+        hold("sample"),
+      ),
       low: typed("low"),
       high: typed("high"),
     };
     const { wire, sample, low, high } = this.inputs;
-    this.fields = h(".tools", h("label", "Channel", wire), h("label", "Sample", sample), h("label", "From", low), h("label", "to", high, "µV"));
+    this.fields = h(
+      ".tools",
+      h("label", "Channel", wire),
+      h("label", "Sample", sample),
+      h("label", "From", low),
+      h("label", "to", high, "µV"),
+    );
     element.style.cssText = "cursor: ns-resize; touch-action: none";
     element.onpointerdown = (event) => this.#grab(event);
   }
 
   draw() {
-    const { unit, xs, xaxis } = this, { wire, sample } = held, colour = colourOf(unit.place);
-    const values = { wire, sample, low: unit.low[wire][sample].toFixed(1), high: unit.high[wire][sample].toFixed(1) };
+    const { unit, xs, xaxis } = this,
+      { wire, sample } = held,
+      colour = colourOf(unit.place);
+    const values = {
+      wire,
+      sample,
+      low: unit.low[wire][sample].toFixed(1),
+      high: unit.high[wire][sample].toFixed(1),
+    };
     for (const [key, value] of Object.entries(values)) this.inputs[key].value = value;
     const traces = [
       ...waveformTraces(unit, xs),
       dots(joined([...xs, ...xs]), joined([...unit.low, ...unit.high]), colour, 5),
-      dots([xs[wire][sample], xs[wire][sample]], [unit.low[wire][sample], unit.high[wire][sample]], "#1b2430", 9),
+      dots(
+        [xs[wire][sample], xs[wire][sample]],
+        [unit.low[wire][sample], unit.high[wire][sample]],
+        "#1b2430",
+        9,
+      ),
     ];
-    return plot(this.element, traces, { xaxis, yaxis: axis("µV", { range: this.range }) }, { staticPlot: true });
+    return plot(
+      this.element,
+      traces,
+      { xaxis, yaxis: axis("µV", { range: this.range }) },
+      { staticPlot: true },
+    );
   }
 
   #type(edge, input) {
@@ -52,14 +92,21 @@ export class Bounds {
   }
 
   #grab(event) {
-    const { element, unit, range, xs } = this, box = element.getBoundingClientRect(), [left, right] = this.xaxis.range;
-    const width = box.width - MARGIN.l - MARGIN.r, height = box.height - MARGIN.t - MARGIN.b;
-    const uvOf = ({ clientY }) => range[1] - ((clientY - box.top - MARGIN.t) / height) * (range[1] - range[0]);
-    const distance = ({ edge, wire, sample }) => Math.hypot(
-      box.left + MARGIN.l + ((xs[wire][sample] - left) / (right - left)) * width - event.clientX,
-      ((unit[edge][wire][sample] - uvOf(event)) / (range[1] - range[0])) * height,
+    const { element, unit, range, xs } = this,
+      box = element.getBoundingClientRect(),
+      [left, right] = this.xaxis.range;
+    const width = box.width - MARGIN.l - MARGIN.r,
+      height = box.height - MARGIN.t - MARGIN.b;
+    const uvOf = ({ clientY }) =>
+      range[1] - ((clientY - box.top - MARGIN.t) / height) * (range[1] - range[0]);
+    const distance = ({ edge, wire, sample }) =>
+      Math.hypot(
+        box.left + MARGIN.l + ((xs[wire][sample] - left) / (right - left)) * width - event.clientX,
+        ((unit[edge][wire][sample] - uvOf(event)) / (range[1] - range[0])) * height,
+      );
+    const all = ["low", "high"].flatMap((edge) =>
+      xs.flatMap((own, wire) => own.map((_, sample) => ({ edge, wire, sample }))),
     );
-    const all = ["low", "high"].flatMap((edge) => xs.flatMap((own, wire) => own.map((_, sample) => ({ edge, wire, sample }))));
     const nearest = all.reduce((best, each) => (distance(each) < distance(best) ? each : best));
     if (distance(nearest) > REACH_PX) return;
     const { edge, wire, sample } = nearest;
@@ -69,7 +116,10 @@ export class Bounds {
     element.setPointerCapture(event.pointerId);
     element.onpointermove = (move) => {
       moved = true;
-      unit[edge][wire][sample] = edge === "low" ? Math.min(uvOf(move), unit.high[wire][sample]) : Math.max(uvOf(move), unit.low[wire][sample]);
+      unit[edge][wire][sample] =
+        edge === "low"
+          ? Math.min(uvOf(move), unit.high[wire][sample])
+          : Math.max(uvOf(move), unit.low[wire][sample]);
       this.draw();
     };
     element.onlostpointercapture = () => {

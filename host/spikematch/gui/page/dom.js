@@ -1,6 +1,15 @@
 // Elements, dialogs and words. Text is only ever set as text, since names come from files.
 
-export const COLOURS = ["#1f6fb2", "#e07b00", "#1a9468", "#8a5cb8", "#b5338a", "#8c6239", "#0a9db0", "#7f8c00"];
+export const COLOURS = [
+  "#1f6fb2",
+  "#e07b00",
+  "#1a9468",
+  "#8a5cb8",
+  "#b5338a",
+  "#8c6239",
+  "#0a9db0",
+  "#7f8c00",
+];
 export const colourOf = (place) => (place < 0 ? "#b4bac3" : COLOURS[place % COLOURS.length]);
 
 /** `h("button.main", {onclick}, "Start")`. The properties may be left out. */
@@ -29,7 +38,8 @@ export function refill(element, value, make) {
   element.shown = key;
 }
 
-export const card = (kind, title, ...children) => h(`section.card${kind}`, title && h("h2", title), children);
+export const card = (kind, title, ...children) =>
+  h(`section.card${kind}`, title && h("h2", title), children);
 export const hint = (text) => h("span.hint", text);
 export const empty = (text) => h("p.empty", text);
 export const swatch = (colour) => h("span.swatch", { style: `background: ${colour}` });
@@ -37,14 +47,28 @@ export const button = (name, label, action, more = {}) =>
   h(name, { type: "button", onclick: () => attempt(action), ...more }, label);
 
 export function table(headings, rows) {
-  return h("table", h("thead", h("tr", headings.map((each) => h("th", each)))), h("tbody", rows));
+  return h(
+    "table",
+    h(
+      "thead",
+      h(
+        "tr",
+        headings.map((each) => h("th", each)),
+      ),
+    ),
+    h("tbody", rows),
+  );
 }
 
 export const cells = (values) => values.map((value) => h("td", value));
 
 /** The options are pairs of a value and its label. */
 export function select(label, options, value, onchange) {
-  const element = h("select", { "aria-label": label }, options.map(([v, text]) => h("option", { value: v }, text)));
+  const element = h(
+    "select",
+    { "aria-label": label },
+    options.map(([v, text]) => h("option", { value: v }, text)),
+  );
   element.value = value;
   element.onchange = () => attempt(() => onchange?.(element.value));
   return element;
@@ -60,7 +84,11 @@ export function form(fields) {
 
 export function toast(text, kind = "") {
   const toasts = document.querySelector("#toasts");
-  const element = h(kind && `.${kind}`, { onclick: () => element.remove() }, text[0].toUpperCase() + text.slice(1));
+  const element = h(
+    kind && `.${kind}`,
+    { onclick: () => element.remove() },
+    text[0].toUpperCase() + text.slice(1),
+  );
   toasts.append(element);
   while (toasts.children.length > 4) toasts.firstChild.remove();
   setTimeout(() => element.remove(), kind ? 15000 : 6000);
@@ -91,8 +119,16 @@ export function ask(title, content, confirm, { danger = false } = {}) {
       if (!danger) close(true);
     };
     const cancel = button("button", "Cancel", () => close(false));
-    const go = danger ? button("button.danger", confirm, () => close(true)) : h("button.main", confirm);
-    const box = h("form.card", { onsubmit, role: "dialog", "aria-label": title }, h("h2", title), content, h(".tools", cancel, go));
+    const go = danger
+      ? button("button.danger", confirm, () => close(true))
+      : h("button.main", confirm);
+    const box = h(
+      "form.card",
+      { onsubmit, role: "dialog", "aria-label": title },
+      h("h2", title),
+      content,
+      h(".tools", cancel, go),
+    );
     const shade = h(".shade", box);
     dialogs.add(close);
     document.body.append(shade);
@@ -105,7 +141,8 @@ export function download(href, name = "") {
   h("a", { href, download: name }).click();
 }
 
-export const fileAddress = (path, show) => `file?path=${encodeURIComponent(path)}${show ? "&show=1" : ""}`;
+export const fileAddress = (path, show) =>
+  `file?path=${encodeURIComponent(path)}${show ? "&show=1" : ""}`;
 export const count = (value) => (value ?? 0).toLocaleString("en");
 export const fixed = (value, digits = 0) => (value == null ? "–" : value.toFixed(digits));
 export const percent = (share) => (share == null ? "–" : `${Math.round(100 * share)} %`);
@@ -113,7 +150,11 @@ export const sum = (values) => values.reduce((total, each) => total + each, 0);
 export const range = (length, first = 0) => Array.from({ length }, (_, place) => first + place);
 
 export function clock(seconds) {
-  const parts = [Math.floor(seconds / 3600), Math.floor(seconds / 60) % 60, Math.floor(seconds) % 60];
+  const parts = [
+    Math.floor(seconds / 3600),
+    Math.floor(seconds / 60) % 60,
+    Math.floor(seconds) % 60,
+  ];
   return parts.map((part, place) => String(part).padStart(place ? 2 : 1, "0")).join(":");
 }
 

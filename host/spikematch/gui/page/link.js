@@ -1,9 +1,14 @@
 // The one socket to the server, and the newest status that came over it.
 
-const STATUS_MS = 200, SILENT_MS = 2500, RETRY_MS = 1000;
+const STATUS_MS = 200,
+  SILENT_MS = 2500,
+  RETRY_MS = 1000;
 const waiting = new Map();
 const listeners = new Set();
-let socket, number = 0, heardAt = performance.now(), rateBase;
+let socket,
+  number = 0,
+  heardAt = performance.now(),
+  rateBase;
 
 /** `lost` means that nothing in `status` can be trusted. */
 export const live = { status: null, lost: false, unitRates: {}, packetRate: null };
@@ -12,7 +17,8 @@ export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 export function call(name, given = {}) {
   return new Promise((resolve, reject) => {
-    if (socket?.readyState !== WebSocket.OPEN) return reject(new Error("there is no connection to the server"));
+    if (socket?.readyState !== WebSocket.OPEN)
+      return reject(new Error("there is no connection to the server"));
     waiting.set(++number, { resolve, reject });
     socket.send(JSON.stringify({ id: number, call: name, with: given }));
   });
@@ -25,7 +31,8 @@ export function onStatus(listener) {
 }
 
 export function floats(base64) {
-  const text = atob(base64), bytes = new Uint8Array(text.length);
+  const text = atob(base64),
+    bytes = new Uint8Array(text.length);
   for (let place = 0; place < text.length; place++) bytes[place] = text.charCodeAt(place);
   return new Float32Array(bytes.buffer);
 }
@@ -34,7 +41,8 @@ function connect() {
   socket = new WebSocket(new URL("socket", document.baseURI.replace(/^http/, "ws")));
   socket.onopen = poll;
   socket.onmessage = ({ data }) => {
-    const { id, result, error } = JSON.parse(data), { resolve, reject } = waiting.get(id);
+    const { id, result, error } = JSON.parse(data),
+      { resolve, reject } = waiting.get(id);
     waiting.delete(id);
     if (error) reject(new Error(error));
     else resolve(result);
@@ -65,7 +73,9 @@ function measureRates(run) {
   } else if (run.seconds >= rateBase.seconds + 2) {
     const rate = (now, before = 0) => (now - before) / (run.seconds - rateBase.seconds);
     const units = Object.entries(run.matches_by_unit);
-    live.unitRates = Object.fromEntries(units.map(([name, n]) => [name, rate(n, rateBase.matches_by_unit[name])]));
+    live.unitRates = Object.fromEntries(
+      units.map(([name, n]) => [name, rate(n, rateBase.matches_by_unit[name])]),
+    );
     live.packetRate = rate(run.packets, rateBase.packets);
     rateBase = run;
   }

@@ -14,25 +14,60 @@ export const axis = (title, more = {}) => ({
   zeroline: false,
   ...more,
 });
-export const faded = (colour, share) => colour + Math.round(255 * share).toString(16).padStart(2, "0");
-export const line = (x, y, color, width = 1.5, more = {}) => ({ x, y, mode: "lines", line: { color, width }, hoverinfo: "skip", ...more });
-export const dots = (x, y, color, size = 4, more = {}) => ({ x, y, mode: "markers", marker: { color, size }, hoverinfo: "skip", ...more });
-export const upright = (x, color, more = {}) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color, width: 1, dash: "dot" }, ...more });
+export const faded = (colour, share) =>
+  colour +
+  Math.round(255 * share)
+    .toString(16)
+    .padStart(2, "0");
+export const line = (x, y, color, width = 1.5, more = {}) => ({
+  x,
+  y,
+  mode: "lines",
+  line: { color, width },
+  hoverinfo: "skip",
+  ...more,
+});
+export const dots = (x, y, color, size = 4, more = {}) => ({
+  x,
+  y,
+  mode: "markers",
+  marker: { color, size },
+  hoverinfo: "skip",
+  ...more,
+});
+export const upright = (x, color, more = {}) => ({
+  type: "line",
+  x0: x,
+  x1: x,
+  yref: "paper",
+  y0: 0,
+  y1: 1,
+  line: { color, width: 1, dash: "dot" },
+  ...more,
+});
 
 /** Many curves as one, which is far quicker to draw. */
 export const joined = (curves) => curves.flatMap((curve) => [...curve, null]);
 
 const resizing = new ResizeObserver((entries) => {
-  for (const { target } of entries) if (target.isConnected && target.offsetHeight) Plotly.Plots.resize(target).catch(() => {});
+  for (const { target } of entries)
+    if (target.isConnected && target.offsetHeight) Plotly.Plots.resize(target).catch(() => {});
 });
 
 export async function plot(element, traces, layout = {}, config = {}) {
-  loading ??= new Promise((onload) => document.head.append(h("script", { src: "plotly.min.js", onload })));
+  loading ??= new Promise((onload) =>
+    document.head.append(h("script", { src: "plotly.min.js", onload })),
+  );
   await loading;
   if (!element.isConnected) return;
   const font = { family: "system-ui, sans-serif", size: 11, color: "#5c6878" };
   const legend = { orientation: "h", x: 0, y: 1, yanchor: "bottom" };
-  await Plotly.react(element, traces, { margin: MARGIN, font, legend, showlegend: false, ...layout }, { displayModeBar: false, showTips: false, ...config });
+  await Plotly.react(
+    element,
+    traces,
+    { margin: MARGIN, font, legend, showlegend: false, ...layout },
+    { displayModeBar: false, showTips: false, ...config },
+  );
   if (!drawn.has(element)) resizing.observe(element);
   drawn.add(element);
 }

@@ -1,19 +1,48 @@
 // Earlier run folders, with their reports and exports.
 
 import { verdictMark } from "./collision.js";
-import { ask, attempt, button, card, cells, clock, count, download, empty, fileAddress, fill, fixed, form, h, hint, select, size, table } from "./dom.js";
+import {
+  ask,
+  attempt,
+  button,
+  card,
+  cells,
+  clock,
+  count,
+  download,
+  empty,
+  fileAddress,
+  fill,
+  fixed,
+  form,
+  h,
+  hint,
+  select,
+  size,
+  table,
+} from "./dom.js";
 import { call } from "./link.js";
 
-const when = (started) => String(started ?? "").slice(0, 16).replace("T", " ");
+const when = (started) =>
+  String(started ?? "")
+    .slice(0, 16)
+    .replace("T", " ");
 let chosen;
 
 export function runs(root, life) {
-  const list = h(".scroll"), details = h(".column.grow");
+  const list = h(".scroll"),
+    details = h(".column.grow");
   let found;
 
   async function load() {
     found = await call("runs");
-    if (!found.length) return fill(root, empty("There is no run in the folders that this page may read. “spikematch gui --folder DIR” adds one."));
+    if (!found.length)
+      return fill(
+        root,
+        empty(
+          "There is no run in the folders that this page may read. “spikematch gui --folder DIR” adds one.",
+        ),
+      );
     const left = card(".grow", ["Runs", h(".grow"), button("button", "Refresh", load)], list);
     fill(root, h(".row.grow", left, details));
     await choose(found.find((run) => run.path === chosen) ?? found[0]);
@@ -21,8 +50,14 @@ export function runs(root, life) {
 
   async function choose(run) {
     chosen = run.path;
-    const row = (each) => h(`tr.choice${each === run ? ".chosen" : ""}`, { onclick: () => attempt(() => choose(each)) },
-      h("td", when(each.started)), h("td.text", each.name), cells([each.kind, clock(+each.seconds || 0), count(each.pulses)]));
+    const row = (each) =>
+      h(
+        `tr.choice${each === run ? ".chosen" : ""}`,
+        { onclick: () => attempt(() => choose(each)) },
+        h("td", when(each.started)),
+        h("td.text", each.name),
+        cells([each.kind, clock(+each.seconds || 0), count(each.pulses)]),
+      );
     fill(list, table(["Started", "Folder", "Kind", "Length", "Pulses"], found.map(row)));
     const { summary, verdicts, files } = await call("run", { path: run.path });
     if (chosen !== run.path) return;
@@ -32,17 +67,47 @@ export function runs(root, life) {
       await choose(run);
     };
     const picture = files.find(([name]) => name.endsWith(".png"));
-    const fileRow = ([name, path, bytes]) => h("tr",
-      h("td.text", h("a", { href: fileAddress(path), download: "" }, name)),
-      cells([size(bytes), /\.(html|png|svg)$/.test(name) && h("a", { href: fileAddress(path, true), target: "_blank" }, "view")]));
-    const exports = run.kind !== "graph" && h(".tools",
-      button(run.kind === "screen" ? "button.main" : "button", "Download the collision report", making(() => call("report", { path: run.path }))),
-      button("button", "Export NWB…", making(() => exportNwb(run.path))));
-    fill(details,
+    const fileRow = ([name, path, bytes]) =>
+      h(
+        "tr",
+        h("td.text", h("a", { href: fileAddress(path), download: "" }, name)),
+        cells([
+          size(bytes),
+          /\.(html|png|svg)$/.test(name) &&
+            h("a", { href: fileAddress(path, true), target: "_blank" }, "view"),
+        ]),
+      );
+    const exports =
+      run.kind !== "graph" &&
+      h(
+        ".tools",
+        button(
+          run.kind === "screen" ? "button.main" : "button",
+          "Download the collision report",
+          making(() => call("report", { path: run.path })),
+        ),
+        button(
+          "button",
+          "Export NWB…",
+          making(() => exportNwb(run.path)),
+        ),
+      );
+    fill(
+      details,
       card("", run.name, facts(summary), exports),
       verdicts && card(".grow", "Verdicts", h(".scroll", verdictTable(verdicts))),
-      picture && card(".grow", null, h("img.grow", { src: fileAddress(picture[1], true), alt: picture[0], style: "object-fit: contain" })),
-      card(".grow", "Files", h(".scroll", h("table", files.map(fileRow)))));
+      picture &&
+        card(
+          ".grow",
+          null,
+          h("img.grow", {
+            src: fileAddress(picture[1], true),
+            alt: picture[0],
+            style: "object-fit: contain",
+          }),
+        ),
+      card(".grow", "Files", h(".scroll", h("table", files.map(fileRow)))),
+    );
   }
 
   let begun = false;
@@ -52,21 +117,50 @@ export function runs(root, life) {
   });
 }
 
-function facts({ ended, fault, log_error: logError, packets, lost, matches, pulses, refusals, latency_us: latency, ttl }) {
-  const endings = { duration: "ran for its duration", stopped: "has ended", recording: "was replayed to the end", error: "ended with an error" };
+function facts({
+  ended,
+  fault,
+  log_error: logError,
+  packets,
+  lost,
+  matches,
+  pulses,
+  refusals,
+  latency_us: latency,
+  ttl,
+}) {
+  const endings = {
+    duration: "ran for its duration",
+    stopped: "has ended",
+    recording: "was replayed to the end",
+    error: "ended with an error",
+  };
   const rows = {
     State: `It ${endings[ended] ?? "is still going, or was killed"}.`,
     ...((fault || logError) && { Fault: fault || logError }),
     Stream: `${count(packets)} packets, ${count(lost)} lost; ${count(matches)} matches`,
     Pulses: `${count(pulses)} to ${ttl ?? "no output"}; ${count(refusals)} refused by the guard`,
-    ...(latency && { Latency: `median ${fixed(latency.median)} µs, 99 % ${fixed(latency.p99)}, at most ${fixed(latency.max)}` }),
+    ...(latency && {
+      Latency: `median ${fixed(latency.median)} µs, 99 % ${fixed(latency.p99)}, at most ${fixed(latency.max)}`,
+    }),
   };
-  return h(".form", Object.entries(rows).map(([name, text]) => [hint(name), h("span", text)]));
+  return h(
+    ".form",
+    Object.entries(rows).map(([name, text]) => [hint(name), h("span", text)]),
+  );
 }
 
 function verdictTable({ units }) {
   const row = ([unit, { site, verdict, latency_us: latency, reason }]) =>
-    h("tr", { title: reason }, cells([unit, verdictMark(verdict), ...(latency ? [site, fixed(latency / 1000, 2)] : ["", ""])]));
+    h(
+      "tr",
+      { title: reason },
+      cells([
+        unit,
+        verdictMark(verdict),
+        ...(latency ? [site, fixed(latency / 1000, 2)] : ["", ""]),
+      ]),
+    );
   return table(["Unit", "Verdict", "Site", "Latency, ms"], Object.entries(units).map(row));
 }
 
@@ -74,9 +168,33 @@ async function exportNwb(path) {
   const fields = {
     subject_id: ["Subject", h("input")],
     species: ["Species", h("input", { placeholder: "Macaca mulatta" })],
-    sex: ["Sex", select("", [["U", "Unknown"], ["F", "Female"], ["M", "Male"], ["O", "Other"]], "U")],
+    sex: [
+      "Sex",
+      select(
+        "",
+        [
+          ["U", "Unknown"],
+          ["F", "Female"],
+          ["M", "Male"],
+          ["O", "Other"],
+        ],
+        "U",
+      ),
+    ],
     age: ["Age", h("input", { placeholder: "P90D or P7Y" })],
   };
-  if (!(await ask("Export NWB", [form(Object.fromEntries(Object.values(fields))), hint("An archive will want all four.")], "Export"))) return null;
-  return call("nwb", { path, subject: Object.fromEntries(Object.entries(fields).map(([key, [, input]]) => [key, input.value.trim()])) });
+  if (
+    !(await ask(
+      "Export NWB",
+      [form(Object.fromEntries(Object.values(fields))), hint("An archive will want all four.")],
+      "Export",
+    ))
+  )
+    return null;
+  return call("nwb", {
+    path,
+    subject: Object.fromEntries(
+      Object.entries(fields).map(([key, [, input]]) => [key, input.value.trim()]),
+    ),
+  });
 }

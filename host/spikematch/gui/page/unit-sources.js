@@ -1,36 +1,112 @@
 // Where units come from, and how they reach the engine.
 
-import { ask, button, cells, fill, fixed, form, h, hint, percent, range, refill, select, size, table, toast } from "./dom.js";
+import {
+  ask,
+  button,
+  cells,
+  fill,
+  fixed,
+  form,
+  h,
+  hint,
+  percent,
+  range,
+  refill,
+  select,
+  size,
+  table,
+  toast,
+} from "./dom.js";
 import { call, live } from "./link.js";
 
 export async function learn() {
-  const seconds = h("input", { type: "number", value: live.status.simulated ? 15 : 60, min: 1, max: 600 });
-  const way = select("", [["", "Sort afresh"], ["refit", "Refit the units in force, and keep their names"]], "");
-  const wires = select("", [["", "Find them"], [4, "Tetrodes"], [2, "Stereotrodes"], [1, "Single wires"]], "");
-  const content = [form({ "Seconds to record": seconds, How: way, Electrodes: wires }), hint("The run goes on meanwhile. Nothing in it changes until you upload.")];
+  const seconds = h("input", {
+    type: "number",
+    value: live.status.simulated ? 15 : 60,
+    min: 1,
+    max: 600,
+  });
+  const way = select(
+    "",
+    [
+      ["", "Sort afresh"],
+      ["refit", "Refit the units in force, and keep their names"],
+    ],
+    "",
+  );
+  const wires = select(
+    "",
+    [
+      ["", "Find them"],
+      [4, "Tetrodes"],
+      [2, "Stereotrodes"],
+      [1, "Single wires"],
+    ],
+    "",
+  );
+  const content = [
+    form({ "Seconds to record": seconds, How: way, Electrodes: wires }),
+    hint("The run goes on meanwhile. Nothing in it changes until you upload."),
+  ];
   if (await ask("Learn from the stream", content, "Record"))
-    await call("learn", { seconds: +seconds.value, refit: !!way.value, wires: +wires.value || null });
+    await call("learn", {
+      seconds: +seconds.value,
+      refit: !!way.value,
+      wires: +wires.value || null,
+    });
 }
 
 export async function openFiles() {
-  const picked = new Set(), list = h(".scroll", { style: "height: 260px" }), place = hint("");
+  const picked = new Set(),
+    list = h(".scroll", { style: "height: 260px" }),
+    place = hint("");
   const resort = h("input", { type: "checkbox" });
 
   async function browse(path) {
     const { folders, files, up } = await call("browse", { path });
     if (!path && folders.length === 1) return browse(folders[0][1]);
-    const enter = (name, target) => h("tr", h("td", { colSpan: 2 }, button("button", name, () => browse(target))));
+    const enter = (name, target) =>
+      h(
+        "tr",
+        h(
+          "td",
+          { colSpan: 2 },
+          button("button", name, () => browse(target)),
+        ),
+      );
     const file = ([name, target, bytes]) => {
-      const onchange = ({ target: box }) => (box.checked ? picked.add(target) : picked.delete(target));
-      return h("tr", h("td.text", h("label", h("input", { type: "checkbox", checked: picked.has(target), onchange }), name)), h("td", size(bytes)));
+      const onchange = ({ target: box }) =>
+        box.checked ? picked.add(target) : picked.delete(target);
+      return h(
+        "tr",
+        h(
+          "td.text",
+          h("label", h("input", { type: "checkbox", checked: picked.has(target), onchange }), name),
+        ),
+        h("td", size(bytes)),
+      );
     };
     place.textContent = path ?? "The folders that “spikematch gui --folder” was given";
-    fill(list, h("table", path && enter("↑ Up", up), folders.map(([name, target]) => enter(`${name}/`, target)), files.map(file)));
+    fill(
+      list,
+      h(
+        "table",
+        path && enter("↑ Up", up),
+        folders.map(([name, target]) => enter(`${name}/`, target)),
+        files.map(file),
+      ),
+    );
   }
 
   await browse(null);
   const about = hint("Tick spike files, a raw recording, both, or a saved units file.");
-  if (await ask("Open files", [about, place, list, h("label", resort, "Ignore their cell numbers, and sort afresh")], "Open"))
+  if (
+    await ask(
+      "Open files",
+      [about, place, list, h("label", resort, "Ignore their cell numbers, and sort afresh")],
+      "Open",
+    )
+  )
     await call("open", { paths: [...picked], resort: resort.checked });
 }
 
@@ -42,19 +118,34 @@ function lineChoice(name, lines = [], onchange) {
 }
 
 const linesOf = (value) => (value ? value.split(",").map(Number) : []);
-const routeOf = (setup, name) => (Object.hasOwn(setup?.routes ?? {}, name) ? setup.routes[name] : []);
+const routeOf = (setup, name) =>
+  Object.hasOwn(setup?.routes ?? {}, name) ? setup.routes[name] : [];
 
 export async function upload(drafts) {
-  const sameCells = await call("same-cells"), { run } = live.status, setup = run && (await call("setup"));
+  const sameCells = await call("same-cells"),
+    { run } = live.status,
+    setup = run && (await call("setup"));
   const kept = drafts.sites.flatMap((site) => site.units).filter((unit) => !unit.dropped);
   const choices = kept.map(({ name }) => lineChoice(name, sameCells ? routeOf(setup, name) : []));
-  const rows = kept.map((unit, n) => h("tr", cells([unit.name, percent(unit.precision), run && choices[n]]), h("td.text.caution", unit.doubts?.join("; "))));
+  const rows = kept.map((unit, n) =>
+    h(
+      "tr",
+      cells([unit.name, percent(unit.precision), run && choices[n]]),
+      h("td.text.caution", unit.doubts?.join("; ")),
+    ),
+  );
   const content = [
-    h("p", run ? "They replace the units in force, and the run goes on. Choose which of them trigger." : "No run is going on. The next one will use them."),
+    h(
+      "p",
+      run
+        ? "They replace the units in force, and the run goes on. Choose which of them trigger."
+        : "No run is going on. The next one will use them.",
+    ),
     h(".scroll", table(["Unit", "Right", run && "Triggers", ""], rows)),
     run?.armed && h("p.caution", "The run is armed, so these lines pulse at once."),
   ];
-  if (!(await ask(`Upload ${kept.length} units`, content, "Upload", { danger: !!run?.armed }))) return;
+  if (!(await ask(`Upload ${kept.length} units`, content, "Upload", { danger: !!run?.armed })))
+    return;
   const lines = Object.fromEntries(kept.map(({ name }, n) => [name, linesOf(choices[n].value)]));
   const taken = await call("upload", { version: drafts.version, lines, if_disarmed: !run?.armed });
   toast(taken ? "The units are in force." : "The next run will use these units.");
@@ -68,9 +159,20 @@ export function inForce(life) {
   async function setLine(name, value) {
     const { run } = live.status;
     try {
-      const warning = h("p", `The run is armed, so each spike of ${name} pulses line ${value} at once.`);
-      if (run.armed && value && !(await ask(`Trigger on ${name}?`, warning, "Trigger", { danger: true }))) return;
-      await call("lines", { lines: { [name]: linesOf(value) }, if_disarmed: !!value && !run.armed });
+      const warning = h(
+        "p",
+        `The run is armed, so each spike of ${name} pulses line ${value} at once.`,
+      );
+      if (
+        run.armed &&
+        value &&
+        !(await ask(`Trigger on ${name}?`, warning, "Trigger", { danger: true }))
+      )
+        return;
+      await call("lines", {
+        lines: { [name]: linesOf(value) },
+        if_disarmed: !!value && !run.armed,
+      });
     } finally {
       element.shown = null;
     }
@@ -81,10 +183,15 @@ export function inForce(life) {
       rates = (setup?.units ?? []).map((name) => [name, h("td")]);
       if (!rates.length) return hint(run ? "This run has no units." : "There is no run.");
       const free = setup.commands.includes("lines") && !setup.lent;
-      const choice = (name) => (free ? lineChoice(name, routeOf(setup, name), (value) => setLine(name, value)) : "–");
-      return table(["Unit", "Hz", "Triggers"], rates.map(([name, cell]) => h("tr", h("td", name), cell, h("td", choice(name)))));
+      const choice = (name) =>
+        free ? lineChoice(name, routeOf(setup, name), (value) => setLine(name, value)) : "–";
+      return table(
+        ["Unit", "Hz", "Triggers"],
+        rates.map(([name, cell]) => h("tr", h("td", name), cell, h("td", choice(name)))),
+      );
     });
-    for (const [name, cell] of rates) cell.textContent = fixed(live.packetRate === null ? null : +live.unitRates[name] || 0, 1);
+    for (const [name, cell] of rates)
+      cell.textContent = fixed(live.packetRate === null ? null : +live.unitRates[name] || 0, 1);
   });
   return element;
 }

@@ -1,7 +1,25 @@
 // The workbench: one electrode's units at a time.
 
 import { Bounds } from "./bounds.js";
-import { ask, attempt, button, card, cells, colourOf, download, empty, fill, fixed, form, h, hint, percent, select, swatch, table } from "./dom.js";
+import {
+  ask,
+  attempt,
+  button,
+  card,
+  cells,
+  colourOf,
+  download,
+  empty,
+  fill,
+  fixed,
+  form,
+  h,
+  hint,
+  percent,
+  select,
+  swatch,
+  table,
+} from "./dom.js";
 import { call, live } from "./link.js";
 import { forgetPlots } from "./plots.js";
 import { drawClusters, drawHistory, drawWaveforms } from "./unit-plots.js";
@@ -10,8 +28,14 @@ import { inForce, learn, openFiles, upload } from "./unit-sources.js";
 const chosen = { site: 0, names: [], axes: ["component 1", "component 2"] };
 
 export function units(root, life) {
-  const tools = h(".tools"), list = h(".column", { style: "max-height: 68%" }), pictures = h(".column.grow");
-  const force = card(".grow", ["In force now", hint("Choose a line to make a unit trigger.")], inForce(life));
+  const tools = h(".tools"),
+    list = h(".column", { style: "max-height: 68%" }),
+    pictures = h(".column.grow");
+  const force = card(
+    ".grow",
+    ["In force now", hint("Choose a line to make a unit trigger.")],
+    inForce(life),
+  );
   fill(root, card("", null, tools), h(".row.grow", h(".column.wide-side", list, force), pictures));
   let drafts, asked;
 
@@ -32,8 +56,10 @@ export function units(root, life) {
   }
 
   function show() {
-    const { sites, portrait, version } = drafts, none = !sites.length;
-    const save = async () => download(URL.createObjectURL(new Blob([await call("units-file")])), "units.yaml");
+    const { sites, portrait, version } = drafts,
+      none = !sites.length;
+    const save = async () =>
+      download(URL.createObjectURL(new Blob([await call("units-file")])), "units.yaml");
     fill(
       tools,
       button(none ? "button.main" : "button", "Learn from the stream…", learn),
@@ -46,10 +72,23 @@ export function units(root, life) {
     );
     list.hidden = none;
     if (none) {
-      fill(pictures, card(".grow", null, empty("Learn from the stream, or open the lab’s files, to see waveforms and clusters. Nothing that you change here reaches the run until you upload it.")));
+      fill(
+        pictures,
+        card(
+          ".grow",
+          null,
+          empty(
+            "Learn from the stream, or open the lab’s files, to see waveforms and clusters. Nothing that you change here reaches the run until you upload it.",
+          ),
+        ),
+      );
       return;
     }
-    const own = sites[chosen.site].units.map((unit, place) => ({ ...unit, ...portrait.units[place], place }));
+    const own = sites[chosen.site].units.map((unit, place) => ({
+      ...unit,
+      ...portrait.units[place],
+      place,
+    }));
     let picked = chosen.names.map((name) => own.find((unit) => unit.name === name)).filter(Boolean);
     if (!picked.length) picked = own.slice(0, 1);
     chosen.names = picked.map((unit) => unit.name);
@@ -59,7 +98,9 @@ export function units(root, life) {
   }
 
   function unitCard(own, picked) {
-    const [first] = picked, hasSpikes = !!drafts.portrait.features, names = chosen.names;
+    const [first] = picked,
+      hasSpikes = !!drafts.portrait.features,
+      names = chosen.names;
     const pick = (next) => {
       chosen.names = next;
       show();
@@ -70,10 +111,30 @@ export function units(root, life) {
         event.stopPropagation();
         pick(isPicked ? names.filter((name) => name !== unit.name) : [...names, unit.name]);
       };
-      const tick = h("input", { type: "checkbox", checked: isPicked, onclick, "aria-label": `Choose ${unit.name}` });
-      const name = [tick, swatch(colourOf(unit.place)), unit.name, unit.doubts?.length > 0 && h("span.caution", " ⚠")];
-      const figures = [unit.spikes ?? "–", fixed(unit.amplitude_uv), percent(unit.precision), percent(unit.recall), fixed(unit.delay_us)];
-      return h(`tr.choice${isPicked ? ".chosen" : ""}${unit.dropped ? ".dropped" : ""}`, { onclick: () => pick([unit.name]) }, cells([name, ...figures]));
+      const tick = h("input", {
+        type: "checkbox",
+        checked: isPicked,
+        onclick,
+        "aria-label": `Choose ${unit.name}`,
+      });
+      const name = [
+        tick,
+        swatch(colourOf(unit.place)),
+        unit.name,
+        unit.doubts?.length > 0 && h("span.caution", " ⚠"),
+      ];
+      const figures = [
+        unit.spikes ?? "–",
+        fixed(unit.amplitude_uv),
+        percent(unit.precision),
+        percent(unit.recall),
+        fixed(unit.delay_us),
+      ];
+      return h(
+        `tr.choice${isPicked ? ".chosen" : ""}${unit.dropped ? ".dropped" : ""}`,
+        { onclick: () => pick([unit.name]) },
+        cells([name, ...figures]),
+      );
     };
     const rename = async () => {
       const name = h("input", { value: first.name });
@@ -81,21 +142,39 @@ export function units(root, life) {
       chosen.names = [name.value.trim()];
       await edit("rename", { name: first.name, new: name.value.trim() });
     };
-    const sites = drafts.sites.map((site, place) => [place, `${site.name}, channels ${site.channels.join(" ")}`]);
+    const sites = drafts.sites.map((site, place) => [
+      place,
+      `${site.name}, channels ${site.channels.join(" ")}`,
+    ]);
     const turn = (place) => {
       chosen.site = +place;
       return load();
     };
     return card(
       ".scroll",
-      ["Electrode", select("Electrode", sites, chosen.site, turn), hint(`${chosen.site + 1} of ${sites.length}`)],
+      [
+        "Electrode",
+        select("Electrode", sites, chosen.site, turn),
+        hint(`${chosen.site + 1} of ${sites.length}`),
+      ],
       h(".scroll", table(["Unit", "Spikes", "µV", "Right", "Found", "Wait, µs"], own.map(row))),
-      first.doubts?.length > 0 && h("span.caution", `⚠ ${first.name} is not fit to trigger on: ${first.doubts.join(", and ")}.`),
+      first.doubts?.length > 0 &&
+        h(
+          "span.caution",
+          `⚠ ${first.name} is not fit to trigger on: ${first.doubts.join(", and ")}.`,
+        ),
       h(
         ".tools",
-        button("button", "Merge", () => edit("merge", { names }), { disabled: names.length < 2 || !hasSpikes, title: "Tick two or more units." }),
-        button("button", "Split", () => edit("split", { name: first.name }), { disabled: names.length > 1 || !hasSpikes }),
-        button("button", first.dropped ? "Keep" : "Drop", () => edit("drop", { names, dropped: !first.dropped })),
+        button("button", "Merge", () => edit("merge", { names }), {
+          disabled: names.length < 2 || !hasSpikes,
+          title: "Tick two or more units.",
+        }),
+        button("button", "Split", () => edit("split", { name: first.name }), {
+          disabled: names.length > 1 || !hasSpikes,
+        }),
+        button("button", first.dropped ? "Keep" : "Drop", () =>
+          edit("drop", { names, dropped: !first.dropped }),
+        ),
         button("button", "Rename…", rename, { disabled: names.length > 1 }),
       ),
     );
@@ -103,46 +182,116 @@ export function units(root, life) {
 
   function dialCard(unit) {
     const { method, stops, setting, trade_off: tradeOff, features } = drafts.portrait;
-    const distances = stops.map((stop) => Math.abs(stop - setting)), expected = h("span", { role: "note" });
-    const slider = h("input.grow", { type: "range", min: 0, max: stops.length - 1, "aria-label": "Speed or accuracy" });
+    const distances = stops.map((stop) => Math.abs(stop - setting)),
+      expected = h("span", { role: "note" });
+    const slider = h("input.grow", {
+      type: "range",
+      min: 0,
+      max: stops.length - 1,
+      "aria-label": "Speed or accuracy",
+    });
     slider.value = distances.indexOf(Math.min(...distances));
     slider.oninput = () => {
       const point = tradeOff[slider.value]?.[unit.place];
-      if (!point) return fill(expected, hint("There are no spikes to try this on. Learn, or open a spike file."));
-      const figures = [percent(point.precision), percent(point.recall), `${fixed(point.delay_us)} µs`].map((text) => h("strong", text));
-      fill(expected, `${unit.name}: `, figures[0], " of triggers right, ", figures[1], " of spikes found, ", figures[2], " from the peak.");
+      if (!point)
+        return fill(
+          expected,
+          hint("There are no spikes to try this on. Learn, or open a spike file."),
+        );
+      const figures = [
+        percent(point.precision),
+        percent(point.recall),
+        `${fixed(point.delay_us)} µs`,
+      ].map((text) => h("strong", text));
+      fill(
+        expected,
+        `${unit.name}: `,
+        figures[0],
+        " of triggers right, ",
+        figures[1],
+        " of spikes found, ",
+        figures[2],
+        " from the peak.",
+      );
     };
     slider.oninput();
     slider.onchange = () => attempt(() => edit("tune", { value: stops[slider.value] }));
-    const methods = select("Matcher", [["early", "Early (recommended)"], ["envelope", "Envelope, with bounds"]], method, (value) => edit("method", { method: value }));
+    const methods = select(
+      "Matcher",
+      [
+        ["early", "Early (recommended)"],
+        ["envelope", "Envelope, with bounds"],
+      ],
+      method,
+      (value) => edit("method", { method: value }),
+    );
     methods.disabled = !features;
     const ends = method === "early" ? ["Faster", "Surer"] : ["Looser", "Stricter"];
     return card("", ["Matcher", methods], h(".tools", ends[0], slider, ends[1]), expected);
   }
 
   function showPictures(own, picked) {
-    const { portrait } = drafts, [first] = picked, { channels } = drafts.sites[chosen.site];
+    const { portrait } = drafts,
+      [first] = picked,
+      { channels } = drafts.sites[chosen.site];
     const [waves, clusters, intervals, rate, sizes] = Array.from({ length: 5 }, () => h(".plot"));
-    const bounds = portrait.method === "envelope" && new Bounds(waves, first, channels, (low, high) => edit("bound", { name: first.name, low, high }));
-    const about = bounds ? "Drag a dot, or type its value." : "The band is ±2 deviations, and the dotted line the decision.";
-    const waveCard = card("", [`Waveforms of ${bounds ? first.name : chosen.names.join(", ")}`, hint(about)], waves, bounds?.fields);
+    const bounds =
+      portrait.method === "envelope" &&
+      new Bounds(waves, first, channels, (low, high) =>
+        edit("bound", { name: first.name, low, high }),
+      );
+    const about = bounds
+      ? "Drag a dot, or type its value."
+      : "The band is ±2 deviations, and the dotted line the decision.";
+    const waveCard = card(
+      "",
+      [`Waveforms of ${bounds ? first.name : chosen.names.join(", ")}`, hint(about)],
+      waves,
+      bounds?.fields,
+    );
     waveCard.style.flex = `${bounds ? 7 : 5} 1 0`;
     const names = Object.keys(portrait.features ?? {});
-    chosen.axes = chosen.axes.map((axis, n) => (names.includes(axis) ? axis : (names[n] ?? names[0] ?? axis)));
-    const axisChoice = (n) => select(n ? "Upward" : "Across", names.map((name) => [name, name]), chosen.axes[n], (value) => {
-      chosen.axes[n] = value;
-      show();
-    });
+    chosen.axes = chosen.axes.map((axis, n) =>
+      names.includes(axis) ? axis : (names[n] ?? names[0] ?? axis),
+    );
+    const axisChoice = (n) =>
+      select(
+        n ? "Upward" : "Across",
+        names.map((name) => [name, name]),
+        chosen.axes[n],
+        (value) => {
+          chosen.axes[n] = value;
+          show();
+        },
+      );
     const lower = portrait.features && [
-      h(".row", { style: "flex: 6 1 0" },
-        card(".grow", ["Clusters", hint(`Circle a part of ${first.name} to split it off.`)], clusters, h(".tools", axisChoice(1), "against", axisChoice(0))),
-        h(".column.grow", card(".grow", ["Intervals", hint("Those in red are too short for one neuron.")], intervals), h(".row.grow", card(".grow", "Rate, Hz", rate), card(".grow", "Amplitude, µV", sizes)))),
+      h(
+        ".row",
+        { style: "flex: 6 1 0" },
+        card(
+          ".grow",
+          ["Clusters", hint(`Circle a part of ${first.name} to split it off.`)],
+          clusters,
+          h(".tools", axisChoice(1), "against", axisChoice(0)),
+        ),
+        h(
+          ".column.grow",
+          card(
+            ".grow",
+            ["Intervals", hint("Those in red are too short for one neuron.")],
+            intervals,
+          ),
+          h(".row.grow", card(".grow", "Rate, Hz", rate), card(".grow", "Amplitude, µV", sizes)),
+        ),
+      ),
     ];
     fill(pictures, waveCard, lower);
     if (bounds) bounds.draw();
     else drawWaveforms(waves, picked, channels);
     if (!lower) return;
-    drawClusters(clusters, portrait, own, picked, chosen.axes, (outline) => attempt(() => edit("split", { name: first.name, outline, axes: chosen.axes })));
+    drawClusters(clusters, portrait, own, picked, chosen.axes, (outline) =>
+      attempt(() => edit("split", { name: first.name, outline, axes: chosen.axes })),
+    );
     drawHistory({ intervals, rate, sizes }, picked);
   }
 
