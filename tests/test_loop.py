@@ -7,6 +7,7 @@ import struct
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,9 +26,18 @@ pytestmark = pytest.mark.live
 TESTS = Path(__file__).parent
 
 
+PF_EXITING = 4
+
+
 def threads():
-    tasks = Path("/proc/self/task").iterdir()
-    return [task for task in tasks if (task / "comm").read_text() == "spikematch-rt\n"]
+    """One that has been joined stays listed until the kernel has reaped it."""
+    found = []
+    for task in Path("/proc/self/task").iterdir():
+        with suppress(OSError):
+            name, _, fields = (task / "stat").read_text().rpartition(")")
+            if name.endswith("(spikematch-rt") and not int(fields.split()[6]) & PF_EXITING:
+                found.append(task)
+    return found
 
 
 def thread_status(name):

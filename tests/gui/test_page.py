@@ -153,7 +153,8 @@ def test_units_are_merged_split_renamed_dropped_and_bounded(page):
         page.keyboard.press("Enter")
     expect(page.get_by_label("high bound")).to_have_value("777.0")
     before = page.get_by_label("low bound").input_value()
-    dot = page.locator(".scatterlayer .trace").last.locator(".point").first.bounding_box()
+    held = page.locator(".card", has_text="Drag a dot").locator(".scatterlayer .trace").last
+    dot = held.locator(".point").first.bounding_box()
     page.mouse.move(dot["x"] + 4, dot["y"] + 4)
     page.mouse.down()
     page.mouse.move(dot["x"] + 4, dot["y"] + 14, steps=2)
@@ -198,7 +199,7 @@ def test_a_screen_runs_to_its_verdict_and_its_report(page):
 
     turn_to(page, "Runs")
     page.locator("tr.choice", has_text="screen-1").click()
-    expect(page.locator(".card", has_text="Verdicts")).to_contain_text("antidromic")
+    expect(page.locator(".verdict")).to_have_text("antidromic")
     with page.expect_download() as summary:
         page.get_by_role("link", name="summary.json").click()
     assert json.loads(Path(summary.value.path()).read_text())["pulses"] > 10

@@ -15,7 +15,7 @@ from spikematch.text import SETTINGS_VERSION, load_yaml, write_atomically
 
 SCREEN, PLANNED, SWEEPS, PART = "screen.yaml", "planned.csv", "sweeps.nrd", "part-{}"
 PLANNED_COLUMNS = "timestamp_us", "kind", "site", "unit", "delay_us", "strength"
-TRIGGER_KEYS = "unit", "line", "delay", "train", "train-period"
+TRIGGER_KEYS = "unit", "no-unit", "line", "delay", "train", "train-period"
 """The options of `run` that a screen sets for itself."""
 
 
