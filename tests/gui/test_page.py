@@ -137,6 +137,7 @@ def test_units_are_merged_split_renamed_dropped_and_bounded(page):
     press(page, "Rename…")
     page.get_by_label("Name", exact=True).fill("large")
     confirm(page, "Rename")
+    expect(unit_row(page, "large")).to_be_visible()
     unit_row(page, "TT1.3").click()
     with editing(page):
         page.get_by_label("Speed or accuracy").fill("5")

@@ -42,6 +42,7 @@ export function units(root, life) {
   async function load() {
     const found = await call("drafts", { site: Math.max(0, chosen.site) });
     if (life.over || found.version < drafts?.version) return;
+    if (found.version === drafts?.version && found.site === drafts.site) return;
     drafts = found;
     chosen.site = drafts.site;
     show();
@@ -50,9 +51,11 @@ export function units(root, life) {
   async function edit(change, given) {
     try {
       await call("edit", { version: drafts.version, site: chosen.site, change, ...given });
-    } finally {
-      await load();
+    } catch (error) {
+      show(); // which puts the controls back
+      throw error;
     }
+    await load();
   }
 
   function show() {
