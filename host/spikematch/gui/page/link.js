@@ -31,6 +31,7 @@ export function onStatus(listener) {
 }
 
 export function floats(base64) {
+  if (Uint8Array.fromBase64) return new Float32Array(Uint8Array.fromBase64(base64).buffer);
   const text = atob(base64),
     bytes = new Uint8Array(text.length);
   for (let place = 0; place < text.length; place++) bytes[place] = text.charCodeAt(place);
