@@ -206,7 +206,7 @@ export function collision(root, life) {
         shapes: boundary
           ? [
               upright(boundary / 1000, KIND_COLOURS.collision, {
-                label: { text: "boundary", textangle: 0, xanchor: "left" },
+                label: { text: "boundary", textangle: 0, xanchor: "left", yanchor: "middle" },
               }),
             ]
           : [],

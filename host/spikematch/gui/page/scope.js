@@ -57,8 +57,6 @@ export class Scope {
     for (let y = 0; y < height; y++)
       pixels.fill(Math.floor(y / pitch / 4) % 2 ? STRIPE : PAPER, y * width, (y + 1) * width);
     const xOf = (timeUs) => Math.floor(timeUs / columnUs) - first;
-    for (const x of pulses.map(xOf).filter((each) => each >= 0 && each < width - 1))
-      for (let y = 0; y < height; y++) pixels[y * width + x] = pixels[y * width + x + 1] = PULSE;
     const levels = Array.from({ length: lanes }, (_, lane) =>
       this.centred ? this.#mean(lane) : 0,
     );
@@ -91,6 +89,10 @@ export class Scope {
     for (const [timeUs, own, colour] of matches)
       for (const lane of own)
         trace(lane, xOf(timeUs - BEFORE_PEAK_US), xOf(timeUs + AFTER_PEAK_US), pixelOf(colour), 1);
+    // Last and dashed, so that neither a pulse nor the artefact that it causes hides the other.
+    for (const x of pulses.map(xOf).filter((each) => each >= 0 && each < width - 1))
+      for (let y = 0; y < height; y++)
+        if (y % 10 < 7) pixels[y * width + x] = pixels[y * width + x + 1] = PULSE;
     const context = canvas.getContext("2d", { alpha: false });
     context.putImageData(this.image, 0, 0);
     for (const [timeUs, own, colour] of matches) {

@@ -101,7 +101,7 @@ export function drawHistory(elements, units) {
     margin: { l: 30, r: 12, t: 2, b: 18 },
   });
   const overTime = () => small(axis("", { ticksuffix: " s", nticks: 4 }));
-  const logarithmic = axis("", { type: "log", tickvals: [1, 10, 100, 1000], ticksuffix: " ms" });
+  const logarithmic = axis("", { type: "log", tickvals: [1, 10, 100, 1000] });
   plot(elements.intervals, known.map(steps), { ...small(logarithmic), shapes: [tooShort] });
   plot(
     elements.rate,

@@ -279,11 +279,7 @@ export function units(root, life) {
         ),
         h(
           ".column.grow",
-          card(
-            ".grow",
-            ["Intervals", hint("Those in red are too short for one neuron.")],
-            intervals,
-          ),
+          card(".grow", ["Intervals, ms", hint("Red is too short for one neuron.")], intervals),
           h(".row.grow", card(".grow", "Rate, Hz", rate), card(".grow", "Amplitude, µV", sizes)),
         ),
       ),
