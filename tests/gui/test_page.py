@@ -193,7 +193,7 @@ def test_a_screen_runs_to_its_verdict_and_its_report(page):
     expect(page.locator("tr.choice")).to_contain_text(re.compile(r"TT1\.1V4antidromic2\.[3-9]"))
     expect(page.locator(".scatterlayer .lines path")).not_to_have_count(0)
     expect(page.locator("#state strong")).to_have_text("DISARMED")
-    assert status(page)["setup"]["routes"] == {"TT1.3": [5]}
+    assert call(page, "setup")["routes"] == {"TT1.3": [5]}
     with page.expect_download() as report:
         press(page, "Download the report")
     assert "1 antidromic" in Path(report.value.path()).read_text()
