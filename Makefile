@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -name '*.[ch]') csrc/build_ffi.py
 
+# The tests start the command hundreds of times, and each start would compile it afresh.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-firmware firmware lint dev clean
 
 demo: $(VENV)/.installed

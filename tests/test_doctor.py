@@ -27,8 +27,6 @@ from spikematch.neuralynx.packets import to_old_byte_order
 from spikematch.platforms import LiveOptions
 from synthetic import marker_packets, marker_units
 
-pytestmark = pytest.mark.live
-
 ROOT = Path(__file__).parent.parent
 AMPLIFIER, CHEETAH, CHEETAH_MAC = ("192.168.3.10", 26090), "192.168.3.100", "02:00:00:00:00:64"
 CPU, CARD = "sys/devices/system/cpu", "sys/class/net/eth1"
@@ -325,6 +323,7 @@ def streaming(send):
         thread.join()
 
 
+@pytest.mark.live
 def test_the_command_hears_loopback_with_the_settings_of_a_run(cli, tmp_path):
     with socket.socket(type=socket.SOCK_DGRAM) as finder:
         finder.bind(("127.0.0.1", 0))
@@ -339,6 +338,7 @@ def test_the_command_hears_loopback_with_the_settings_of_a_run(cli, tmp_path):
         assert f"127.0.0.1:{amplifier.getsockname()[1]} sends 32 channels" in packets["found"]
 
 
+@pytest.mark.live
 def test_a_stranger_on_the_port_fails_the_command_and_no_home_is_made(cli, home):
     home.rmdir()
     with socket.socket(type=socket.SOCK_DGRAM) as stranger:
@@ -349,6 +349,7 @@ def test_a_stranger_on_the_port_fails_the_command_and_no_home_is_made(cli, home)
     assert not home.exists()
 
 
+@pytest.mark.live
 def test_a_run_that_has_the_port_is_asked(tmp_path):
     control.activate(marker_units((0,)))
     with LiveRun(tmp_path / "run") as run:
@@ -391,6 +392,7 @@ def mend_a_second_port():
     assert silent["mtu"].fix == ("sudo ip link set dev card mtu 2148",)
 
 
+@pytest.mark.live
 def test_the_advice_mends_a_real_interface(tool):
     tool("ip")
     private = [tool("unshare"), "--map-root-user", "--net", "--mount"]

@@ -13,8 +13,6 @@ from spikematch.engine.rules import GuardRules, LineRules, Route
 from spikematch.platforms import LiveOptions, open_platform
 from synthetic import marker_packets, marker_plan
 
-pytestmark = pytest.mark.live
-
 START_US = 1_000_000
 FREE = LineRules(min_interval_us=0)
 
@@ -40,7 +38,7 @@ def notices(events):
     return [notice.kind for notice in only(Notice, events)]
 
 
-@pytest.fixture(params=["spp", "fabric", "firmware"])
+@pytest.fixture(params=["spp", "fabric", pytest.param("firmware", marks=pytest.mark.live)])
 def make(request, tool):
     name, device = "spp" if request.param == "spp" else "hpp", None
     with ExitStack() as stack:

@@ -18,8 +18,6 @@ from spikematch.rig import Episodes, Recording, Scene, save_raw
 from spikematch.rig.scoring import score_episodes
 from spikematch.rig.testbench import BenchSource, first_packets, load_config
 
-pytestmark = pytest.mark.live
-
 SOS = signal.butter(3, [150, 250], "bandpass", fs=32_000, output="sos")
 TAPS = signal.firwin(33, 3000, fs=32_000) * np.linspace(1, 2, 33)
 FILTERS = [
@@ -116,6 +114,7 @@ def test_only_loopback_counts_as_local(tmp_path):
     assert {h: config(tmp_path, f"network: {{ip: {h}}}").is_local for h in hosts} == hosts
 
 
+@pytest.mark.live
 def test_a_configuration_is_sent_to_its_address_only_if_that_is_plainly_loopback(cli, tmp_path):
     with socket.socket(type=socket.SOCK_DGRAM) as receiver:
         receiver.bind(("127.0.0.1", 0))
