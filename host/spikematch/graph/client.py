@@ -1,7 +1,9 @@
 """A client of `spikematch serve`, in Falcon's protocol."""
 
 import time
+import uuid
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +15,8 @@ from spikematch.errors import SpikematchError
 from spikematch.graph.mistakes import GraphError
 from spikematch.graph.serving.keys import public_key, secret_key
 from spikematch.graph.serving.logbook import TIME_FORMAT
+
+ASK_AGAIN_S = 0.005
 
 
 class LogLine(NamedTuple):
@@ -169,11 +173,24 @@ class Client:
                     self._await(connected, zmq.POLLIN, deadline, self.log_port)
                 finally:
                     link.disable_monitor()
-            self.state()  # gives the subscription time to arrive
+            with suppress(GraphError):  # Falcon itself has no way to confirm one
+                self._confirm_subscriptions(link)
         except BaseException:
             link.close()
             raise
         return _lines(link, timeout_s)
+
+    def _confirm_subscriptions(self, link: Any) -> None:
+        """They travel in order, so once the server knows a last one, it knows them all."""
+        link.subscribe(receipt := f"receipt {uuid.uuid4()}")
+        deadline = time.monotonic() + self.timeout_s
+        while self.request("subscribed", receipt) != ["true"]:
+            if time.monotonic() > deadline:
+                raise SpikematchError(
+                    f"port {self.log_port} is not the log of the server at "
+                    f"{self.host}:{self.port}; give the log_port that it printed"
+                )
+            time.sleep(ASK_AGAIN_S)
 
     def _map(self, *words: str) -> dict[str, Any]:
         return yaml.safe_load(self.request(*words)[0]) or {}

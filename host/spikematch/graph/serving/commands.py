@@ -10,11 +10,11 @@ from spikematch.control.frames import Frames, Reply
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
 from spikematch.graph.mistakes import GraphError
-from spikematch.graph.processor import Log
 from spikematch.graph.reading import LARGEST_GRAPH_BYTES, load_graph, parse_graph
 from spikematch.graph.serving.describing import documentation, export, to_yaml
 from spikematch.graph.serving.folders import list_files
 from spikematch.graph.serving.lifecycle import Lifecycle, explain
+from spikematch.graph.serving.logbook import Logbook
 from spikematch.graph.serving.reach import Reach
 from spikematch.graph.serving.steering import ACTIONS, steer
 from spikematch.text import Text, parse_placed, read_text, suggest
@@ -38,7 +38,7 @@ Command = Callable[[Sequence[str]], Outcome]
 
 
 class Commands:
-    def __init__(self, life: Lifecycle, reach: Reach, log: Log, *, test: bool) -> None:
+    def __init__(self, life: Lifecycle, reach: Reach, log: Logbook, *, test: bool) -> None:
         self._life, self._reach, self._log, self.test = life, reach, log, test
         self.over = False
         # Two, so that a change of state never waits for a long listing.
@@ -71,6 +71,7 @@ class Commands:
             "arm": lambda _: life.arm(),
             "disarm": lambda _: life.disarm(),
             "status": lambda _: self._status(),
+            "subscribed": lambda words: str(log.has_subscriber(_first(words, "a topic"))).lower(),
         }
 
     def answer(self, frames: Frames) -> Reply:

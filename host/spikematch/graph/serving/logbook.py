@@ -11,6 +11,8 @@ from typing import IO, Any
 TIME_FORMAT = "%Y/%m/%d %H:%M:%S %f"
 LONGEST_LINE = 2000
 MOST_UNWRITTEN = 10_000
+MOST_NOTICES_AT_ONCE = 1000
+SUBSCRIBES, UNSUBSCRIBES = b"\1", b"\0"
 
 
 class Logbook:
@@ -23,13 +25,20 @@ class Logbook:
         self._outs: list[IO[str]] = [self._file, sys.stderr] if screen else [self._file]
         self._debug, self._lock = debug, threading.Lock()
         self._socket: Any = None
+        self._topics: set[bytes] = set()
         self._unwritten: queue.SimpleQueue[str | None] = queue.SimpleQueue()
         self._writer = threading.Thread(target=self._write, daemon=True)
         self._writer.start()
 
     def publish_on(self, socket: Any) -> None:
+        """An XPUB socket, or None."""
         with self._lock:
             self._socket = socket
+
+    def has_subscriber(self, topic: str) -> bool:
+        with self._lock:
+            self._note_subscriptions()
+            return topic.encode() in self._topics
 
     def __call__(self, level: str, text: str) -> None:
         if level == "DEBUG" and not self._debug:
@@ -43,12 +52,24 @@ class Logbook:
         elif level == "FATAL":
             frames.pop()
         with self._lock:
+            # A send alone may overlook a subscription that came in the last millisecond.
+            self._note_subscriptions()
             if self._socket:
                 self._socket.send_multipart([frame.encode() for frame in frames])
 
     def close(self) -> None:
         self._unwritten.put(None)
         self._writer.join(2)
+
+    def _note_subscriptions(self) -> None:
+        for _ in range(MOST_NOTICES_AT_ONCE):
+            if not (self._socket and self._socket.poll(0)):
+                return
+            notice = self._socket.recv()
+            if notice.startswith(SUBSCRIBES):
+                self._topics.add(notice[1:])
+            elif notice.startswith(UNSUBSCRIBES):
+                self._topics.discard(notice[1:])
 
     def _write(self) -> None:
         with suppress(OSError), self._file:

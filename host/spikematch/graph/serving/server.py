@@ -26,7 +26,7 @@ from spikematch.graph.serving.reach import Reach
 from spikematch.runs.live import STEP_S
 
 LINGER_MS = 500
-LARGEST_FRAME_BYTES = {zmq.ROUTER: 2 * LARGEST_GRAPH_BYTES, zmq.PUB: 4096}
+LARGEST_FRAME_BYTES = {zmq.ROUTER: 2 * LARGEST_GRAPH_BYTES, zmq.XPUB: 4096}
 
 
 class GraphServer:
@@ -121,7 +121,7 @@ class GraphServer:
 
         requests, self.port = bind(zmq.ROUTER, options.port, "--port")
         if options.cloud_log:
-            publisher, self.log_port = bind(zmq.PUB, options.log_port, "--log-port")
+            publisher, self.log_port = bind(zmq.XPUB, options.log_port, "--log-port")
             self._log.publish_on(publisher)
             stack.callback(self._log.publish_on, None)
         falcon = FrameSocket(requests, self._commands.answer)
