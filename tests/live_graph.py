@@ -24,8 +24,12 @@ class Keep(PythonProcessor):
         return sum(int(each["rows"].sum()) for each in self.kept)
 
     @property
+    def packets(self):
+        return np.concatenate(self.kept)
+
+    @property
     def rows(self):
-        return self.join_rows(np.concatenate(self.kept))
+        return self.join_rows(self.packets)
 
     @property
     def listed(self):

@@ -1,4 +1,4 @@
-"""The sources that Python feeds: Open Ephys, NRD files and NumPy files."""
+"""The sources that read Open Ephys's plugins."""
 
 import csv
 import json
@@ -6,7 +6,7 @@ import struct
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,95 +16,32 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from graph.sources.source_rig import graph_of, running, step_until
+from live_graph import keeping  # noqa: F401
 from spikematch import SpikematchError
 from spikematch.graph import (
-    ANY,
-    GraphRun,
-    Port,
-    PythonProcessor,
-    RunOptions,
-    catalogue,
     parse_graph,
     replay_graph,
 )
-from spikematch.graph.processors.arrivals import ArrivalClock
 from spikematch.graph.processors.open_ephys_messages import (
     MalformedError,
     read_falcon_output,
     read_zmq_interface,
 )
-from spikematch.neuralynx import RawFile, build_packets, packet_counts
-from spikematch.rig import PulseListener, Recording, Scene, save_raw
+from spikematch.neuralynx import build_packets, packet_counts
+from spikematch.rig import PulseListener
 from spikematch.rig.open_ephys import PLUGINS, OpenEphys, numbered
 from spikematch.units import save_units
 from synthetic import marker_packets, marker_units
 
-pytestmark = pytest.mark.live
+pytestmark = [pytest.mark.live, pytest.mark.usefixtures("keeping")]
 
-EXAMPLE = Path(__file__).parents[2] / "examples" / "open-ephys-trigger.yaml"
-PATIENT = "guard: {class: Guard, options: {stream timeout: 1 min, host timeout: 1 min}}"
-MS = 10**6
-
-
-class Keep(PythonProcessor):
-    inputs = (Port("data", ANY),)
-
-    def start(self, context):
-        self.kept = []
-
-    def process(self, port, slot, packets):
-        self.kept.append(packets)
-
-    @property
-    def packets(self):
-        return np.concatenate(self.kept)
-
-    @property
-    def rows(self):
-        packets = self.packets
-        filled = np.arange(packets["timestamps"].shape[1]) < packets["rows"][:, None]
-        return packets["timestamps"][filled].tolist(), packets["values"][filled]
-
-
-@pytest.fixture(autouse=True)
-def _keep_is_a_class(monkeypatch):
-    find = catalogue.find_class
-    monkeypatch.setattr(catalogue, "find_class", lambda n: Keep if n == "Keep" else find(n))
-
-
-def graph_of(kind, options, more="keep: {class: Keep}", connections="source.data=keep"):
-    return parse_graph(f"""
-processors:
-  source: {{class: {kind}, options: {{{options}}}}}
-  {PATIENT}
-  {more}
-connections: [{connections}]
-""")
+EXAMPLE = Path(__file__).parents[3] / "examples" / "open-ephys-trigger.yaml"
 
 
 def reader_of(gui, options, **rest):
     kind = "OpenEphysZMQ" if gui.plugin.startswith("falcon") else "OpenEphysZMQInterface"
     return graph_of(kind, f"port: {gui.address[1]}, {options}", **rest)
-
-
-@contextmanager
-def running(graph, out, lateness_us=10**7, **options):
-    """It ends when the graph's sources have."""
-    options = RunOptions(scheduler="default", wait="block", max_lateness_us=lateness_us, **options)
-    lines, arm = [], bool(options.ttl)
-    with GraphRun(
-        graph, options, out, arm=arm, control=False, log=lambda _, t: lines.append(t)
-    ) as run:
-        run.lines = lines
-        yield run
-        step_until(run, lambda: run.finished or run.over)
-
-
-def step_until(run, condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        run.step(0.005)
 
 
 def receive(plugin, messages, out, options="nchannels: 2", malformed=0):
@@ -117,7 +54,7 @@ def receive(plugin, messages, out, options="nchannels: 2", malformed=0):
     times, values = graph.processor("keep").rows
     counts = graph.get("source.n_malformed"), graph.get("source.n_lost")
     return SimpleNamespace(
-        times=times, values=values, counts=counts, summary=run.summary(), lines=run.lines
+        times=times.tolist(), values=values, counts=counts, summary=run.summary(), lines=run.lines
     )
 
 
@@ -315,42 +252,6 @@ def test_the_heartbeat_reaches_the_next_port_and_needs_no_answer(tmp_path):
     assert (beat["application"], beat["type"]) == ("spikematch", "heartbeat")
 
 
-def lateness_ms(arrivals_ns, block_ns, queued=lambda index: False):
-    clock, found = ArrivalClock(), []
-    clock.idle(arrivals_ns[0])
-    for index, now_ns in enumerate(arrivals_ns):
-        if not queued(index):
-            clock.idle(now_ns)
-        found.append(now_ns - clock.due_ns(index * block_ns, now_ns))
-    return np.array(found) / MS
-
-
-@pytest.mark.parametrize("drift", [-2e-4, 2e-4])
-def test_hours_of_drift_and_long_blocks_are_not_lateness(drift):
-    count = 3 * 36_000
-    jitter_ns = np.random.default_rng(1).uniform(0, 2 * MS, count)
-    arrivals_ns = (np.arange(count) * 100 * MS * (1 + drift) + jitter_ns).astype(int).tolist()
-    assert lateness_ms(arrivals_ns, 100 * MS).max() < 3
-
-
-def test_a_backlog_is_late_for_as_long_as_it_lasts():
-    on_time = np.arange(3000) * 10 * MS
-    draining = np.maximum(on_time, 6000 * MS + (on_time - 5000 * MS) * 0.95) * (
-        on_time >= 5000 * MS
-    )
-    arrivals = np.maximum(on_time, draining).astype(int)
-    assert np.array_equal(lateness_ms(arrivals.tolist(), 10 * MS), (arrivals - on_time) / MS)
-    standing = (on_time + 300 * MS * (on_time >= 5000 * MS)).tolist()
-    assert lateness_ms(standing, 10 * MS, lambda index: index >= 500)[-1] == 300
-    assert lateness_ms(standing, 10 * MS)[[600, -1]].tolist() == [300, 0]
-
-
-def test_a_backlog_at_the_start_is_late():
-    clock = ArrivalClock()
-    clock.idle(0)
-    assert [clock.due_ns(n * 10 * MS, 500 * MS) for n in range(3)] == [0, 10 * MS, 20 * MS]
-
-
 def trigger(tmp_path):
     units = marker_units()
     save_units(units, tmp_path / "units.yaml")
@@ -438,116 +339,3 @@ def test_simulate_publishes_to_the_example(tmp_path):
         finally:
             gui.kill()
     assert (run.summary()["packets"], run.summary()["lost"]) == (3200, 0)
-
-
-@pytest.fixture(scope="module")
-def nrd(tmp_path_factory):
-    path = tmp_path_factory.mktemp("raw") / "raw.nrd"
-    save_raw(Recording(Scene.random(), 250_000), path)
-    return path
-
-
-def test_an_nrd_file_live_equals_its_replay(nrd, tmp_path):
-    graph = graph_of("NrdReader", f"file: {nrd}, batch size: 8, channelmap: {{data: [3, 0, 17]}}")
-    with running(graph, tmp_path / "live"):
-        pass
-    live = graph.processor("keep").packets
-    replay_graph(graph, RawFile(nrd).blocks(), tmp_path / "replay")
-    assert len(live) == 1000
-    for field in "hardware_ts", "serial_number", "timestamps", "values":
-        assert np.array_equal(live[field], graph.processor("keep").packets[field])
-
-
-def test_an_nrd_file_is_paced_and_limited(nrd, tmp_path):
-    graph = graph_of("NrdReader", f"file: {nrd}, speed: 0.1, npackets: 1000, batch size: 10")
-    began_s = time.monotonic()
-    with running(graph, tmp_path):
-        pass
-    assert time.monotonic() - began_s > 0.31
-    packets = graph.processor("keep").packets
-    assert len(packets) == 100
-    assert np.ptp(packets["origin_ns"]) / MS == pytest.approx(309.4, abs=2)
-
-
-def test_graph_run_ends_with_its_nrd_file(nrd, cli, tmp_path):
-    (tmp_path / "g.yaml").write_text(f"""
-processors:
-  source: {{class: NrdReader, options: {{file: {nrd}, speed: 1000}}}}
-  sink: {{class: DummySink}}
-connections: [source.data=sink]
-""")
-    done = cli("graph", "run", "g.yaml", "--scheduler", "default", "--wait", "block", "--json")
-    summary = json.loads(done.stdout)
-    assert (summary["packets"], summary["lost"]) == (8000, 0)
-    assert summary["graph"]["processors"]["sink"]["packets"] == 8000
-
-
-def test_a_multichannel_file_is_streamed_at_its_pace(tmp_path):
-    values = np.random.default_rng(1).integers(-999, 999, (3, 503)).astype(">i2")
-    np.save(tmp_path / "lfp.npy", np.asfortranarray(values))
-    options = f"filepath: {tmp_path}/lfp.npy, sample_rate: 3000, streaming_rate: 400"
-    graph = graph_of("MultichannelDataFileStreamer", f"{options}, initial_timestamp: 70")
-    began_s = time.monotonic()
-    with running(graph, tmp_path / "run"):
-        pass
-    assert time.monotonic() - began_s > 50 / 400
-    times, got = graph.processor("keep").rows
-    assert times == [70 + round(n * 1000 / 3) for n in range(500)]
-    assert np.array_equal(got.T, values[:, :500])
-    assert np.diff(graph.processor("keep").packets["origin_ns"]) == pytest.approx(2.5 * MS, abs=999)
-    assert any("last 3 samples" in warning for warning in graph.warnings)
-
-
-def save_spikes(folder, number, times_s, start_s=100.0):
-    values = np.arange(4.0 * len(times_s))
-    for name, array in {"a": values, "t": times_s, "s": [start_s, 200], "n": 4}.items():
-        np.save(folder / f"{name}{number}.npy", array)
-    return (
-        f"path_to_spikes: {folder}/a, path_to_spike_times: {folder}/t, "
-        f"path_to_initial_times: {folder}/s, path_to_nchannels: {folder}/n"
-    )
-
-
-def test_spike_streamers_of_any_length_feed_one_estimator(tmp_path):
-    rng = np.random.default_rng(2)
-    trains_us = [np.sort(rng.integers(0, end, 900)) for end in (6_000_000, 400_000)]
-    trains_us += [np.array([1000, 1000, 5_999_999]), np.zeros(0, int)]
-    for number, train_us in enumerate(trains_us, 1):
-        options = save_spikes(tmp_path, number, 100 + train_us / 1e6)
-    graph = parse_graph(f"""
-processors:
-  tt(1-4):
-    class: SpikeStreamer
-    options: {{{options}, streaming_rate: 1e6}}
-    advanced: {{buffer sizes: {{spikes: 8192}}}}
-  mua: {{class: MUAEstimator, options: {{bin_size_ms: 10}}}}
-  rates: {{class: Keep}}
-  spikes: {{class: Keep}}
-connections: [tt(1-4).spikes=mua.spikes.(0-3), mua=rates, tt1.spikes.0=spikes]
-""")
-    with running(graph, tmp_path / "run"):
-        pass
-    expected = np.bincount(np.concatenate(trains_us) // 10_000)
-    assert graph.processor("rates").rows[1][:, 1].tolist() == expected.tolist()
-    spikes = graph.processor("spikes")
-    assert spikes.rows[0] == (10**8 + trains_us[0]).tolist()
-    assert spikes.rows[1].ravel().tolist() == list(range(3600))
-    assert spikes.packets["hardware_ts"].tolist() == list(range(10**8, 106 * 10**6, 1000))
-
-
-@pytest.mark.parametrize(
-    ("name", "array", "words"),
-    [
-        ("t", np.array([{}, {}]), "without pickling"),
-        ("t", ["1", "2"], "save integers or floats"),
-        ("t", [102, 101], "out of order"),
-        ("t", [101, np.nan], "impossible time"),
-        ("a", np.zeros((4, 2)), "for 2 spike times and 4 channels"),
-        ("n", 2.5, "one count"),
-    ],
-)
-def test_a_bad_spike_file_is_refused(name, array, words, tmp_path):
-    options = save_spikes(tmp_path, "", [101, 102])
-    np.save(tmp_path / f"{name}.npy", array)
-    with pytest.raises(SpikematchError, match=words):
-        graph_of("SpikeStreamer", options, connections="source=keep")

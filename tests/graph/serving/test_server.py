@@ -1,17 +1,14 @@
-"""`spikematch serve`, as Falcon's clients and ours meet it. Only loopback is ever bound."""
+"""`spikematch serve`, as Falcon's clients meet it."""
 
 import json
 import os
 import pty
 import re
-import shutil
-import socket
 import subprocess
 import sys
 import termios
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -19,89 +16,34 @@ from pathlib import Path
 import pytest
 import yaml
 import zmq
-from click.testing import CliRunner
 
+from graph.serving.server_rig import (
+    CALM,
+    EVENTS,
+    PATIENCE_S,
+    Outsider,
+    eventually,
+    fed,
+    served,
+    spikematch_says,
+)
 from spikematch import control
-from spikematch.cli import spikematch
 from spikematch.control.client import request
 from spikematch.errors import SpikematchError, SpikematchWarning
 from spikematch.graph import (
     EVENT,
     Client,
     GraphError,
-    GraphServer,
     Option,
     Port,
     PythonProcessor,
-    RunOptions,
     ServerOptions,
     catalogue,
     options,
-    parse_graph,
 )
-from spikematch.graph.serving import commands, make_keys, read_configuration
-from spikematch.graph.serving.keys import public_key, secret_key
-from spikematch.graph.serving.reach import Reach
+from spikematch.graph.serving import commands, read_configuration
 
 pytestmark = pytest.mark.live
-
-PATIENCE_S = 60
-CALM = RunOptions(scheduler="default", wait="block", max_lateness_us=10**7)
-EVENTS = """
-processors:
-  source: {class: EventSource, options: {events: [tick], rate: 50}}
-  sink(1-2): {class: DummySink}
-  out:
-    class: DigitalOutput
-    options: {pulse width: 400, protocols: {tick: {pulse: [0]}}}
-  guard: {class: Guard, options: {host timeout: 60 s}}
-connections:
-  - source = sink(1-2)
-  - source = out
-states:
-  - both: [sink(1-2).tickle]
-  - locked: {states: [out.enabled], permission: read, description: Hands off}
-"""
-
-
-def fed(entry):
-    return f"processors:\n  source: {{class: EventSource}}\n  p: {entry}\nconnections: [source=p]\n"
-
-
-def eventually(condition):
-    deadline = time.monotonic() + PATIENCE_S
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-    return result
-
-
-@pytest.fixture(autouse=True)
-def lab(tmp_path, monkeypatch):
-    """The working folder, beside an empty home and a file that clients must not see."""
-    for name in "user", "lab/resources/graphs", "outside":
-        (tmp_path / name).mkdir(parents=True)
-    (tmp_path / "outside/secret.yaml").write_text("password: [hunter2\n")
-    (tmp_path / "lab/resources/graphs/events.yaml").write_text(EVENTS)
-    monkeypatch.setenv("HOME", str(tmp_path / "user"))
-    monkeypatch.chdir(tmp_path / "lab")
-    return tmp_path / "lab"
-
-
-@pytest.fixture
-def zero():
-    context = zmq.Context()
-    context.linger, context.rcvtimeo = 0, PATIENCE_S * 1000
-    yield context
-    context.destroy()
-
-
-@pytest.fixture
-def receiver():
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as listener:
-        listener.bind(("127.0.0.1", 0))
-        listener.settimeout(PATIENCE_S)
-        yield listener, f"udp:127.0.0.1:{listener.getsockname()[1]}"
 
 
 @contextmanager
@@ -121,55 +63,6 @@ def command(*arguments, stdin=subprocess.DEVNULL):
         process.kill()
         process.wait()
     assert "Traceback" not in said.read_text()
-
-
-@contextmanager
-def served(client=None, **given):
-    """The same in a thread, which is quicker. Gives a client."""
-    usual = ServerOptions(port=0, log_port=0, screen_log=False, running=CALM)
-    with GraphServer(replace(usual, **given)) as server:
-        thread = threading.Thread(target=server.wait)
-        thread.start()
-        try:
-            with Client(port=server.port, log_port=server.log_port, **client or {}) as link:
-                yield link
-            assert thread.is_alive()
-        finally:
-            server.stop()
-            thread.join()
-
-
-def spikematch_says(*arguments):
-    result = CliRunner().invoke(spikematch, arguments, catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.output
-
-
-class Outsider:
-    """A lab's own client, in plain pyzmq."""
-
-    def __init__(self, zero, port, log_port):
-        self.link, self.log = zero.socket(zmq.REQ), zero.socket(zmq.SUB)
-        self.link.connect(f"tcp://127.0.0.1:{port}")
-        self.log.subscribe("")
-        self.log.connect(f"tcp://127.0.0.1:{log_port}")
-        eventually(lambda: self("hello") and self.log.poll(20))
-        self.lines = []
-
-    def __call__(self, *words):
-        self.link.send_multipart([word.encode() for word in words])
-        return [frame.decode() for frame in self.link.recv_multipart()]
-
-    def map(self, *words):
-        [text] = self(*words)
-        return yaml.safe_load(text)
-
-    def states(self, count):
-        found = []
-        while len(found) < count:
-            self.lines.append(line := [frame.decode() for frame in self.log.recv_multipart()])
-            found += line[2:] if line[0] == "STATE" else []
-        return found
 
 
 def test_a_falcon_client_is_served_unchanged(zero, lab):
@@ -347,91 +240,6 @@ def test_every_class_is_documented():
     assert {"name": "rate", "description": "", "default": 1.0} in found["EventSource"]["Options"]
 
 
-def test_our_client_steers_and_follows_the_log():
-    with served() as client:
-        with pytest.raises(GraphError, match="no graph") as refusal:
-            client.start()
-        assert refusal.value.kind == "InvalidStateError"
-        lines = client.log("state", "info", timeout_s=PATIENCE_S)
-        client.build_file("events.yaml")
-        client.update({"both": True, "out": {"lockout period": 3}})
-        assert [next(lines).text for _ in range(4)] == [
-            *("CONSTRUCTING", "PREPARING", "READY"),
-            "sink1: tickle is True",
-        ]
-        asked = {"both": None, "out": {"lockout period": None}}
-        assert client.retrieve(asked) == {"both": True, "out": {"lockout period": 3.0}}
-        with pytest.raises(GraphError, match=r"^locked, sunk\.tickle could not"):
-            client.update({"locked": False, "sunk": {"tickle": True}})
-        with pytest.raises(SpikematchError, match="logged nothing"):
-            next(client.log("FATAL", timeout_s=0.01))
-
-
-def test_no_line_is_lost_to_a_subscription_that_travels_slowly(zero):
-    near, far = zero.socket(zmq.XPUB), zero.socket(zmq.XSUB)
-    built = threading.Event()
-
-    def deliver_late():
-        time.sleep(0.3)
-        while not built.is_set():
-            if near.poll(10):
-                far.send(near.recv())
-
-    with served() as client, ThreadPoolExecutor() as network:
-        far.connect(f"tcp://127.0.0.1:{client.log_port}")
-        client.log_port = near.bind_to_random_port("tcp://127.0.0.1")
-        delivery = network.submit(deliver_late)
-        try:
-            lines = client.log("STATE", timeout_s=PATIENCE_S)
-            client.build_file("events.yaml")
-        finally:
-            built.set()
-        delivery.result()
-        near.send_multipart(far.recv_multipart())
-        assert next(lines).text == "CONSTRUCTING"
-
-
-def test_a_subscription_is_confirmed_while_it_lasts_and_to_nobody_else(zero):
-    with served() as client:
-        other = Outsider(zero, client.port, client.log_port)
-        assert client.request("subscribed", "receipt 1") == ["false"]
-        with zero.socket(zmq.SUB) as link:
-            link.subscribe("receipt 1")
-            link.connect(f"tcp://127.0.0.1:{client.log_port}")
-            eventually(lambda: client.request("subscribed", "receipt 1") == ["true"])
-            assert client.request("subscribed", "receipt 2") == ["false"]
-        eventually(lambda: client.request("subscribed", "receipt 1") == ["false"])
-        client.build_file("events.yaml")
-        other.states(3)
-    assert not [line for line in other.lines if "receipt" in " ".join(line)]
-
-
-def test_a_log_port_of_another_server_is_named():
-    with served() as first, served() as second:
-        first.log_port, first.timeout_s = second.log_port, 2
-        with pytest.raises(SpikematchError, match=f"{second.log_port} is not the log of"):
-            first.log()
-
-
-def test_our_client_follows_the_log_of_a_server_that_confirms_nothing(zero):
-    requests, log = zero.socket(zmq.REP), zero.socket(zmq.XPUB)
-    port, log_port = (each.bind_to_random_port("tcp://127.0.0.1") for each in (requests, log))
-    with Client(port=port, log_port=log_port) as client, ThreadPoolExecutor() as falcon:
-        falcon.submit(lambda: requests.recv_multipart() and requests.send_multipart([b"ERR", b"?"]))
-        lines = client.log("STATE", timeout_s=PATIENCE_S)
-        eventually(lambda: log.recv() == b"\1STATE")
-        log.send_multipart([b"STATE", b"2020/01/02 03:04:05 000006", b"READY"])
-        assert next(lines).text == "READY"
-
-
-def test_our_client_times_out_and_recovers(zero):
-    silent = zero.socket(zmq.ROUTER)
-    with Client(port=silent.bind_to_random_port("tcp://127.0.0.1"), timeout_s=0.05) as client:
-        for _ in range(2):
-            with pytest.raises(SpikematchError, match="did not answer within"):
-                client.state()
-
-
 def test_arm_holds_for_each_start_until_a_disarm(receiver):
     listener, output = receiver
     with served(graph="events.yaml", arm=True, running=replace(CALM, ttl=output)) as client:
@@ -578,111 +386,6 @@ def test_runs_have_falcons_folders(probe, lab):
     assert json.loads((lab / "rat 1/two/summary.json").read_text())["ended"] == "stopped"
 
 
-def save_to(client, path):
-    client.destroy()
-    client.build(fed(f"{{class: FileSerializer, options: {{path: '{path}'}}}}"))
-    client.start()
-
-
-def test_clients_stay_within_the_folders(lab):
-    outside = lab.parent / "outside"
-    for link in "door", "resources/graphs/door":
-        (lab / link).symlink_to(outside)
-    for link in "leak.yaml", "_last_graph.yaml":
-        (lab / "resources/graphs" / link).symlink_to(outside / "secret.yaml")
-    names = "../outside/{}", "graphs://../../../outside/{}", "door/{}", f"{outside}/{{}}"
-    with served() as client:
-        for name in names:
-            for attempt in (
-                client.build,
-                client.build_file,
-                client.read_graph,
-                lambda path: client.build({"graph": path}),
-                lambda path: client.build({"graph": "events.yaml", "options": path}),
-                lambda path: client.build(
-                    {"processors": {"m": {"class": "SpikeMatcher", "options": {"templates": path}}}}
-                ),
-            ):
-                errors = set()
-                for file in "secret.yaml", "absent.yaml":
-                    with pytest.raises(GraphError, match="outside the server's") as refusal:
-                        attempt(name.format(file))
-                    errors.add(str(refusal.value).replace(file, ""))
-                assert len(errors) == 1
-        with pytest.raises(GraphError, match="outside the server's"):
-            client.read_graph("leak.yaml")
-        with pytest.raises(GraphError, match="must name its 'templates'"):
-            client.build("processors: {m: {class: SpikeMatcher}}")
-        assert client.resources("graphs") == ["graphs://events.yaml"]
-        for name in f"{outside}/new", "../outside", "runroot://door", "run://../../../../outside":
-            with pytest.raises(GraphError, match="outside the server's"):
-                save_to(client, name)
-        client.destroy()
-        # A detour does not tell whether its folder exists.
-        client.build(f"{outside}/absent/../../lab/resources/graphs/events.yaml")
-        for name in "..", "../outside", str(outside), "door", "door/new", "a\0":
-            for place in [name], [".", name], [".", "new", name]:
-                with pytest.raises(GraphError, match="within the environment"):
-                    client.start(*place)
-        with pytest.raises(GraphError, match="are links"):
-            client.start("g", "_last_run")
-    assert [(f.name, f.read_text()) for f in outside.iterdir()] == [
-        ("secret.yaml", "password: [hunter2\n")
-    ]
-
-
-def test_the_users_own_graph_is_not_confined(lab, receiver):
-    own = lab.parent / "own"
-    own.mkdir()
-    text = fed(f"{{class: DigitalOutput, options: {{device: {{output: '{receiver[1]}'}}}}}}")
-    (lab.parent / "outside/template.yaml").write_text(text)
-    (own / "mine.yaml").write_text(f"graph: {lab.parent}/outside/template.yaml")
-    with served(graph=str(own / "mine.yaml")) as client:
-        assert client.resources("served") == ["served://mine.yaml"]
-        client.destroy()
-        with pytest.raises(GraphError, match="outside the server's"):
-            client.build("served://mine.yaml")
-        client.build(text)
-    with served() as client, pytest.raises(GraphError, match="--allow"):
-        client.build(text)
-
-
-@pytest.mark.parametrize(
-    ("entry", "allow"),
-    [
-        ("DigitalOutput, options: {device/output: 'gpio:99:3'}", "gpio:gpiochip99:2-4"),
-        ("DigitalOutput, options: {device/output: 'serial:ttyX9:rts'}", "serial:/dev/ttyX9"),
-        ("SerialOutput, options: {port address: /dev/ttyX9}", "serial:ttyX9:115200"),
-    ],
-)
-def test_a_client_needs_leave_for_a_device(entry, allow):
-    graph = parse_graph(fed(f"{{class: {entry}}}"))  # which opens nothing
-    with pytest.raises(GraphError, match="--allow"):
-        Reach(["gpio:99:4", "serial:ttyX8"]).check(graph)
-    Reach([allow]).check(graph)
-    Reach([]).check(parse_graph(fed("{class: SerialOutput}")))
-
-
-@pytest.mark.parametrize(
-    ("given", "why"), [("port: 80", "port 80"), ("address: a.test", "numbers")]
-)
-def test_a_clients_reader_has_limits(given, why):
-    reader = f"{{class: NlxReader, options: {{channelmap: {{a: [0]}}, {given}}}}}"
-    with pytest.raises(GraphError, match=why):
-        Reach([]).check(parse_graph(f"processors: {{r: {reader}}}"))
-
-
-def test_a_client_needs_leave_for_another_host():
-    def reading(host):
-        source = f"{{class: OpenEphysZMQ, options: {{address: {host}}}}}"
-        return parse_graph(f"processors: {{r: {source}}}")  # which connects to nothing
-
-    with pytest.raises(GraphError, match="--allow"):
-        Reach([]).check(reading("rig.test"))
-    Reach(["rig.test"]).check(reading("rig.test"))
-    Reach([]).check(reading("localhost"))
-
-
 def test_bad_requests_get_errors_and_the_run_goes_on(zero):
     aliases = "a: &a " + "x" * 100_000 + "\nb: [" + "*a," * 10_000 + "]"
     texts = [b"\xff", b"[1]", b"{", b"[" * 5000, b"? [a]\n: b", b"~: 1", b"a: \0", aliases.encode()]
@@ -714,58 +417,3 @@ def test_a_second_server_in_one_home_goes_without_the_control_socket(lab):
         assert "NOGRAPH" in spikematch_says("status")
         with pytest.raises(SpikematchError, match="another --port"), served(port=first.port):
             pass
-
-
-def test_another_address_needs_keys_or_an_opt_out(monkeypatch):
-    asked = []
-
-    def note(options):
-        asked.append(options.host)
-        raise SpikematchError("nothing is bound")
-
-    monkeypatch.setattr("spikematch.cli.serve.GraphServer", note)
-    for host in "*", "192.0.2.1":
-        with pytest.raises(SpikematchError, match=r"--keys.*--insecure"):
-            spikematch_says("serve", "--host", host)
-    for words in ["--host=*", "--insecure"], ["--host=*", "--keys=k"], ["--host=localhost"], []:
-        with pytest.raises(SpikematchError, match="nothing is bound"):
-            spikematch_says("serve", *words)
-    assert asked == ["0.0.0.0", "0.0.0.0", "127.0.0.1", "127.0.0.1"]
-
-
-def shakes_hands(zero, kind, port, key=None, server_key=None):
-    refused = zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-    with zero.socket(kind) as link:
-        if key:
-            link.curve_secretkey, link.curve_publickey = secret_key(key), public_key(key)
-            link.curve_serverkey = public_key(server_key)
-        with link.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | refused) as events:
-            link.connect(f"tcp://127.0.0.1:{port}")
-            event = int.from_bytes(events.recv_multipart()[0][:2], sys.byteorder)
-            link.disable_monitor()
-    return event == zmq.EVENT_HANDSHAKE_SUCCEEDED
-
-
-def test_only_listed_keys_are_admitted_to_any_socket(zero, lab):
-    keys = lab.parent / "keys"
-    said = spikematch_says("serve", "--keys", str(keys), "--make-key", "rig")
-    ours = dict(line.split() for line in said.splitlines())
-    assert Path(ours["key"]).stat().st_mode & 0o077 == 0
-    stranger, _ = make_keys(lab.parent / "others", "stranger")
-    with pytest.raises(SpikematchError, match="exists"):
-        make_keys(keys, "rig")
-    with served(ours, keys=keys) as client:
-        lines = client.log("STATE", timeout_s=PATIENCE_S)
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            data_port = free.getsockname()[1]
-        client.build(fed(f"{{class: ZMQSerializer, options: {{port: {data_port}}}}}"))
-        client.start()
-        assert next(lines).text == "CONSTRUCTING"
-        for place in (zmq.REQ, client.port), (zmq.SUB, client.log_port), (zmq.SUB, data_port):
-            assert shakes_hands(zero, *place, **ours)
-            assert not shakes_hands(zero, *place, stranger, ours["server_key"])
-            assert not shakes_hands(zero, *place)
-        (keys / "clients/rig.key").unlink()
-        assert not shakes_hands(zero, zmq.REQ, client.port, **ours)
-    with pytest.raises(SpikematchError, match="clients could read the keys"):
-        GraphServer(ServerOptions(keys=shutil.copytree(keys, lab / "keys")))
