@@ -44,10 +44,14 @@ def keeping(monkeypatch):
 
 
 @contextmanager
-def running(graph, out, arm=False, lateness_us=10**7):
+def running(graph, out, arm=False, lateness_us=10**7, ttl=None):
     """`run.said` is its log."""
     options = RunOptions(
-        listen=("127.0.0.1", 0), scheduler="default", wait="block", max_lateness_us=lateness_us
+        listen=("127.0.0.1", 0),
+        scheduler="default",
+        wait="block",
+        max_lateness_us=lateness_us,
+        ttl=ttl,
     )
 
     def log(level, text):

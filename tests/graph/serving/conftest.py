@@ -1,11 +1,10 @@
 """What every test of the server starts with."""
 
-import socket
-
 import pytest
 import zmq
 
 from graph.serving.server_rig import EVENTS, PATIENCE_S
+from loopback import udp_socket
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +29,5 @@ def zero():
 
 @pytest.fixture
 def receiver():
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as listener:
-        listener.bind(("127.0.0.1", 0))
-        listener.settimeout(PATIENCE_S)
+    with udp_socket() as listener:
         yield listener, f"udp:127.0.0.1:{listener.getsockname()[1]}"

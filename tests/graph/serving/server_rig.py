@@ -1,7 +1,6 @@
 """A graph server in a thread, and clients of it. Only loopback is ever bound."""
 
 import threading
-import time
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -9,6 +8,7 @@ import yaml
 import zmq
 from click.testing import CliRunner
 
+from live_run import until
 from spikematch.cli import spikematch
 from spikematch.graph import (
     Client,
@@ -40,17 +40,9 @@ def fed(entry):
     return f"processors:\n  source: {{class: EventSource}}\n  p: {entry}\nconnections: [source=p]\n"
 
 
-def eventually(condition):
-    deadline = time.monotonic() + PATIENCE_S
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-    return result
-
-
 @contextmanager
 def served(client=None, **given):
-    """The same in a thread, which is quicker. Gives a client."""
+    """Quicker than the real command. Gives a client."""
     usual = ServerOptions(port=0, log_port=0, screen_log=False, running=CALM)
     with GraphServer(replace(usual, **given)) as server:
         thread = threading.Thread(target=server.wait)
@@ -78,7 +70,7 @@ class Outsider:
         self.link.connect(f"tcp://127.0.0.1:{port}")
         self.log.subscribe("")
         self.log.connect(f"tcp://127.0.0.1:{log_port}")
-        eventually(lambda: self("hello") and self.log.poll(20))
+        until(lambda: self("hello") and self.log.poll(20))
         self.lines = []
 
     def __call__(self, *words):

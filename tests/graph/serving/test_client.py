@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import zmq
 
-from graph.serving.server_rig import PATIENCE_S, Outsider, eventually, served
+from graph.serving.server_rig import PATIENCE_S, Outsider, served
+from live_run import until
 from spikematch.errors import SpikematchError
 from spikematch.graph import (
     Client,
@@ -68,9 +69,9 @@ def test_a_subscription_is_confirmed_while_it_lasts_and_to_nobody_else(zero):
         with zero.socket(zmq.SUB) as link:
             link.subscribe("receipt 1")
             link.connect(f"tcp://127.0.0.1:{client.log_port}")
-            eventually(lambda: client.request("subscribed", "receipt 1") == ["true"])
+            until(lambda: client.request("subscribed", "receipt 1") == ["true"])
             assert client.request("subscribed", "receipt 2") == ["false"]
-        eventually(lambda: client.request("subscribed", "receipt 1") == ["false"])
+        until(lambda: client.request("subscribed", "receipt 1") == ["false"])
         client.build_file("events.yaml")
         other.states(3)
     assert not [line for line in other.lines if "receipt" in " ".join(line)]
@@ -89,7 +90,7 @@ def test_our_client_follows_the_log_of_a_server_that_confirms_nothing(zero):
     with Client(port=port, log_port=log_port) as client, ThreadPoolExecutor() as falcon:
         falcon.submit(lambda: requests.recv_multipart() and requests.send_multipart([b"ERR", b"?"]))
         lines = client.log("STATE", timeout_s=PATIENCE_S)
-        eventually(lambda: log.recv() == b"\1STATE")
+        until(lambda: log.recv() == b"\1STATE")
         log.send_multipart([b"STATE", b"2020/01/02 03:04:05 000006", b"READY"])
         assert next(lines).text == "READY"
 

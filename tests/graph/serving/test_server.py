@@ -22,11 +22,11 @@ from graph.serving.server_rig import (
     EVENTS,
     PATIENCE_S,
     Outsider,
-    eventually,
     fed,
     served,
     spikematch_says,
 )
+from live_run import until
 from spikematch import control
 from spikematch.control.client import request
 from spikematch.errors import SpikematchError, SpikematchWarning
@@ -56,7 +56,7 @@ def command(*arguments, stdin=subprocess.DEVNULL):
         process = subprocess.Popen(line, stdin=stdin, stdout=out, stderr=errors)
     try:
         pattern = r"commands on 127.0.0.1:(\d+), and the log on port (\d+)"
-        found = eventually(lambda: re.search(pattern, said.read_text()) or process.poll())
+        found = until(lambda: re.search(pattern, said.read_text()) or process.poll())
         assert process.poll() is None, said.read_text()
         yield process, int(found[1]), int(found[2])
     finally:
@@ -151,17 +151,17 @@ def test_the_configuration_and_the_keyboard(lab):
     keys, terminal = pty.openpty()
     before = termios.tcgetattr(terminal)
     with command("-t", "--arm", stdin=terminal) as (process, port, _), Client(port=port) as client:
-        eventually(lambda: "space disarm" in Path("../stderr").read_text())
+        until(lambda: "space disarm" in Path("../stderr").read_text())
         assert (user / "runs/default/_last_run/sink1/test").is_dir()
         assert client.status()["armed"]
         os.write(keys, b" ")
-        eventually(lambda: not client.status()["armed"])
+        until(lambda: not client.status()["armed"])
         for key, state in (b"s", "READY"), (b"r", "PROCESSING"), (b"pasted rubric\n s", "READY"):
             os.write(keys, key)
-            eventually(lambda state=state: client.state() == state)
+            until(lambda state=state: client.state() == state)
         for key, words in (b"i", "graph_state: READY"), (b"y", "source.events.0=out.events.0"):
             os.write(keys, key)
-            eventually(lambda words=words: words in Path("../stdout").read_text())
+            until(lambda words=words: words in Path("../stdout").read_text())
         os.write(keys, b"q")
         assert process.wait(PATIENCE_S) == 0
     assert termios.tcgetattr(terminal) == before
@@ -258,10 +258,10 @@ def test_arm_holds_for_each_start_until_a_disarm(receiver):
             "armed": False,
         }
         client.start()
-        eventually(lambda: client.status()["graph"]["processors"]["out"]["packets"] > 2)
+        until(lambda: client.status()["graph"]["processors"]["out"]["packets"] > 2)
         assert client.status()["pulses"] == 0
         assert "ARMED" in spikematch_says("arm")
-        assert eventually(lambda: client.status()["pulses"])
+        assert until(lambda: client.status()["pulses"])
         client.disarm()
         assert not control.status()["armed"]
         client.arm()
@@ -277,7 +277,7 @@ def test_a_fault_ends_arming_at_start(monkeypatch):
         client.start()
         monkeypatch.setattr(commands, "version", lambda _: time.sleep(0.6) or "stalled")
         client.info()
-        assert eventually(lambda: client.status()["fault"])
+        assert until(lambda: client.status()["fault"])
         client.stop()
         client.start()
         assert not client.status()["armed"]
@@ -300,7 +300,7 @@ def test_a_slow_request_holds_up_neither_the_run_nor_a_disarm(zero, monkeypatch)
         assert began.wait(PATIENCE_S)
         # Only a step of the run counts a pulse's latency.
         before = client.status()["latency_us"]
-        eventually(lambda: client.status()["latency_us"] != before)
+        until(lambda: client.status()["latency_us"] != before)
         client.disarm()
         assert not slow.poll(0)
         release.set()
@@ -366,7 +366,7 @@ def test_runs_have_falcons_folders(probe, lab):
         client.build(probe())
         client.start("rat 1", "one")
         assert not Probe.seen.test
-        assert eventually(lambda: client.status()["graph"]["rings"])["source.events.0 to p"]
+        assert until(lambda: client.status()["graph"]["rings"])["source.events.0 to p"]
         client.stop()
         for refused, why in (["rat 1", "one"], "exists"), (["rat 1", "two", "no"], "no earlier"):
             with pytest.raises(GraphError, match=why):

@@ -1,11 +1,9 @@
-"""A live graph of one source, and a sink that keeps what it sent."""
+"""A live graph of one source, run until that source ends."""
 
-import time
 from contextlib import contextmanager
 
+import live_graph
 from spikematch.graph import (
-    GraphRun,
-    RunOptions,
     parse_graph,
 )
 
@@ -24,20 +22,8 @@ connections: [{connections}]
 
 
 @contextmanager
-def running(graph, out, lateness_us=10**7, **options):
+def running(graph, out, lateness_us=10**7, ttl=None):
     """It ends when the graph's sources have."""
-    options = RunOptions(scheduler="default", wait="block", max_lateness_us=lateness_us, **options)
-    lines, arm = [], bool(options.ttl)
-    with GraphRun(
-        graph, options, out, arm=arm, control=False, log=lambda _, t: lines.append(t)
-    ) as run:
-        run.lines = lines
+    with live_graph.running(graph, out, bool(ttl), lateness_us, ttl) as run:
         yield run
-        step_until(run, lambda: run.finished or run.over)
-
-
-def step_until(run, condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        run.step(0.005)
+        live_graph.step_until(run, lambda: run.finished or run.over)

@@ -16,8 +16,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from graph.sources.source_rig import graph_of, running, step_until
-from live_graph import keeping  # noqa: F401
+from graph.sources.source_rig import graph_of, running
+from live_graph import keeping, step_until  # noqa: F401
 from spikematch import SpikematchError
 from spikematch.graph import (
     parse_graph,
@@ -54,7 +54,11 @@ def receive(plugin, messages, out, options="nchannels: 2", malformed=0):
     times, values = graph.processor("keep").rows
     counts = graph.get("source.n_malformed"), graph.get("source.n_lost")
     return SimpleNamespace(
-        times=times.tolist(), values=values, counts=counts, summary=run.summary(), lines=run.lines
+        times=times.tolist(),
+        values=values,
+        counts=counts,
+        summary=run.summary(),
+        lines=run.said.splitlines(),
     )
 
 
