@@ -25,6 +25,9 @@ def test_every_pitfall_in_one_screen(seed):
     called = {verdict.unit for verdict in verdicts if verdict.verdict == "antidromic"}
     assert called >= ISOLATED.keys()
     assert not called & OTHERS.keys()
+    # However many collision trials the other units' stimuli have given it.
+    for late in (v.finding.test.just_late for v in verdicts if v.unit in ISOLATED):
+        assert late.trials >= (3 if late.rate == 1 else 8)
 
 
 def test_triggering_takes_far_fewer_stimuli_than_chance():
@@ -52,6 +55,27 @@ def test_each_site_has_its_line_and_its_verdict():
         "no response",
         "antidromic",
     ]
+
+
+@pytest.mark.parametrize("seed", [221, 68], ids=["dip", "trough"])
+def test_listening_undoes_a_chance_lack_of_intervals(seed):
+    subject = Subject(Cell(8, bursts=0.3, axon=Axon(11_900)))
+    (hasty,), _ = screen_subjects({"A": subject}, seed, Protocol(patience_us=0))
+    (patient,), _ = screen_subjects({"A": subject}, seed, Protocol())
+    assert "could explain" in hasty.reason
+    assert patient.verdict == "antidromic"
+
+
+def test_listening_does_not_undo_a_real_lack(monkeypatch):
+    class Lacking(SpikeBench):
+        def _is_seen(self, unit, firing):
+            spontaneous = firing.time_us - self._stimulus_us > 50_000
+            lacking = spontaneous and 16_000 < firing.time_us - self._seen_us[unit] < 26_000
+            return super()._is_seen(unit, firing) and not (lacking and self._rng.random() < 0.8)
+
+    monkeypatch.setattr("spikematch.rig.study.SpikeBench", Lacking)
+    (verdict,), _ = screen_subjects({"A": Subject(Cell(11, axon=Axon(11_900)))}, 1, Protocol())
+    assert "could explain" in verdict.reason
 
 
 def test_a_silent_unit_ends_inconclusive():

@@ -71,6 +71,17 @@ def test_anything_less_is_not_antidromic(changes, verdict, reason):
     assert reason in found.reason
 
 
+def test_stray_spikes_in_the_first_trials_do_not_spoil_the_rest():
+    evidence = experiment({None: 20, 5500: 20, 10_000: 8}, latency=6000, fails_until=7000)
+    first = START_US + np.array([1, 2, 3]) * 500_000
+    spikes = evidence.spikes["A"]
+    spikes = np.union1d(spikes[spikes > first[-1] + 100_000], first + np.array([3300, 4000, 2200]))
+    evidence = Evidence({"A": spikes}, {"site": np.union1d(first, evidence.stimuli["site"])})
+    found = verdict_of(evidence)
+    assert found.verdict == "antidromic"
+    assert found.p_collision < 1e-6
+
+
 def test_a_tired_synapse_after_an_evoked_spike_is_no_collision():
     evidence = experiment({None: 40, 25_000: 10}, latency=16_000, jitter=120, fails_until=0)
     stimuli = evidence.stimuli["site"]

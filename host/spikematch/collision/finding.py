@@ -1,5 +1,6 @@
 """All that the trials show of one unit and one site."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,9 @@ QUIET_US = 15_000
 JUST_LATE_US = 2500
 JUMP_US = 2000
 """The test is also made with this much slack, in case its few first trials missed a branch."""
+SECOND_START, SECOND_SHARE = 3, 0.1
+"""Spontaneous spikes can misplace the first window. So a share of the test starts afresh, with a
+window from this many times the trials."""
 
 
 @dataclass(frozen=True)
@@ -28,8 +32,10 @@ class Test:
     trials: Trials
     pause_us: int
     pause_is_settled: bool
+    """Whether listening longer would not shorten it."""
     depressed: bool
     """Whether, with no stimulus, it seldom fires at the moments that collision trials test."""
+    depression_is_settled: bool
     chance: float
     """Of a spontaneous spike in a collision trial's window: the sham rate."""
     collision_nats: float
@@ -72,7 +78,7 @@ def _test(
     criteria = raster.criteria
     start_us, end_us = response.window_us(wide=True)
     recovery = Recovery(evidence, unit, end_us + 5000)
-    pause_us = recovery.pause_us(2 * response.latency_us)
+    pause_us, pause_is_settled = recovery.pause(2 * response.latency_us)
     sorter = Sorter(evidence, evidence.all_spikes(unit), evidence.singles(site), pause_us, criteria)
     sortings = [sorter.sort(response, edge_us) for edge_us in criteria.edges_us]
     trials = max(
@@ -87,8 +93,8 @@ def _test(
         response,
         trials,
         pause_us,
-        recovery.is_settled(pause_us),
-        recovery.is_depressed(delays_us + round(response.latency_us), pause_us),
+        pause_is_settled,
+        *recovery.depression(delays_us + round(response.latency_us), pause_us),
         chance,
         _held_out_nats(sorter, raster, quiet),
         survival_nats(sure, chance),
@@ -101,9 +107,15 @@ def _test(
 
 def _held_out_nats(sorter: Sorter, raster: Raster, quiet: Flags) -> float:
     """The window is chosen on the first few trials, and the test is made on all the others."""
-    if (earliest := raster.earliest_response()) is None:
+    if (first := raster.earliest_response()) is None:
         return 0.0
-    response, spent = earliest
+    nats = math.log(1 - SECOND_SHARE) + _nats_after(sorter, quiet, *first)
+    if second := raster.earliest_response(SECOND_START * first[1]):
+        nats = np.logaddexp(nats, math.log(SECOND_SHARE) + _nats_after(sorter, quiet, *second))
+    return float(nats)
+
+
+def _nats_after(sorter: Sorter, quiet: Flags, response: Response, spent: int) -> float:
     fresh = ~quiet | (np.cumsum(quiet) > spent)
     sortings = [
         sorter.sort(response, edge_us, slack_us)

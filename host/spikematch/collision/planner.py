@@ -83,13 +83,16 @@ class Planner:
         collisions = trials.of(COLLISION).trials
         if verdict.verdict == ANTIDROMIC:
             yield from self._sweep(unit, site, test)
+        elif test.depressed and not test.depression_is_settled and self._is_patient(listened_us):
+            # It may be chance. Listening will tell, and more stimuli would not.
+            yield Trial("listen", site)
+            return
         elif useful_us := self._useful_delays_us(test, listened_us):
-            if collisions >= self.protocol.most_trials // 2:
-                return
-            for _ in range(max(FEWEST_COLLISIONS - collisions, 1)):
-                yield Trial("collision", site, unit, round(self.rng.uniform(*useful_us)))
-            wanted = max(collisions, FEWEST_COLLISIONS - LATE_TRIALS[0]) + SPARE_FREE_TRIALS
-            yield from self._controls(site, wanted - trials.count(trials.free).trials)
+            if collisions < self.protocol.most_trials // 2:
+                for _ in range(max(FEWEST_COLLISIONS - collisions, 1)):
+                    yield Trial("collision", site, unit, round(self.rng.uniform(*useful_us)))
+                wanted = max(collisions, FEWEST_COLLISIONS - LATE_TRIALS[0]) + SPARE_FREE_TRIALS
+                yield from self._controls(site, wanted - trials.count(trials.free).trials)
         else:
             if self._should_listen(test, listened_us):
                 yield Trial("listen", site)
@@ -102,7 +105,10 @@ class Planner:
             yield Trial("sham", site, unit)
 
     def _should_listen(self, test: Test, listened_us: int) -> bool:
-        return not test.pause_is_settled and listened_us < self.protocol.patience_us
+        return not test.pause_is_settled and self._is_patient(listened_us)
+
+    def _is_patient(self, listened_us: int) -> bool:
+        return listened_us < self.protocol.patience_us
 
     def _useful_delays_us(self, test: Test, listened_us: int) -> tuple[float, float] | None:
         """Long enough to clear the cell's own pause, and the longer half of those that collide."""

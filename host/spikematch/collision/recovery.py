@@ -14,6 +14,8 @@ DEPRESSED = 0.4
 """The unit has not recovered while it fires at under this share of its mean rate."""
 DEEP_TROUGH = 4
 """Missing intervals, beyond that share. Chance gives as many about once in 7,000 tries."""
+SETTLED_INTERVALS, SETTLED_TROUGH = 60, 3 * DEEP_TROUGH
+"""With so many expected, or so many missing, a lack is too plain for more listening to undo it."""
 
 
 class Recovery:
@@ -33,29 +35,34 @@ class Recovery:
         self._seen = np.cumsum(np.bincount(intervals_us // BIN_US, minlength=bins))
         self._expected = np.cumsum(watching * self.rate_hz * BIN_US / 1e6)
 
-    def pause_us(self, within_us: float) -> int:
-        """The end of the hole, or of a later trough that begins `within_us`, as after a burst."""
+    def pause(self, within_us: float) -> tuple[int, bool]:
+        """The end of the hole, or of a later trough that begins `within_us`, as after a burst.
+
+        Also whether it is settled.
+        """
         surplus = self._seen - DEPRESSED * self._expected
+        last = len(surplus) - 1
         # One interval may be a neighbour's spike, so the unit is back with the second.
         back = int(np.searchsorted(self._seen, self._seen[surplus.argmin()] + 2))
-        reach = min(int(within_us) // BIN_US, len(surplus) - 1)
+        settled = self._expected[min(back + 1, last)] > SETTLED_INTERVALS
+        reach = min(int(within_us) // BIN_US, last)
         depths = surplus[: reach + 1].max() - surplus[reach:]
-        if surplus[:reach].max(initial=0) - surplus[reach] > DEEP_TROUGH:
-            back = max(back, reach + int(depths.argmax()))
-        return (back + 1) * BIN_US
+        if depths[0] > DEEP_TROUGH and (end := reach + int(depths.argmax())) > back:
+            back, settled = end, depths.max() > SETTLED_TROUGH
+        return (back + 1) * BIN_US, bool(settled)
 
-    def is_settled(self, pause_us: int) -> bool:
-        """Whether the hole is so plain that listening longer would not shorten it."""
-        return bool(self._expected[min(pause_us // BIN_US, len(self._expected) - 1)] > 60)
+    def depression(self, intervals_us: Times, pause_us: int) -> tuple[bool, bool]:
+        """Whether it fires clearly less than usual around these very intervals.
 
-    def is_depressed(self, intervals_us: Times, pause_us: int) -> bool:
-        """Whether it fires clearly less than usual around these very intervals."""
+        Also whether that is settled.
+        """
         if not len(intervals_us):
-            return False
+            return False, False
         span_us = max(intervals_us.min() - 500, pause_us), intervals_us.max() + 500
         first, last = np.clip(np.array(span_us) // BIN_US, 0, len(self._seen) - 1)
         seen, expected = (sums[last] - sums[first] for sums in (self._seen, self._expected))
-        return bool(seen < expected / 2 and pdtr(seen, expected) < 0.01)
+        depressed = seen < expected / 2 and pdtr(seen, expected) < 0.01
+        return bool(depressed), bool(expected > SETTLED_INTERVALS)
 
     def chance(self, starts_us: Times, width_us: int) -> float:
         """Of a spontaneous spike in windows that open so long after the last one."""

@@ -86,14 +86,13 @@ class Raster:
         latency_us, jitter_us = self._measure(best.centre_us, max(1.5 * best.width_us, 1000))
         return Response((latency_us,), jitter_us, best.p)
 
-    def earliest_response(self) -> tuple[Response, int] | None:
-        """From as few of the first trials as show it, and how many those are."""
-        count = FEWEST_RESPONSES
-        while not (found := self.only(np.arange(len(self)) < count).response()):
-            if count >= len(self):
-                return None
+    def earliest_response(self, count: int = FEWEST_RESPONSES) -> tuple[Response, int] | None:
+        """From as few of the first trials as show it, at least `count`, and how many those are."""
+        while count <= len(self):
+            if found := self.only(np.arange(len(self)) < count).response():
+                return found, count
             count = math.ceil(count * 1.25)
-        return found, count
+        return None
 
     def _best_window(self, widths_us: tuple[int, ...]) -> Window | None:
         lags_us, longest_us = self.lags_us, self.criteria.longest_latency_us
