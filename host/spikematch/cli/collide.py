@@ -188,6 +188,6 @@ def _conclude(live: LiveScreen, as_json: bool, demo: bool) -> None:
     if ended != "finished":
         click.echo(f"unfinished, since {ended}; go on with --resume {live.folder}", err=True)
     elif demo and (wrong := wrong_verdicts(verdicts)):
-        raise SpikematchError(f"the verdict is not the simulated truth for {', '.join(wrong)}")
+        raise SpikematchError(f"not every verdict is the simulated truth. {'. '.join(wrong)}")
     elif demo:
         click.echo(f"{note} Every verdict is the simulated truth.", err=True)

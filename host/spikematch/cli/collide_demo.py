@@ -99,5 +99,7 @@ def wrong_verdicts(verdicts: Iterable[Verdict]) -> list[str]:
             if path and SITES[path.line] == verdict.site:
                 truth = kind
         if verdict.verdict != truth:
-            wrong.append(f"{verdict.unit} from {verdict.site}")
+            wrong.append(
+                f"{verdict.unit} from {verdict.site} is {verdict.verdict}: {verdict.reason}"
+            )
     return wrong
