@@ -71,6 +71,15 @@ def test_anything_less_is_not_antidromic(changes, verdict, reason):
     assert reason in found.reason
 
 
+@pytest.mark.parametrize(("moved", "peaks"), [(3, [4000]), (30, [2800, 4000])])
+def test_a_few_spikes_in_place_of_the_response_are_no_second_latency(moved, peaks):
+    evidence = experiment({None: 80})
+    spikes = evidence.spikes["A"].copy()
+    spikes[np.searchsorted(spikes, evidence.stimuli["site"][:moved])] -= 1200
+    found = verdict_of(replace(evidence, spikes={"A": spikes}), longest_latency_us=30_000)
+    assert sorted(found.finding.test.response.peaks_us) == pytest.approx(peaks, abs=20)
+
+
 def test_stray_spikes_in_the_first_trials_do_not_spoil_the_rest():
     evidence = experiment({None: 20, 5500: 20, 10_000: 8}, latency=6000, fails_until=7000)
     first = START_US + np.array([1, 2, 3]) * 500_000

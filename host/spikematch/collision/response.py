@@ -1,7 +1,7 @@
 """Find a response that is locked to the stimulus, and measure its latency and jitter."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -135,9 +135,10 @@ class Raster:
     def _two_peaks(self) -> Response | None:
         if (one := self._best_window(NARROW_WIDTHS_US)) is None:
             return None
-        missed = np.ones(len(self), bool)
-        missed[self._nearest(one.centre_us, one.width_us)[0]] = False
-        if (other := self.only(missed)._best_window(NARROW_WIDTHS_US)) is None:
+        missed = ~np.isin(self.trials, self._nearest(one.centre_us, one.width_us)[0])
+        # Chance is judged over all trials, since a spontaneous spike just before makes a miss.
+        rest = replace(self, trials=self.trials[missed], lags_us=self.lags_us[missed])
+        if (other := rest._best_window(NARROW_WIDTHS_US)) is None:
             return None
         apart_us = abs(one.centre_us - other.centre_us)
         reach_us = min(apart_us / 2, 500)
