@@ -34,6 +34,7 @@ def sources(tmp_path_factory, tool):
     return {"wheel": next(folder.glob("*.whl")), "git": f"git+file://{copy}"}
 
 
+@pytest.mark.live
 @pytest.mark.parametrize("way", ["wheel", "git"])
 def test_the_demo_runs_once_installed(sources, tmp_path, way, tool):
     run(sys.executable, "-m", "venv", "--without-pip", "env", cwd=tmp_path)
