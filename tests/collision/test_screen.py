@@ -5,7 +5,7 @@ from random import Random
 import pytest
 
 from spikematch import SpikematchError
-from spikematch.collision import Protocol, StimulationSite
+from spikematch.collision import Protocol, StimulationSite, judge
 from spikematch.collision.logbook import Logbook
 from spikematch.collision.screen import Screen
 from spikematch.rig.bench import SpikeBench
@@ -86,6 +86,25 @@ def test_a_silent_unit_ends_inconclusive():
 
 def test_the_limit_on_stimuli_holds():
     assert screen_subjects({"A": PLAIN}, 1, Protocol(most_stimuli=7))[1].pulses.total() == 7
+
+
+@pytest.mark.parametrize("firing_hz", [0, 15], ids=["silent", "firing"])
+def test_a_screen_sorts_its_first_trials_as_its_saved_events_do(firing_hz):
+    protocol = Protocol(baseline_us=0, most_stimuli=6)
+    bench = SpikeBench({"A": Subject(Cell(firing_hz, axon=Axon(3900)), evoked_recall=1)}, 1)
+    live, saved = (Logbook(["A"], protocol.sites) for _ in range(2))
+    screen, events = Screen(bench, protocol, GuardRules(), live, seed=1), []
+    screen.take([], bench.now_us)
+    bench.now_us += 20_000  # of a stream with nothing to log
+    while not screen.ended:
+        screen.act(armed=True)
+        events += (new := bench.step())
+        screen.take(new, bench.now_us)
+    saved.begin(min(event.timestamp_us for event in events))
+    saved.add(events)
+    during, after = (judge(each.evidence())[0].to_json() for each in (live, saved))
+    assert during == after
+    assert after["trials"]["void"]["trials"] == (firing_hz == 0)
 
 
 def steps(protocol, armed):

@@ -37,6 +37,7 @@ class Logbook:
         self._evoked: dict[str, array[int]] = defaultdict(partial(array, "q"))
         self._cuts: dict[str, dict[int, Sighting]] = defaultdict(dict)
         self._gaps: list[list[int]] = [[-NEVER, NEVER]]
+        """The last is open until a run's first event: its folder tells of nothing earlier."""
         self._blanks: list[list[int]] = []
         self._inputs = 0
 
@@ -48,7 +49,7 @@ class Logbook:
         """A run starts, at this time of its own clock."""
         if self.now_us and first_us + self.shift_us <= self.now_us:
             self.shift_us = self.now_us + BETWEEN_PARTS_US - first_us
-        self._gaps[-1][1] = self.now_us = first_us + self.shift_us
+        self.now_us = first_us + self.shift_us
         self._inputs = 0
 
     def end(self, last_us: int) -> None:
@@ -56,7 +57,9 @@ class Logbook:
         self._gaps.append([self.now_us - UNSEEN_US[0], NEVER])
         self._unblank(self.now_us)
 
-    def add(self, events: Iterable[Event]) -> None:
+    def add(self, events: Sequence[Event]) -> None:
+        if self._gaps[-1][1] == NEVER and (times_us := event_times_us(events)):
+            self._gaps[-1][1] = min(times_us) + self.shift_us
         for event in events:
             if isinstance(event, Match):
                 if event.unit in self._spikes:
@@ -129,6 +132,11 @@ class Logbook:
     def _blanked(self, time_us: int) -> bool:
         place = bisect(self._blanks, [time_us, NEVER])
         return place > 0 and time_us < self._blanks[place - 1][1]
+
+
+def event_times_us(events: Iterable[Event]) -> list[int]:
+    """Those from before the stream have none."""
+    return [event.timestamp_us for event in events if event.timestamp_us]
 
 
 def _sorted(times_us: Mapping[str, Sequence[int]]) -> dict[str, Times]:

@@ -9,10 +9,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from spikematch.collision.finding import Finding, examine
-from spikematch.collision.logbook import Logbook
+from spikematch.collision.logbook import Logbook, event_times_us
 from spikematch.collision.planner import PAIR_GAPS_US, TRAIN_PULSES, Planner, Trial
 from spikematch.collision.protocol import Protocol
 from spikematch.collision.sweeps import MARGIN_US
+from spikematch.collision.trials import RECENT_US
 from spikematch.collision.verdict import Verdict, conclude
 from spikematch.engine.events import Event, Match, Pulse, Refusal
 from spikematch.engine.rules import GuardRules, Route
@@ -70,9 +71,12 @@ class Screen:
         """They must include every event up to `now_us`."""
         now_us = now_us or max((event.timestamp_us for event in events), default=0)
         if now_us and not self.now_us:
-            self.logbook.begin(min([now_us, *(e.timestamp_us or now_us for e in events)]))
+            self.logbook.begin(min([now_us, *event_times_us(events)]))
             self._began_us = now_us - self.logbook.evidence().observed_us
-            self._ready_us = self._due_us = max(self._began_us + self.protocol.baseline_us, now_us)
+            # Even a resumed screen listens first, as a trial needs the spikes before it.
+            rest_us = self.protocol.criteria.longest_latency_us + RECENT_US
+            self._due_us = max(self._began_us + self.protocol.baseline_us, now_us + rest_us)
+            self._ready_us = self._due_us
             self.activity = "listening"
         if self._unsure_us and now_us > self.now_us:
             self._ready_us, self._unsure_us = max(self._ready_us, now_us + self._unsure_us), 0

@@ -11,7 +11,7 @@ import numpy as np
 from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import NO_TIMES, Evidence, Times, Trace, Waveforms
 from spikematch.collision.folder import SWEEPS, part_folders, read_protocol, read_shams
-from spikematch.collision.logbook import Logbook
+from spikematch.collision.logbook import Logbook, event_times_us
 from spikematch.collision.protocol import StimulationSite, check_sites
 from spikematch.collision.sweeps import Sweep, SweepCutter, SweepReader
 from spikematch.engine.events import Pulse
@@ -77,7 +77,7 @@ def read_logbook(
     logbook, parts = Logbook(names, sites, stimulator_delay_us), []
     for history in histories:
         events = history.events()
-        times_us = [event.timestamp_us for event in events if event.timestamp_us]
+        times_us = event_times_us(events)
         if not times_us:
             continue
         if history.summary.get("events_lost"):
