@@ -1,6 +1,8 @@
 """The planner and the verdicts against the simulated brain, in spike times only."""
 
+import itertools
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 
@@ -28,6 +30,16 @@ def test_every_pitfall_in_one_screen(seed):
     # However many collision trials the other units' stimuli have given it.
     for late in (v.finding.test.just_late for v in verdicts if v.unit in ISOLATED):
         assert late.trials >= (3 if late.rate == 1 else 8)
+
+
+def test_a_seed_gives_the_same_screen_on_a_slow_machine(monkeypatch):
+    def stimuli():
+        return screen_subjects({"A": PLAIN, "B": PLAIN}, 1, Protocol())[1].stimuli
+
+    usual = stimuli()
+    slow = SimpleNamespace(monotonic=itertools.count(step=0.03).__next__)
+    monkeypatch.setattr("spikematch.collision.screen.time", slow)
+    assert stimuli() == usual
 
 
 def test_triggering_takes_far_fewer_stimuli_than_chance():

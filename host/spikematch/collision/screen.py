@@ -42,6 +42,7 @@ class Screen:
         logbook: Logbook,
         seed: int | None = None,
         on_trial: Callable[[int, Trial], None] = lambda *_: None,
+        thinking_s: float = THINKING_S,
     ) -> None:
         """`on_trial` is told of each that took place, with the time of its pulse or spike."""
         check_rules(protocol, rules)
@@ -52,6 +53,7 @@ class Screen:
         self.activity = "waiting for the stream"
         self.ended: str | None = None
         self._stimulator, self._rules, self._on_trial = stimulator, rules, on_trial
+        self._thinking_s = thinking_s
         self._rng = np.random.default_rng(seed)
         self._planner = Planner(protocol, logbook, self._rng)
         self._findings: dict[tuple[str, str], Finding] = {}
@@ -141,7 +143,7 @@ class Screen:
                 pair for index, pair in enumerate(self._pairs()) if self._is_due(index, pair)
             ]
         if self._stale:
-            criteria, until_s = self.protocol.criteria, time.monotonic() + THINKING_S
+            criteria, until_s = self.protocol.criteria, time.monotonic() + self._thinking_s
             evidence = self.logbook.evidence(
                 now_us + self.logbook.shift_us - criteria.longest_latency_us
             )

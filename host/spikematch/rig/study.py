@@ -1,5 +1,6 @@
 """Screen simulated units whose truth is known, with the real planner and verdicts."""
 
+import math
 from collections.abc import Mapping
 
 from spikematch.collision.logbook import Logbook
@@ -15,7 +16,8 @@ def screen_subjects(
     subjects: Mapping[str, Subject], seed: int, protocol: Protocol, losses_hz: float = 0
 ) -> tuple[list[Verdict], Logbook]:
     bench, logbook = SpikeBench(subjects, seed, losses_hz), Logbook(subjects, protocol.sites)
-    screen = Screen(bench, protocol, GuardRules(), logbook, seed)
+    # The bench waits for every thought, so that the machine's speed cannot change a seed's result.
+    screen = Screen(bench, protocol, GuardRules(), logbook, seed, thinking_s=math.inf)
     while not screen.ended:
         screen.take(bench.step(), bench.now_us)
         screen.act(armed=True)
