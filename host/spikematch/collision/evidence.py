@@ -18,6 +18,8 @@ NO_TIMES: Times = np.zeros(0, np.int64)
 TRAIN_US = 25_000
 """Stimuli closer than this are a pair or a train."""
 LONGEST_SILENCE_US = 10_000_000
+MIN_RECALL = 0.5
+"""Below this, a unit counts as hidden."""
 
 
 class Spans:
@@ -43,7 +45,27 @@ class Trace(NamedTuple):
     """One wire around a trial, for the eye."""
 
     times_us: Times
+    """From the stimulus."""
     microvolts: Floats
+    """With the artefact and the field potential removed. Not a number where it was hidden."""
+    raw_uv: Floats | None = None
+    """As recorded, less the level before the stimulus."""
+
+
+class Sight(NamedTuple):
+    """How well one unit can be seen after one site's stimuli, as measured on their sweeps."""
+
+    latencies_us: Times
+    recall: Floats
+    """The share of spikes added at each latency that were found."""
+    false_rate: Floats
+    """The share of trials in which something else may pass for the unit at each latency."""
+
+    @property
+    def from_us(self) -> int | None:
+        """The latency from which it is never blind. None if it is blind at the longest."""
+        after_blind = np.flatnonzero(self.recall < MIN_RECALL).max(initial=-1) + 1
+        return int(self.latencies_us[after_blind]) if after_blind < len(self.recall) else None
 
 
 Tracer = Callable[[Mapping[str, Sequence[int]]], dict[tuple[str, int], Trace]]
@@ -66,6 +88,10 @@ class Evidence:
     shams: Mapping[str, Times] = field(default_factory=dict)
     """Spikes that were kept as sweeps, and followed by no stimulus."""
     tracer: Tracer | None = None
+    hidden: Mapping[str, Spans] = field(default_factory=dict)
+    """By unit: when its own wires were hidden. For a unit that is not here, `blanks` applies."""
+    sights: Mapping[tuple[str, str], Sight] = field(default_factory=dict)
+    """By unit and site, where the raw signal was analysed."""
 
     @cached_property
     def all_stimuli(self) -> Times:
