@@ -152,21 +152,40 @@ def test_what_is_granted_is_what_the_kernel_shows(scheduler):
         assert before == (os.sched_getaffinity(0), os.sched_getscheduler(0))
 
 
-def test_a_real_time_spinner_steps_down_and_comes_back():
-    if int(Path("/proc/sys/kernel/sched_rt_runtime_us").read_text()) < 0:
-        pytest.skip("the real-time throttle is off")
-    with Live(scheduler="fifo", wait="spin") as live:
-        if live.granted.scheduler != "fifo" or len(os.sched_getaffinity(0)) < 2:
-            pytest.skip("this needs real-time priority and two cores")
-        thread = int(threads()[0].name)
+SPINNER = """
+import os, sys
+from pathlib import Path
+from loopback import Live, until
+with Live(scheduler="fifo", priority=70, wait="spin") as live:
+    def policies():
+        live.send(live.packets(4))
+        return Path(os.environ["MOCK_LOG"]).read_text().splitlines()
+    until(lambda: len(policies()) >= int(sys.argv[1]))
+"""
 
-        def policy():
-            for packet in live.packets(4):
-                live.amplifier.sendto(packet, live.granted.listen)
-            return os.sched_getscheduler(thread)
 
-        until(lambda: policy() == os.SCHED_OTHER)
-        until(lambda: policy() == os.SCHED_FIFO)
+@pytest.fixture
+def spinner_policies(tmp_path):
+    """Spin under a kernel with the given throttle, until the thread has set so many policies."""
+    source, log = TESTS / "c" / "mock_scheduler.c", tmp_path / "log"
+    mock = native.build(source, tmp_path / "mock.so", ["-shared", "-fPIC"], folders=())
+
+    def spin(runtime_us, count):
+        given = {"LD_PRELOAD": str(mock), "MOCK_LOG": str(log), "MOCK_RUNTIME_US": str(runtime_us)}
+        command = [sys.executable, "-c", SPINNER, str(count)]
+        subprocess.run(command, cwd=TESTS, env=os.environ | given, check=True, timeout=120)
+        return log.read_text().splitlines()
+
+    return spin
+
+
+def test_a_real_time_spinner_steps_down_and_comes_back(spinner_policies):
+    assert spinner_policies(950_000, 4)[:4] == ["fifo 70", "default 0"] * 2
+
+
+@pytest.mark.parametrize("runtime_us", [-1, 1_000_000])
+def test_with_no_throttle_a_spinner_stays_real_time(spinner_policies, runtime_us):
+    assert spinner_policies(runtime_us, 1) == ["fifo 70"]
 
 
 UNPRIVILEGED = """
