@@ -52,13 +52,16 @@ class Lfp:
 class Background:
     """Each part has its own generator, so the stream does not depend on how it is cut up."""
 
-    def __init__(self, scene: Scene, seed: np.random.SeedSequence) -> None:
+    def __init__(
+        self, scene: Scene, seed: np.random.SeedSequence, channels: int | None = None
+    ) -> None:
+        channels = channels or scene.channels
         fixed, own, common, lfp = map(np.random.default_rng, seed.spawn(4))
         own_uv, common_uv = scene.noise_uv * np.sqrt([1 - COMMON_NOISE, COMMON_NOISE])
-        self._own = Noise(own, scene.channels, own_uv, scene.rate_hz)
+        self._own = Noise(own, channels, own_uv, scene.rate_hz)
         self._common = Noise(common, 1, common_uv, scene.rate_hz)
         self._lfp = Lfp(lfp, scene.lfp_uv, scene.rate_hz)
-        self._offsets_uv = fixed.uniform(-1, 1, scene.channels).astype(np.float32) * scene.offset_uv
+        self._offsets_uv = fixed.uniform(-1, 1, channels).astype(np.float32) * scene.offset_uv
         self._scene = scene
         self._position = 0
 

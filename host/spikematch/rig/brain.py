@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 EVOKED_GAIN, PARTIAL_GAIN = 1.15, 0.3
-SUPERNORMAL_US = 25_000
+SUPERNORMAL_US, SHRUNK_US = 25_000, 12_000
 BURST_US = 3500, 5500
 
 
@@ -52,11 +52,16 @@ class Cell:
     """The latency of an artefact or field potential that looks like this cell."""
     neighbour_hz: float = 0
     """Spikes of another cell with the same shape."""
+    shrinking: float = 0
+    """The share of its size that a spike takes from one that follows at once."""
+    evoked_gain: float | None = None
+    """The size of an antidromic spike against a spontaneous one, if not the usual."""
 
 
 class Firing(NamedTuple):
     time_us: float
     gain: float
+    cause: str = "own"
 
 
 class LiveCell:
@@ -66,6 +71,7 @@ class LiveCell:
         self.cell, self._rng = cell, random.Random(seed)
         self._coming: list[tuple[float, str]] = [(math.inf, "")]
         self._fired_us = self._site_fired_us = -math.inf
+        self._size = 1.0  # of the last spike
         self._outbound: deque[float] = deque(maxlen=16)  # when each left the cell body
         self._inbound: list[float] = []  # when each will reach it
         self._draw_next(50_000, "own", cell.firing_hz)
@@ -81,7 +87,7 @@ class LiveCell:
         while self._coming[0][0] <= until_us:
             time_us, cause = heapq.heappop(self._coming)
             if gain := self._happen(time_us, cause):
-                firings.append(Firing(time_us, gain))
+                firings.append(Firing(time_us, gain, cause))
         return firings
 
     def stimulate(self, time_us: float, line: int) -> None:
@@ -125,14 +131,13 @@ class LiveCell:
         held_back = cause != "burst" and rng.random() ** (1 / 3) * cell.recovery_us > recovered_us
         if recovered_us < 0 or held_back:
             return 0
-        self._fired_us = time_us
         if self._inbound:
             del self._inbound[0]
         else:
             self._outbound.append(time_us)
         if cause != "synapse" and rng.random() < cell.bursts:
             heapq.heappush(self._coming, (time_us + rng.uniform(*BURST_US), "burst"))
-        return 1
+        return self._fire(time_us)
 
     def _arrive(self, time_us: float, excitable: bool) -> float:
         if time_us not in self._inbound:
@@ -142,5 +147,11 @@ class LiveCell:
             return 0
         if self.cell.axon and self._rng.random() < self.cell.axon.partial:
             return PARTIAL_GAIN
+        return self._fire(time_us) * (self.cell.evoked_gain or EVOKED_GAIN)
+
+    def _fire(self, time_us: float) -> float:
+        """Its size."""
+        lost = 1 - self._size * (1 - self.cell.shrinking)
+        self._size = 1 - lost * math.exp((self._fired_us - time_us) / SHRUNK_US)
         self._fired_us = time_us
-        return EVOKED_GAIN
+        return self._size

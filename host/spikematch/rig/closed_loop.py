@@ -1,5 +1,6 @@
 """The simulated brain behind a simulated amplifier: pulses in and packets out, both over UDP."""
 
+import heapq
 import socket
 import threading
 import time
@@ -18,18 +19,23 @@ from spikematch.neuralynx import build_packets
 from spikematch.neuralynx.packets import Packets
 from spikematch.quantities import format_address
 from spikematch.rig.background import Background
-from spikematch.rig.brain import Axon, Cell, LiveCell, Synapse
+from spikematch.rig.brain import Axon, Cell, Synapse
+from spikematch.rig.brain_recording import start_cells
+from spikematch.rig.distant import Hash
 from spikematch.rig.pulses import DATAGRAM
-from spikematch.rig.recording import START_US, Spike, add_spike, digitise
+from spikematch.rig.recording import START_US, add_spike, digitise
 from spikematch.rig.scene import Scene
 from spikematch.rig.shapes import BEFORE_PEAK_US
+from spikematch.rig.stimulation import Stimulation, read_back
+from spikematch.rig.troubles import GENTLE, Troubles
 
 STEP, BLOCK, AHEAD = 8, 512, 256
 """Samples: between two looks for a pulse; made at once; and kept for what has begun already."""
 MOST_LEAD_US = 1000
 MOST_DEBT_S = 0.1
 """Further behind, it goes on from there, since a guard takes endless catching up for a backlog."""
-ARTEFACT_UV, PHASE_US, DECAY_US, READBACK_US = 3000, 100, 400, 500
+READY_LINES = 0, 1
+"""Their artefacts are made before the start. Another line's first pulse stalls the stream."""
 
 DEMO_CELLS = {
     "TT1.1": Cell(9, axon=Axon(2400)),
@@ -48,25 +54,19 @@ def demo_scene(seed: int = 1) -> Scene:
 class SimulatedAnimal:
     """Line N stimulates site N, and is read back on bit N of the digital input."""
 
-    def __init__(self, scene: Scene, cells: Mapping[str, Cell], seed: int = 1) -> None:
+    def __init__(
+        self, scene: Scene, cells: Mapping[str, Cell], seed: int = 1, troubles: Troubles = GENTLE
+    ) -> None:
         """Neurons that are not in `cells` fire on their own."""
         self.scene, self.stimuli = scene, 0
-        self._rng = np.random.default_rng(seed)
+        self._rng, self._off_the_clock = np.random.default_rng([seed, 1]), "pulse" in troubles
         self._background = Background(scene, np.random.SeedSequence(seed))
-        self._cells = [
-            (
-                e,
-                n,
-                LiveCell(
-                    cells.get(e.unit_name(n), Cell(n.firing_hz)), int(self._rng.integers(2**60))
-                ),
-            )
-            for e in scene.electrodes
-            for n in e.neurons
-        ]
-        self._gains = self._rng.uniform(0.6, 1, scene.channels)
+        self._hash = Hash(scene, troubles, seed)
+        self._stimulation = Stimulation(scene, troubles, seed, READY_LINES)
+        self._cells = start_cells(scene, cells, troubles, seed)
+        self._queue_cells()
         self._first, self._place = 0, 0
-        self._microvolts = self._background.next(BLOCK + AHEAD)
+        self._microvolts = self._fresh(0, BLOCK + AHEAD)
         self._ttl = np.zeros(BLOCK + AHEAD, np.uint32)
         self._times_us = self._times()
 
@@ -75,37 +75,46 @@ class SimulatedAnimal:
         return float(self._times_us[self._place])
 
     def stimulate(self, line: int) -> None:
-        """At the next sample."""
+        """At the next sample, or within the sample after it if the pulse is off the clock."""
         self.stimuli += 1
-        for *_, cell in self._cells:
-            cell.stimulate(self.now_us, line)
-        rows = slice(self._place, self._place + AHEAD)
-        lags_us = self._times_us[rows] - self.now_us
-        tail = 0.3 * np.exp((2 * PHASE_US - lags_us) / DECAY_US)
-        form = np.select([lags_us < PHASE_US, lags_us < 2 * PHASE_US], [-1, 1], tail)
-        self._microvolts[rows] += np.outer(ARTEFACT_UV * form, self._gains)
-        self._read_back(self.now_us, line)
-
-    def _read_back(self, rise_us: float, line: int) -> None:
-        lags_us = self._times_us - rise_us
-        self._ttl[(lags_us >= 0) & (lags_us < READBACK_US)] |= np.uint32(1 << line)
+        onset_us = self.now_us + self._off_the_clock * self._rng.random() * 1e6 / self.scene.rate_hz
+        for cell in self._cells:
+            cell.live.stimulate(onset_us, line)
+        self._queue_cells()
+        stimulus = self._stimulation.stimulate(onset_us, line)
+        stimulus.add_to(self._microvolts, self._first)
+        stimulus.read_back(self._ttl, self._times_us)
 
     def step(self) -> Packets:
         rows = slice(self._place, self._place + STEP)
         until_us = self._times_us[rows.stop] + BEFORE_PEAK_US
-        for electrode, neuron, cell in self._cells:
-            for time_us, gain in cell.advance(until_us) if cell.next_us <= until_us else ():
-                size = gain * self._rng.normal(1, neuron.amplitude_spread)
-                add_spike(self._microvolts, self._times_us, Spike(time_us, size, electrode, neuron))
+        while self._queue and self._queue[0][0] <= until_us:
+            cell = self._cells[index := self._queue[0][1]]
+            for firing in cell.live.advance(until_us):
+                add_spike(self._microvolts, self._times_us, cell.spike(firing, self._rng))
+            heapq.heapreplace(self._queue, (cell.live.next_us, index))
+        self._stimulation.overload(self._microvolts[rows], self._times_us[rows])
         times_us = START_US + self._times_us[rows].astype(np.int64)
         packets = build_packets(times_us, digitise(self._microvolts[rows]), self._ttl[rows])
         self._place += STEP
         if self._place == BLOCK:
             self._first, self._place = self._first + BLOCK, 0
-            self._microvolts = np.vstack([self._microvolts[BLOCK:], self._background.next(BLOCK)])
+            self._stimulation.forget(self._first)
+            fresh = self._fresh(self._first + AHEAD, BLOCK)
+            self._microvolts = np.vstack([self._microvolts[BLOCK:], fresh])
             self._ttl = np.append(self._ttl[BLOCK:], np.zeros(BLOCK, np.uint32))
             self._times_us = self._times()
         return packets
+
+    def _queue_cells(self) -> None:
+        """By when each is next due, so that a step need not ask hundreds of cells."""
+        self._queue = sorted((cell.live.next_us, index) for index, cell in enumerate(self._cells))
+
+    def _fresh(self, first: int, samples: int) -> NDArray[np.float32]:
+        microvolts = self._background.next(samples)
+        self._hash.add(microvolts)
+        self._stimulation.add(microvolts, first)
+        return microvolts
 
     def _times(self) -> NDArray[np.float64]:
         return (self._first + np.arange(BLOCK + AHEAD)) * 1e6 / self.scene.rate_hz
@@ -125,7 +134,8 @@ class WiredAnimal(SimulatedAnimal):
 
     def step(self) -> Packets:
         while self._rises and self._rises[0][0] < self._times_us[self._place + STEP]:
-            self._read_back(*self._rises.popleft())
+            rise_us, line = self._rises.popleft()
+            read_back(self._ttl, self._times_us - rise_us, line)
         return super().step()
 
 

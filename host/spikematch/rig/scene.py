@@ -9,7 +9,7 @@ from spikematch.errors import SpikematchError
 from spikematch.neuralynx import SpikeFile
 from spikematch.neuralynx.packets import BOARD_CHANNELS, MAX_CHANNELS
 from spikematch.rig.episodes import Episodes
-from spikematch.rig.shapes import Shape, draw_shape, recorded_shape
+from spikematch.rig.shapes import Floats, Shape, draw_shape, recorded_shape
 
 NAME_PREFIXES = {1: "SE", 2: "ST", 4: "TT"}
 LOWEST_RATE_HZ, HIGHEST_RATE_HZ = 16_000, 40_000
@@ -47,11 +47,16 @@ class Electrode:
 
     @classmethod
     def random(
-        cls, name: str, channels: tuple[int, ...], neurons: int, rng: np.random.Generator
+        cls,
+        name: str,
+        channels: tuple[int, ...],
+        neurons: int,
+        rng: np.random.Generator,
+        sizes_uv: Floats | None = None,
     ) -> "Electrode":
         """Cell 1 is the largest. One small neuron more fires in the background."""
         cells = [*range(1, neurons + 1), None]
-        peaks_uv = [*np.geomspace(220, 90, neurons), 40]
+        peaks_uv = [*(np.geomspace(220, 90, neurons) if sizes_uv is None else sizes_uv), 40]
         widths_us = rng.permutation(np.linspace(150, 300, len(cells)))
         drawn = []
         for index, cell in enumerate(cells):
