@@ -9,24 +9,34 @@ from typing import Any
 import click
 
 from spikematch.cli.options import DURATION, Parsed
+from spikematch.cli.progress import byte_progress
 from spikematch.cli.run_options import choice, with_options
+from spikematch.cli.signal_options import FACTS, SOURCE, signal_options
 from spikematch.cli.tables import print_table
+from spikematch.cli.templates import parse_channels
 from spikematch.collision import (
     Criteria,
+    Evidence,
     StimulationSite,
     Verdict,
     judge,
     read_files,
+    read_recording,
     read_runs,
     write_report,
 )
 from spikematch.collision.criteria import PRESETS
 from spikematch.collision.folder import read_protocol
+from spikematch.collision.recording import ARTEFACTS, NoStimuliError
 from spikematch.collision.report import HEADINGS, ranked, table_row
 from spikematch.collision.sources import session_files
 from spikematch.collision.verdict import verdicts_to_json
 from spikematch.errors import import_extra, warn
 from spikematch.export import Subject, export_nwb
+from spikematch.learning import LearnOptions
+from spikematch.neuralynx import kind_of
+from spikematch.neuralynx.session import files_of_kind
+from spikematch.recordings.opening import raw_files
 from spikematch.runs.folder import SUMMARY
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -56,40 +66,64 @@ def print_verdicts(verdicts: Sequence[Verdict]) -> None:
     print_table(HEADINGS, map(table_row, ranked(verdicts)), words=3, last_is_text=True)
 
 
+RECORDING = [
+    click.option("--templates", type=FILE, metavar="UNITS.yaml", help="The recording's units."),
+    click.option("--raw", type=SOURCE, help="The recording that the sorting was made from."),
+    click.option("--labels", type=FILE, multiple=True, help="Cells from this .clu or MClust file."),
+    click.option("--cell", "cells", type=int, multiple=True, help="Judge this cell only."),
+    click.option(
+        "--channels",
+        type=Parsed("channels", parse_channels),
+        multiple=True,
+        help="One electrode of the recording. Repeat it for each.",
+    ),
+    click.option("--wires", type=int, help="Electrodes have 1, 2 or 4 channels in a row."),
+    signal_options,
+]
+SORTING_KEYS = "labels", "cells", "channels", "wires"
+LEARNING_KEYS = "raw", *SORTING_KEYS, *FACTS
+
+
 @click.command()
-@click.argument("folder", metavar="[RUN_OR_SESSION]", required=False, type=FOLDER)
+@click.argument("folder", metavar="[RUN_OR_FILES]...", nargs=-1, type=SOURCE)
 @click.option("--spikes", type=FILE, multiple=True, help="A table, or a sorted spike file.")
-@click.option("--stimuli", type=FILE, help="A table, or Cheetah's event file.")
+@click.option(
+    "--stimuli",
+    metavar="FILE",
+    help="A table, Cheetah's event file, or 'artefacts' to find them in the recording.",
+)
 @click.option("--port", metavar="NAME", help="Of the event file, such as 'input 0.1'.")
 @with_options(CRITERIA)
+@with_options(RECORDING)
 @click.option("--report", type=FILE, metavar="FILE.html", help="Write the report, and its figures.")
 @click.option("--json", "as_json", is_flag=True, help="Print the verdicts as one JSON object.")
-def verdict(
-    folder: Path | None,
-    spikes: Sequence[Path],
-    stimuli: Path | None,
-    report: Path | None,
-    as_json: bool,
-    **given: Any,
-) -> None:
-    """Judge each unit of a run, of a Cheetah session, or of two tables.
+def verdict(folder: Sequence[Path], report: Path | None, as_json: bool, **given: Any) -> None:
+    """Judge each unit of a run, a Cheetah session, a raw recording, or two tables.
 
-    The tables have the columns timestamp_us,unit and timestamp_us, with site if there are several.
+    A recording comes with --templates, or with a sorting as 'templates' takes it. The tables have
+    the columns timestamp_us,unit and timestamp_us, with site if there are several.
     """
-    if bool(folder) == bool(spikes or stimuli) or bool(spikes) != bool(stimuli):
-        raise click.UsageError("Give a folder, or else both --spikes and --stimuli.")
     if report:
         if report.suffix.lower() not in (".html", ".htm"):
             raise click.UsageError("The name of the --report must end with .html.")
         import_extra("matplotlib", "plot")
-    sites, delay_us = given["site"], given["stimulator_delay"]
-    protocol = read_protocol(folder) if folder else None
+    run = next((path for path in folder if (path / SUMMARY).exists()), None)
+    protocol = read_protocol(run) if run else None
     criteria = make_criteria(given, protocol.criteria if protocol else None)
-    if folder and (folder / SUMMARY).exists():
-        evidence = read_runs(folder, criteria, sites, delay_us)
+    if run:
+        if len(folder) > 1:
+            raise click.UsageError(f"{run} is a run, with its own units; give it alone.")
+        _refuse(["spikes", "stimuli", "templates", *LEARNING_KEYS], "a run", given)
+        evidence = read_runs(run, criteria, given["site"], given["stimulator_delay"])
+    elif folder or given["raw"]:
+        evidence = _read_recording_or_session(folder, criteria, given)
+    elif given["spikes"] and given["stimuli"]:
+        if given["stimuli"] == ARTEFACTS:
+            raise click.UsageError("Artefacts are found in a recording; give it too.")
+        _refuse(["templates", *LEARNING_KEYS], "spike times alone", given)
+        evidence = _read_files(given["spikes"], given["stimuli"], given)
     else:
-        spikes, stimuli = session_files(folder) if folder else (spikes, stimuli)
-        evidence = read_files(spikes, stimuli or "", sites, delay_us or 0, given["port"])
+        raise click.UsageError("Give a folder or a recording, or else both --spikes and --stimuli.")
     verdicts = judge(evidence, criteria)
     if report:
         write_report(evidence, verdicts, criteria, report, protocol.strength if protocol else "")
@@ -97,6 +131,57 @@ def verdict(
         click.echo(json.dumps(verdicts_to_json(verdicts, criteria)))
     else:
         print_verdicts(verdicts)
+
+
+def _read_recording_or_session(
+    paths: Sequence[Path], criteria: Criteria, given: dict[str, Any]
+) -> Evidence:
+    """A Cheetah session whose raw file is absent, or has no stimuli, still has its spike files."""
+    others = any(given[key] for key in ("spikes", "templates", "raw"))
+    session = len(paths) == 1 and paths[0].is_dir() and files_of_kind(paths[0], "spikes")
+    if others or not session or given["stimuli"] == ARTEFACTS:
+        return _read_recording(paths, criteria, given)
+    if raw_files(paths[0]):
+        try:
+            return _read_recording(paths, criteria, given)
+        except NoStimuliError as error:
+            if not files_of_kind(paths[0], "events"):
+                raise
+            warn(f"only the spike files are used, since {error}")
+    _refuse(LEARNING_KEYS, "spike times alone", given)
+    if given["stimuli"]:
+        return _read_files(files_of_kind(paths[0], "spikes"), given["stimuli"], given)
+    return _read_files(*session_files(paths[0]), given)
+
+
+def _read_recording(paths: Sequence[Path], criteria: Criteria, given: dict[str, Any]) -> Evidence:
+    if given["templates"]:
+        _refuse(SORTING_KEYS, "--templates", given)
+    tables = [path for path in given["spikes"] if kind_of(path) != "spikes"]
+    if len(tables) > 1:
+        raise click.UsageError("With a recording, give all the spikes in one table.")
+    return read_recording(
+        [*paths, *(path for path in given["spikes"] if path not in tables)],
+        given["templates"],
+        given["stimuli"],
+        given["site"],
+        criteria,
+        spikes=next(iter(tables), None),
+        options=LearnOptions(**{key: given[key] for key in LEARNING_KEYS}),
+        stimulator_delay_us=given["stimulator_delay"] or 0,
+        port=given["port"],
+        meter=byte_progress,
+    )
+
+
+def _read_files(spikes: Sequence[Path], stimuli: str | Path, given: dict[str, Any]) -> Evidence:
+    return read_files(spikes, stimuli, given["site"], given["stimulator_delay"] or 0, given["port"])
+
+
+def _refuse(keys: Sequence[str], what: str, given: dict[str, Any]) -> None:
+    for option in verdict.params:
+        if option.name in keys and (given[option.name] or given[option.name] is False):
+            raise click.UsageError(f"{option.opts[0]} has no effect with {what}; leave it out.")
 
 
 @click.command()

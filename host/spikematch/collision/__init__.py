@@ -4,6 +4,7 @@ from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import Evidence
 from spikematch.collision.live import LiveScreen
 from spikematch.collision.protocol import Protocol, StimulationSite
+from spikematch.collision.recording import read_recording
 from spikematch.collision.report import write_report
 from spikematch.collision.sources import read_files, read_runs
 from spikematch.collision.verdict import Verdict, judge
@@ -17,6 +18,7 @@ __all__ = [
     "Verdict",
     "judge",
     "read_files",
+    "read_recording",
     "read_runs",
     "write_report",
 ]

@@ -13,10 +13,11 @@ from spikematch.collision.evidence import NO_TIMES, Evidence, Times, Trace, Wave
 from spikematch.collision.folder import SWEEPS, part_folders, read_protocol, read_shams
 from spikematch.collision.logbook import Logbook, event_times_us
 from spikematch.collision.protocol import StimulationSite, check_sites
+from spikematch.collision.stimuli import read_stimuli
 from spikematch.collision.sweeps import Sweep, SweepCutter, SweepReader
 from spikematch.engine.events import Pulse
 from spikematch.errors import SpikematchError, warn
-from spikematch.neuralynx import RawFile, kind_of, read_events, read_spikes
+from spikematch.neuralynx import RawFile, kind_of, read_spikes
 from spikematch.neuralynx.session import files_of_kind, leaving_out
 from spikematch.runs import folder
 from spikematch.runs.history import History
@@ -139,12 +140,7 @@ def read_files(
         if twice := sorted(found.keys() & peaks_us.keys()):
             raise SpikematchError(f"{path} has {twice[0]} too; give each unit in one file only")
         peaks_us |= {unit: np.unique(times_us) for unit, times_us in found.items()}
-    if kind_of(Path(stimuli)) == "events":
-        onsets_us = _read_edges(Path(stimuli), sites, port)
-    elif sites or port:
-        raise SpikematchError("a table names its own sites; leave out --site and --port")
-    else:
-        onsets_us = read_table(stimuli, "site", StimulationSite().name, better="edge_us")
+    onsets_us = read_stimuli(Path(stimuli), sites, port)
     if not peaks_us:
         raise SpikematchError("there are no sorted spikes; give files that have some")
     if not any(map(len, onsets_us.values())):
@@ -186,21 +182,6 @@ def _read_cells(path: Path) -> dict[str, Waveforms]:
         for cell in np.unique(file.cells[file.cells > 0])
         for own in [file.cells == cell]
     }
-
-
-def _read_edges(path: Path, sites: Sequence[StimulationSite], port: str | None) -> dict[str, Times]:
-    events = read_events(path)
-    check_sites(sites)
-    if sites:
-        bits = {site.name: site.line if site.input is None else site.input for site in sites}
-        return {name: events.edges(bit or 0, port) for name, bit in bits.items()}
-    edges = {f"input {bit}": events.edges(bit, port) for bit in range(16)}
-    used = {name: times_us for name, times_us in edges.items() if len(times_us)}
-    if len(used) > 1:
-        raise SpikematchError(
-            f"{path} has pulses on {', '.join(used)}; name the stimulus with --site NAME=BIT"
-        )
-    return used
 
 
 def _check_overlap(peaks_us: Mapping[str, Times], onsets_us: Mapping[str, Times]) -> None:

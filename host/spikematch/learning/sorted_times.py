@@ -21,6 +21,7 @@ from spikematch.learning.recut import Cutter, Spikes, recut
 from spikematch.neuralynx import build_packets, packet_counts
 from spikematch.neuralynx.packets import Packets
 from spikematch.recordings import Signal
+from spikematch.recordings.omitting import numbered_blocks
 from spikematch.recordings.signal import Electrodes, sample_times_us, wires_of
 from spikematch.units.unit import MOST_WIRES, Floats, Integers
 
@@ -41,11 +42,8 @@ class Counted:
         self.electrodes = signal.electrodes
 
     def blocks(self, progress: Progress | None = None) -> Iterator[Packets]:
-        count = 0
-        for packets in self._signal.blocks(progress):
-            times_us = sample_times_us(count + np.arange(len(packets)), self.rate_hz)
-            yield build_packets(times_us, packet_counts(packets))
-            count += len(packets)
+        for numbers, packets in numbered_blocks(self._signal, progress):
+            yield build_packets(sample_times_us(numbers, self.rate_hz), packet_counts(packets))
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ def sorted_examples(
             f"{sorting.path} was sorted at {sorting.rate_hz:g} Hz, and {signal.path} runs at "
             f"{signal.rate_hz:g} Hz; give the recording that was sorted"
         )
-    samples = _samples(sorting, signal)
+    samples = sample_numbers(sorting, signal)
     order = np.argsort(samples, kind="stable")
     samples, labels, counted = samples[order], sorting.cells[order], Counted(signal)
     prints = _footprints(samples, labels, counted, wires_of(signal))
@@ -120,7 +118,7 @@ def sorted_examples(
     return (cutter.examples() for cutter in cutters)
 
 
-def _samples(sorting: Sorting, signal: Signal) -> Integers:
+def sample_numbers(sorting: Sorting, signal: Signal) -> Integers:
     if sorting.segments is None or not sorting.segments.any():
         return sorting.samples
     lengths = getattr(signal, "segment_samples", [])

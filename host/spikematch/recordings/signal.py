@@ -139,4 +139,4 @@ class SampledSignal(ABC):
 
 def wires_of(signal: Signal) -> list[int]:
     """The channels that carry something, without those that only fill a board."""
-    return sorted(signal.wires if isinstance(signal, SampledSignal) else range(signal.channels))
+    return sorted(getattr(signal, "wires", range(signal.channels)))
