@@ -3,7 +3,7 @@
 
 constants:
   ID: 0x534d4850  # "SMHP"
-  VERSION: 1
+  VERSION: 2
   KIND_EARLY: 0
   KIND_ENVELOPE: 1
   KIND_FIR: 2

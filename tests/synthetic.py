@@ -25,6 +25,22 @@ def marker_plan(channels=(0,), rate_hz=32_000):
     return compile_plan(marker_units(channels, rate_hz))
 
 
+def railed_packets(count, spans, channels=32, start_us=1_000_000):
+    """Each span is (first sample, end, channel), and holds that wire on the converter's rail."""
+    counts = np.zeros((count, channels), np.int32)
+    for first, end, channel in spans:
+        counts[first:end, channel] = 2**23 - 1
+    return build_packets(start_us + np.arange(count) * 1_000_000 // 32_000, counts)
+
+
+def restless_packets(count, channels):
+    """Every wire is on its rail again and again, each at its own times."""
+    rng = np.random.default_rng(0)
+    starts = rng.integers(count, size=(channels, count // 100))
+    spans = [(first, first + 2, wire) for wire, own in enumerate(starts) for first in own]
+    return railed_packets(count, spans, channels)
+
+
 def marker_packets(count, marks=(), channels=32, start_us=1_000_000, rate_hz=32_000):
     """Marks are (sample, channel). None matches within 64 samples of a gap, or 33 of a swap."""
     counts = np.zeros((count, channels), np.int32)

@@ -11,7 +11,7 @@ from spikematch import SpikematchError
 from spikematch.engine.events import Match, Notice, Pulse, Refusal
 from spikematch.engine.rules import GuardRules, LineRules, Route
 from spikematch.platforms import LiveOptions, open_platform
-from synthetic import marker_packets, marker_plan
+from synthetic import marker_packets, marker_plan, railed_packets
 
 START_US = 1_000_000
 FREE = LineRules(min_interval_us=0)
@@ -59,6 +59,18 @@ def make(request, tool):
             return platform
 
         yield make
+
+
+def test_a_blank_says_which_electrodes_it_hides(make):
+    platform = make(channels=(0, 1, 2))
+    events = platform.feed(railed_packets(400, [(100, 200, 0), (120, 130, 2)]))
+    assert only(Notice, events) == [
+        (at(100), "blank", "artefact"),
+        (at(100), "unhide", "M.1,M.2"),
+        (at(120), "hide", "M.2"),
+        (at(153), "unhide", "M.2"),
+        (at(223), "unblank", ""),
+    ]
 
 
 def test_unarmed_matches_are_logged_and_move_no_line(make):

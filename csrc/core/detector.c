@@ -1,5 +1,7 @@
 #include "core/node.h"
 
+_Static_assert(64 * SM_SITE_WORDS == SM_MAX_NODES, "a bit for each site");
+
 struct sm_detector {
     struct sm_signal signal;
     _Alignas(SM_ALIGNMENT) int32_t baselines[SM_MAX_CHANNELS];
@@ -9,6 +11,7 @@ struct sm_detector {
 
     struct sm_blanking blanking;
     uint32_t requested_us, hidden;
+    uint64_t seeing[SM_SITE_WORDS];
     int blanked;
     uint64_t request_ends_us, input_ends_us;
     int32_t cleaned[SM_MAX_CHANNELS];
@@ -75,6 +78,7 @@ static void remove_tails(struct sm_detector *detector, enum sm_blank blank)
 static void hide_from_nodes(struct sm_detector *detector, enum sm_blank blank)
 {
     const struct sm_plan *plan = detector->plan;
+    __builtin_memset(detector->seeing, 0, sizeof detector->seeing);
     for (uint32_t i = 0; i < plan->image->nodes; i++) {
         const struct sm_node *node = plan->nodes + i;
         const struct sm_site *site = &((const struct sm_site_image *)node->image)->site;
@@ -83,6 +87,8 @@ static void hide_from_nodes(struct sm_detector *detector, enum sm_blank blank)
             hidden |= sm_tail_hides(detector->signal.tails + site->channels[wire]);
         if (hidden)
             node->type->hide(node->image, node->state, detector->signal.tick + 1);
+        else
+            detector->seeing[i / 64] |= UINT64_C(1) << i % 64;
     }
 }
 
@@ -129,6 +135,11 @@ void sm_detector_blank(struct sm_detector *detector, uint32_t duration_us)
 uint32_t sm_detector_hidden(const struct sm_detector *detector)
 {
     return detector->hidden;
+}
+
+const uint64_t *sm_detector_seeing(const struct sm_detector *detector)
+{
+    return detector->seeing;
 }
 
 uint32_t sm_detector_ttl(const struct sm_detector *detector)

@@ -7,7 +7,7 @@
 #include "core/packet.h"
 #include "core/stream.h"
 
-enum { SM_MAX_UNITS = 4096 };
+enum { SM_MAX_UNITS = 4096, SM_SITE_WORDS = 16 };
 
 struct sm_match {
     uint64_t timestamp_us; /* of the deciding packet */
@@ -65,6 +65,8 @@ void sm_detector_set_blanking(struct sm_detector *detector, const struct sm_blan
 void sm_detector_blank(struct sm_detector *detector, uint32_t duration_us);
 /* Why the last sample was hidden from some site: a mask of sm_hidden. */
 uint32_t sm_detector_hidden(const struct sm_detector *detector);
+/* If it was, the sites that saw it all the same: SM_SITE_WORDS masks of places in the plan. */
+const uint64_t *sm_detector_seeing(const struct sm_detector *detector);
 uint32_t sm_detector_ttl(const struct sm_detector *detector);
 
 /* The words must stay in place until sm_detector_prepare has returned. */

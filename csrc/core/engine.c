@@ -1,5 +1,6 @@
 #include "core/engine.h"
 
+#include "core/blanks.h"
 #include "core/lateness.h"
 
 enum { COMMAND_CAPACITY = 16, ALIGNMENT = 64, INPUT_BITS = 32, INPUT_EDGES_A_SECOND = 200 };
@@ -18,7 +19,8 @@ struct sm_engine {
     uint64_t stimulus_asked_ns, stimulus_cause_us, stimulus_patience_ns;
     struct sm_blanking blanking;
     uint64_t pulses_blanked;
-    uint32_t blank_us, hidden, ttl;
+    struct sm_blank_log blank_log;
+    uint32_t blank_us, ttl;
     uint64_t input_second_us;
     uint8_t input_edges[INPUT_BITS];
     struct sm_guard guard;
@@ -126,7 +128,7 @@ uint64_t sm_engine_lateness(const struct sm_engine *engine)
 int sm_engine_has_room(struct sm_engine *engine)
 {
     uint32_t of_matches = (sm_plan_units(engine->program.plan) + 1) * (1 + SM_REFUSAL_CODES);
-    uint32_t of_trains_and_notices = SM_LINES * (SM_MAX_TRAIN + 2);
+    uint32_t of_trains_and_notices = SM_LINES * (SM_MAX_TRAIN + 2) + SM_BLANK_LOG_EVENTS;
     uint32_t room = engine->events.capacity - sm_ring_used(&engine->events);
     return room >= of_matches + of_trains_and_notices;
 }
@@ -135,6 +137,7 @@ static void load(struct sm_engine *engine, const struct sm_program *program)
 {
     int new_plan = program->plan != engine->program.plan;
     engine->program = *program;
+    engine->blank_log.new_plan |= new_plan;
     engine->guard.plan = program->tag;
     if (new_plan && engine->detector)
         sm_detector_load(engine->detector, program->plan);
@@ -277,20 +280,6 @@ static void request_blank(struct sm_engine *engine)
     engine->blank_us = 0;
 }
 
-static void note_blanks(struct sm_engine *engine)
-{
-    uint32_t hidden = sm_detector_hidden(engine->detector);
-    if (hidden & SM_HIDDEN_REQUEST_BEGINS)
-        sm_guard_notice(&engine->guard, SM_EVENT_BLANK, SM_HIDDEN_REQUEST);
-    if (hidden & ~engine->hidden & SM_HIDDEN_INPUT)
-        sm_guard_notice(&engine->guard, SM_EVENT_BLANK, SM_HIDDEN_INPUT);
-    if (hidden == SM_HIDDEN_ARTEFACT && !engine->hidden)
-        sm_guard_notice(&engine->guard, SM_EVENT_BLANK, SM_HIDDEN_ARTEFACT);
-    if (!hidden && engine->hidden)
-        sm_guard_notice(&engine->guard, SM_EVENT_UNBLANK, 0);
-    engine->hidden = hidden;
-}
-
 /* Each bit has its own allowance, so that a fast clock on one does not hide the others. */
 static void note_input(struct sm_engine *engine, uint64_t timestamp_us)
 {
@@ -344,8 +333,10 @@ static int finish(struct sm_engine *engine, enum sm_receipt receipt, uint64_t se
         sm_detector_match(engine->detector, on_match, engine);
         if (engine->stimulus.lines)
             give_stimulus(engine, stream->timestamp_us);
-        note_blanks(engine);
+        sm_log_blank(&engine->blank_log, engine->detector, guard);
         note_input(engine, stream->timestamp_us);
+        if (engine->blank_log.hidden)
+            sm_log_seeing(&engine->blank_log, engine->detector, guard);
         sm_detector_prepare(engine->detector);
     } else if (receipt == SM_RECEIVED_TOO_FEW_CHANNELS) {
         sm_guard_fault(guard, SM_FAULT_TOO_FEW_CHANNELS, stream->channels);

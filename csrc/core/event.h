@@ -39,8 +39,14 @@ enum sm_event_kind {
     SM_EVENT_RESTART = 9,
     SM_EVENT_BLANK = 10, /* amount: one bit of sm_hidden */
     SM_EVENT_UNBLANK = 11,
-    SM_EVENT_INPUT = 12 /* amount: the amplifier's TTL word */
+    SM_EVENT_INPUT = 12, /* amount: the amplifier's TTL word */
+    /* Within a blank. amount: a mask of the plan's sites from 64 * unit on, or 0 to hide all */
+    SM_EVENT_HIDE = 13,
+    SM_EVENT_UNHIDE = 14
 };
+
+/* After so many of those two in a window of 2^bits microseconds, a blank hides all until the next. */
+enum { SM_SITE_WINDOW_EVENTS = 256, SM_SITE_WINDOW_BITS = 17 };
 
 /* The unit of a pulse that the host asked for. */
 enum { SM_NO_UNIT = 0xFFFF };

@@ -133,7 +133,7 @@ module sm_core #(
     reg accepted, was_matching;
     wire pulsed, request_begins, by_input, blank, blank_begins, filtering, any_hidden, matching,
         matched;
-    wire wire_hidden, wire_recovering;
+    wire wire_hidden, wire_recovering, site_valid, site_hidden;
     wire start = accepted && !filtering;
     wire [8:0] channel;
     wire [255:0] history;
@@ -159,7 +159,8 @@ module sm_core #(
 
     // The guard.
     wire tick, jump, trigger_valid, take, stale_stimulus, triggering, armed, faults;
-    wire judging, logging, timing, noticing, guard_valid, notice_valid, event_ready;
+    wire judging, logging, timing, noticing, listing, guard_valid, notice_valid, seeing_valid,
+        event_ready;
     wire [39:0] now_us;
     wire [31:0] jump_us, score, high, fault_amount;
     wire [10:0] unit;
@@ -167,7 +168,7 @@ module sm_core #(
     wire [2:0] fault;
     wire [7:0] tag = header[`HEADER_TAG];
     wire [7:0] fault_tag;
-    wire [`EVENT_BITS-1:0] guard_data, notice_data;
+    wire [`EVENT_BITS-1:0] guard_data, notice_data, seeing_data;
 
     wire [31:0] mac_lateness_us;
     sm_lateness lateness (
@@ -190,18 +191,23 @@ module sm_core #(
         .restart(commit && restart && known_channels != 0), .sample(start), .artefact(any_hidden),
         .ttl(packet_ttl), .busy(noticing), .event_valid(notice_valid), .event_data(notice_data),
         .event_ready(event_ready && !guard_valid), .*);
+    sm_seeing #(SITES) site_notices (
+        .timestamp(newest_us), .new_plan(swapped), .sample(start), .hidden(blank || any_hidden),
+        .sites_end(was_matching && !matching), .busy(listing), .event_valid(seeing_valid),
+        .event_data(seeing_data), .event_ready(event_ready && !guard_valid && !noticing), .*);
 
     wire [$clog2(EVENTS):0] waiting;
     wire [31:0] event_word, events_lost, match_count, pulse_count, refusal_count;
-    wire event_valid = guard_valid || notice_valid;
-    wire [`EVENT_BITS-1:0] event_data = guard_valid ? guard_data : notice_data;
+    wire event_valid = guard_valid || notice_valid || (seeing_valid && !noticing);
+    wire [`EVENT_BITS-1:0] event_data =
+        guard_valid ? guard_data : noticing ? notice_data : seeing_data;
     sm_events #(EVENTS) events (
         .lossless(replay), .valid(event_valid), .data(event_data), .ready(event_ready),
         .word(event_word), .pop_word(read && read_address == `AT_EVENT), .lost(events_lost), .*);
 
     assign ttl = control[`CONTROL_PINS] && !replay ? high : 0;
     assign quiet = !(parsing || tallying || filtering || accepted || matching || was_matching ||
-                     triggering || judging || noticing || (replay && logging));
+                     triggering || judging || noticing || listing || (replay && logging));
     assign idle = quiet && dma_idle && !logging;
 
     // What the host reads.

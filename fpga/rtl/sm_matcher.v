@@ -40,6 +40,8 @@ module sm_matcher #(
     output wire [$clog2(EARLY_UNITS)+2:0] ceiling_index,
     input wire [`CEILING_BITS-1:0] ceiling,
 
+    output wire site_valid,  // for each of the plan's own sites in turn
+    output wire site_hidden,
     output wire matched,
     output wire [10:0] unit,
     output wire [9:0] age,
@@ -89,6 +91,7 @@ module sm_matcher #(
     wire signed [17:0] elapsed = forget ? -unsettled - new_site[`SITE_FILLING] :
                                  old_elapsed + (old_elapsed != `SM_TAPS);
     wire hides = hidden || blank, wiped = forget || hides;
+    assign {site_valid, site_hidden} = {job_valid && new_site[`SITE_KIND] != `KIND_FIR, hides};
     wire [31:0] energy_sum = forget ? 0 : old[`STATE_ENERGY_SUM];
     wire [`STATE_BITS-1:0] state;
     assign state[`STATE_ELAPSED] = hides && hidden_for < elapsed ? hidden_for : elapsed;

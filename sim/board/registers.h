@@ -3,7 +3,7 @@
 
 enum hpp_constant {
     HPP_MAP_ID = 1397573712,
-    HPP_MAP_VERSION = 1,
+    HPP_MAP_VERSION = 2,
     HPP_MAP_KIND_EARLY = 0,
     HPP_MAP_KIND_ENVELOPE = 1,
     HPP_MAP_KIND_FIR = 2,

@@ -7,7 +7,7 @@ from scenes import random_scene
 from spikematch.engine.events import Match, Notice, Pulse, Refusal
 from spikematch.neuralynx import to_old_byte_order
 from spikematch.runs import BlankingRules, GuardRules, LineRules, Route
-from synthetic import marker_packets, marker_plan
+from synthetic import marker_packets, marker_plan, restless_packets
 
 
 def tables(events):
@@ -75,6 +75,21 @@ def test_swaps_and_a_bad_network_give_the_same_events(both, seed):
         return events
 
     assert_equal(both(GuardRules()), scenario)
+
+
+def test_many_restless_electrodes_give_the_same_blanks(both):
+    plans = marker_plan(range(70)), marker_plan(range(95, 0, -1))
+    parts = np.split(restless_packets(3000, 96), [60])
+
+    def scenario(platform):
+        events = []
+        for plan, part in zip(plans, parts, strict=True):
+            platform.load(plan, {})
+            events += platform.feed(part)
+        return events
+
+    _, notices, _, _ = assert_equal(both(GuardRules()), scenario)
+    assert sum(notice[1:] == ("hide", "") for notice in notices) >= 2
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,7 +1,15 @@
 """What an engine reports. Every `timestamp_us` is on the amplifier's clock."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from spikematch.quantities import format_duration, parse_duration
+
+MAX_NOTICE_UNITS = 1000
+"""Keeps a row within the 128 kB field that readers of CSV allow."""
+_LOSS, _PAUSE = "packets missing: ", "pause: "
 
 
 class Match(NamedTuple):
@@ -39,6 +47,34 @@ class Notice(NamedTuple):
     timestamp_us: int
     kind: str
     detail: str
+
+    @classmethod
+    def of_units(cls, timestamp_us: int, kind: str, units: Sequence[str]) -> list["Notice"]:
+        return [
+            cls(timestamp_us, kind, ",".join(units[first : first + MAX_NOTICE_UNITS]))
+            for first in range(0, len(units), MAX_NOTICE_UNITS)
+        ]
+
+    @classmethod
+    def of_loss(cls, timestamp_us: int, packets: int) -> "Notice":
+        return cls(timestamp_us, "gap", f"{_LOSS}{packets}")
+
+    @classmethod
+    def of_pause(cls, timestamp_us: int, duration_us: int) -> "Notice":
+        return cls(timestamp_us, "gap", f"{_PAUSE}{format_duration(duration_us)}")
+
+    @property
+    def units(self) -> list[str]:
+        """Those of a `hide` or an `unhide`. A `hide` that names none is of all."""
+        return self.detail.split(",") if self.detail and self.kind in ("hide", "unhide") else []
+
+    def gap_us(self, rate_hz: float) -> int:
+        """The time since the packet before a `gap`, and 0 for any other notice."""
+        if self.kind == "gap" and self.detail.startswith(_LOSS):
+            return math.ceil((int(self.detail.removeprefix(_LOSS)) + 1) * 1e6 / rate_hz)
+        if self.kind == "gap" and self.detail.startswith(_PAUSE):
+            return parse_duration(self.detail.removeprefix(_PAUSE))
+        return 0
 
 
 Event = Match | Pulse | Refusal | Notice

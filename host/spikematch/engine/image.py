@@ -29,6 +29,7 @@ def dtype_of(ctype: Any) -> "np.dtype[Any]":
 
 HEADER = dtype_of("struct sm_image")
 NODE = dtype_of("struct sm_node_image")
+SITE = dtype_of("struct sm_site_image")
 EARLY = dtype_of("struct sm_early_image")
 ROW_BLOCK = dtype_of("struct sm_row_block")
 UNIT_RULE = dtype_of("struct sm_unit_rule")
@@ -57,6 +58,13 @@ def split_image(image: bytes) -> Iterator[tuple[int, bytes]]:
         kind, size = np.frombuffer(image, NODE, 1, offset)[0].item()
         yield kind, image[offset : offset + size]
         offset += size
+
+
+def site_units(image: bytes) -> Iterator[range]:
+    """For each site, its units' places in the plan."""
+    for _, node in split_image(image):
+        site = np.frombuffer(node, SITE, 1)[0]["site"]
+        yield range(site["first_unit"], site["first_unit"] + site["units"])
 
 
 def split_early(node: bytes) -> tuple[Any, Any, Any]:

@@ -6,6 +6,7 @@ from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 
 from spikematch.engine.events import Event, Match, Notice, Pulse, Refusal, Status
+from spikematch.engine.image import site_units
 from spikematch.engine.native import ffi, lib
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import LINES, GuardRules, Route
@@ -13,6 +14,7 @@ from spikematch.errors import SpikematchError
 from spikematch.quantities import format_duration
 
 NO_BUDGET = 2**64 - 1
+SITES_PER_WORD = 64
 
 
 def _names(enum: str) -> dict[int, str]:
@@ -30,9 +32,15 @@ class Legend(NamedTuple):
     unit_names: tuple[str, ...] = ()
     rate_hz: float = 0
     channels: int = 0
+    site_units: tuple[range, ...] = ()
 
     def name(self, unit: int) -> str:
         return "" if unit == lib.SM_NO_UNIT else self.unit_names[unit]
+
+    def names_on(self, word: int, mask: int) -> list[str]:
+        """The units on the sites in one word of a mask."""
+        sites = (self.site_units[SITES_PER_WORD * word + bit] for bit in masked_lines(mask))
+        return [self.unit_names[unit] for units in sites for unit in units]
 
 
 class Legends(list[Legend]):
@@ -42,7 +50,7 @@ class Legends(list[Legend]):
         super().__init__([Legend()])
 
     def tag_of(self, plan: Plan) -> int:
-        legend = Legend(plan.unit_names, plan.rate_hz, plan.channels)
+        legend = Legend(plan.unit_names, plan.rate_hz, plan.channels, tuple(site_units(plan.image)))
         if legend not in self:
             self.append(legend)
         return self.index(legend)
@@ -123,15 +131,13 @@ def _notice(event: Any, legend: Legend, rules: GuardRules) -> tuple[str, str]:
             return "fault", describe_fault(event, legend, rules)
         case lib.SM_EVENT_PLAN:
             return "plan", f"units: {len(legend.unit_names)}"
-        case lib.SM_EVENT_LOSS:
-            return "gap", f"packets missing: {event.amount}"
-        case lib.SM_EVENT_PAUSE:
-            return "gap", f"pause: {format_duration(event.amount)}"
         case lib.SM_EVENT_BLANK:
             causes = {lib.SM_HIDDEN_REQUEST: "pulse", lib.SM_HIDDEN_INPUT: "input"}
             return "blank", causes.get(event.amount, "artefact")
         case lib.SM_EVENT_UNBLANK:
             return "unblank", ""
+        case lib.SM_EVENT_HIDE:
+            return "hide", ""
         case lib.SM_EVENT_INPUT:
             return "input", f"{event.amount:#x}"
         case _:
@@ -151,6 +157,13 @@ def unpack_event(event: Any, legend: Legend, rules: GuardRules) -> Iterator[Even
     elif event.kind == lib.SM_EVENT_REFUSAL:
         for line in masked_lines(event.lines):
             yield Refusal(time_us, legend.name(event.unit), line, REFUSALS[event.code])
+    elif event.kind == lib.SM_EVENT_LOSS:
+        yield Notice.of_loss(time_us, event.amount)
+    elif event.kind == lib.SM_EVENT_PAUSE:
+        yield Notice.of_pause(time_us, event.amount)
+    elif event.kind in (lib.SM_EVENT_HIDE, lib.SM_EVENT_UNHIDE) and event.amount:
+        kind = "hide" if event.kind == lib.SM_EVENT_HIDE else "unhide"
+        yield from Notice.of_units(time_us, kind, legend.names_on(event.unit, event.amount))
     else:
         yield Notice(time_us, *_notice(event, legend, rules))
 

@@ -5,7 +5,7 @@ from enum import IntEnum
 from spikematch.hpp.fields import Field, Record
 
 ID = 1397573712
-VERSION = 1
+VERSION = 2
 KIND_EARLY = 0
 KIND_ENVELOPE = 1
 KIND_FIR = 2

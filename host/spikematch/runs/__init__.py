@@ -2,6 +2,7 @@
 
 from spikematch.engine.rules import BlankingRules, GuardRules, LineRules, Route
 from spikematch.platforms.base import LiveOptions
+from spikematch.runs.blanks import Blanks
 from spikematch.runs.capturing import capture
 from spikematch.runs.live import Run
 from spikematch.runs.playback import repeat, replay
@@ -9,6 +10,7 @@ from spikematch.runs.settings import Settings, Triggers
 
 __all__ = [
     "BlankingRules",
+    "Blanks",
     "GuardRules",
     "LineRules",
     "LiveOptions",

@@ -19,6 +19,7 @@ from spikematch.errors import SpikematchError, warn
 from spikematch.home import active_units_path
 from spikematch.platforms.base import Platform
 from spikematch.runs import folder
+from spikematch.runs.blanks import OpenBlank
 from spikematch.runs.histogram import Histogram
 from spikematch.runs.settings import Settings, Triggers, to_options
 from spikematch.text import SETTINGS_VERSION, write_atomically
@@ -58,6 +59,7 @@ class Journal:
         self.refused_by_host = 0
         """Triggers that were dropped before they reached the guard."""
         self.uploads: list[dict[str, Any]] = []
+        self.open_blank = OpenBlank()
         self._updates = self._pulses = 0
         self._sizes: dict[str, float] = {}
         self._unlogged_updates = ""
@@ -177,6 +179,8 @@ class Journal:
             elif event.kind == "restart" and not self.facts["before_restart"]:
                 rows = {"matches": self._matches.total(), "pulses": self._pulses}
                 self.facts["before_restart"] = rows
+            else:
+                self.open_blank.follow(event)
         updates, self._unlogged_updates = self._unlogged_updates, ""
         if not self.facts["log_error"]:
             self.folder.append(events, updates)

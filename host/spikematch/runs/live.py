@@ -218,8 +218,10 @@ class Run:
         self.disarm()
         journal = self._journal.branch(path, units_text)
         self._collect()
-        self._log([Notice(self.status().timestamp_us, "lines", f"lent to {path.name}")])
-        self._chapter = chapter.Chapter(journal, self.status(), follow, end)
+        status = self.status()
+        self._log([Notice(status.timestamp_us, "lines", f"lent to {path.name}")])
+        self._chapter = chapter.Chapter(journal, status, follow, end)
+        self._chapter.record([*self._journal.open_blank.notices(status.timestamp_us)])
         self.set_routes({})
 
     def close_chapter(self) -> None:
