@@ -1,5 +1,7 @@
 """The electrical artefact of one stimulation site, on every channel."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import signal, special
@@ -14,6 +16,8 @@ MAX_PULSE_US = 700
 
 Groups = NDArray[np.int64]
 """Each channel's electrode, numbered from 0."""
+Adder = Callable[[NDArray[np.float32], slice], None]
+"""Adds these rows of one trial to as many of the signal. A whole trial would stall a live brain."""
 
 
 class Artefact:
@@ -34,7 +38,9 @@ class Artefact:
         pulse_gains, decay_gains = self._gains()
         parts = [pulse * pulse_gains, *(each * decay_gains for each in (*decays, stretch))]
         size = height_uv * fade_out(self._lags_us)
-        self._parts = np.array([self._filtered(p, fine_hz) * size for p in parts], np.float32)
+        fine = np.array([self._filtered(part, fine_hz) * size for part in parts], np.float32)
+        # As [part, sample, channel], for each fraction of a sample.
+        self._parts = [fine[:, step::OVERSAMPLING].copy() for step in range(OVERSAMPLING + 1)]
 
         spreads = self._rng("variation").uniform([0.01, 0.02, 0.03, 0.01], [0.05, 0.08, 0.1, 0.05])
         self._spreads = spreads[:, None] * ("variation" in troubles)
@@ -43,22 +49,22 @@ class Artefact:
         growth = rng.uniform([0.05, 0.1, 0.2, -0.1], [0.25, 0.5, 0.8, 0.2])[:, None]
         self._growth = growth * self._by_electrode(rng, 0.5, 1.3) * ("growth" in troubles)
 
-    def draw(self, rng: np.random.Generator, earlier: int, phase: float) -> NDArray[np.float32]:
-        """Microvolts as [sample, channel], whose first is `phase` samples after the onset."""
-        own = rng.standard_normal((len(self._parts), self._groups.max() + 1))[:, self._groups]
-        weights = self._spreads * (rng.standard_normal((len(self._parts), 1)) + 0.3 * own)
+    def draw(self, rng: np.random.Generator, earlier: int, phase: float) -> Adder:
+        """One trial, whose first row is `phase` samples after the onset."""
+        own = rng.standard_normal((len(self._spreads), self._groups.max() + 1))[:, self._groups]
+        weights = self._spreads * (rng.standard_normal((len(self._spreads), 1)) + 0.3 * own)
         weights += self._growth * -np.expm1(-earlier / self._growth_stimuli)
         weights[:-1] += 1
         step, share = divmod(phase * OVERSAMPLING, 1)
-        below, above = (
-            np.einsum(
-                "psc,pc->sc",
-                self._parts[:, first::OVERSAMPLING][:, : self.samples],
-                (weights * nearness).astype(np.float32),
-            )
-            for first, nearness in ((int(step), 1 - share), (int(step) + 1, share))
-        )
-        return np.asarray(below + above)
+        below, above = (np.asarray(weights * near, np.float32) for near in (1 - share, share))
+        early, late = self._parts[int(step)], self._parts[int(step) + 1]
+
+        def add(microvolts: NDArray[np.float32], rows: slice) -> None:
+            microvolts += np.einsum("psc,pc->sc", early[:, rows], below)
+            if share:
+                microvolts += np.einsum("psc,pc->sc", late[:, rows], above)
+
+        return add
 
     def _rng(self, trouble: str) -> np.random.Generator:
         return self._troubles.rng(trouble, self._line)

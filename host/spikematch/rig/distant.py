@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.rig.artefact import Adder
 from spikematch.rig.scene import Scene
 from spikematch.rig.shapes import Floats, draw_shape
 from spikematch.rig.troubles import Troubles
@@ -89,9 +90,14 @@ class Volley:
         self._jitters_us = 15 * 10 ** rng.random(self._cells.count)
         self._chances = rng.uniform(0.4, 1.15, self._cells.count)
 
-    def add(
-        self, microvolts: NDArray[np.float32], lags_us: Floats, rng: np.random.Generator
-    ) -> None:
+    def draw(self, rng: np.random.Generator, lags_us: Floats, channels: int) -> Adder:
         cells = np.flatnonzero(rng.random(self._cells.count) < self._chances)
         peaks_us = rng.normal(self._latencies_us[cells], self._jitters_us[cells]) - lags_us[0]
-        self._cells.add(microvolts, cells, np.maximum(peaks_us, BEFORE_US))
+        samples = lags_us.searchsorted(peaks_us.max(initial=0)) + self._cells.samples + 1
+        spikes = np.zeros((samples, channels), np.float32)
+        self._cells.add(spikes, cells, np.maximum(peaks_us, BEFORE_US))
+
+        def add(microvolts: NDArray[np.float32], rows: slice) -> None:
+            microvolts[: len(spikes[rows])] += spikes[rows]
+
+        return add

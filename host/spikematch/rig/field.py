@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spikematch.rig.artefact import Groups, fade_out
+from spikematch.rig.artefact import Adder, Groups, fade_out
 from spikematch.rig.shapes import Floats
 from spikematch.rig.troubles import Troubles, log_uniform
 
@@ -29,7 +29,8 @@ class Wave(NamedTuple):
 def synaptic_wave(widths: Floats) -> Floats:
     """It rises faster than it falls, and is 1 at 0."""
     rise = np.maximum(1 + widths / 2, 0)
-    return np.asarray((rise * np.exp(1 - rise)) ** 3)
+    root = rise * np.exp(1 - rise)
+    return np.asarray(root * root * root)
 
 
 def population_spike(widths: Floats) -> Floats:
@@ -74,12 +75,20 @@ class Field:
             )
             self._waves.append(wave)
 
-    def add(
-        self, microvolts: NDArray[np.float32], lags_us: Floats, rng: np.random.Generator
-    ) -> None:
+    def draw(self, rng: np.random.Generator, lags_us: Floats) -> Adder:
+        drawn = []
         for wave in self._waves:
             peaks_us = wave.latencies_us + rng.normal(0, wave.jitter_us)
-            widths = (lags_us[:, None] - peaks_us) / (wave.width_us * rng.normal(1, 0.04))
+            width_us = wave.width_us * rng.normal(1, 0.04)
             sizes = rng.normal(1, wave.spread) * rng.normal(1, wave.spread / 3, len(peaks_us))
-            forms = wave.form(widths) * sizes * fade_out(lags_us)[:, None]
-            microvolts += forms.astype(np.float32)[:, self._groups] * np.float32(wave.microvolts)
+            sizes_uv = (sizes[self._groups] * wave.microvolts).astype(np.float32)
+            drawn.append((wave.form, peaks_us, width_us, sizes_uv))
+
+        def add(microvolts: NDArray[np.float32], rows: slice) -> None:
+            own_us = lags_us[rows, None]
+            fading = fade_out(own_us)
+            for form, peaks_us, width_us, sizes_uv in drawn:
+                forms = (form((own_us - peaks_us) / width_us) * fading).astype(np.float32)
+                microvolts += forms.take(self._groups, axis=1) * sizes_uv
+
+        return add

@@ -25,6 +25,8 @@ DEFAULT_NEURONS = {4: 4, 2: 3, 1: 2}
 """By the electrode's wires."""
 PEAKS_UV, FIRING_HZ = (250, 70), (5, 15)
 OVERLAP_US = 500
+SETTLED_US = 2000
+"""From the end of a saturation to the first peak that is sure to show."""
 AXONS = tuple(ISOLATED)
 SYNAPSES = (
     *["synaptic", "synaptic, fixed latency"] * 2,
@@ -116,6 +118,13 @@ class Preparation:
         if synapse and synapse.line == line:
             return SYNAPTIC, synapse.latency_us
         return NO_RESPONSE, None
+
+    def is_obscured(self, unit: str, line: int = 0) -> bool:
+        """Whether a long saturation or a spike-shaped artefact may leave no way to the truth."""
+        cell, latency_us = self.cells[unit], self.truth(unit, line)[1] or 0
+        if "saturation" in self.troubles and latency_us < self.troubles.saturation_us + SETTLED_US:
+            return True
+        return self.troubles.applied_to(cell, unit).field_us is not None
 
     def animal(self, seed: int) -> SimulatedAnimal:
         return SimulatedAnimal(self.scene, self.cells, seed, self.troubles)

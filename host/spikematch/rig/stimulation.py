@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.neuralynx.packets import RAW_FULL_SCALE
-from spikematch.rig.artefact import Artefact, Groups
+from spikematch.rig.artefact import Adder, Artefact, Groups
 from spikematch.rig.distant import Volley
 from spikematch.rig.field import Field
 from spikematch.rig.scene import Scene
@@ -61,14 +61,17 @@ class Stimulus(NamedTuple):
     onset_us: float
     line: int
     first: int
-    """The sample at which `microvolts` begins."""
-    microvolts: NDArray[np.float32]
+    end: int
+    """It shows in the samples from the first up to this."""
+    parts: tuple[Adder, ...]
 
     def add_to(self, microvolts: NDArray[np.float32], first: int) -> None:
         """To a block that begins at sample `first`."""
-        own = self.microvolts[max(first - self.first, 0) :]
-        block = microvolts[max(self.first - first, 0) :]
-        block[: len(own)] += own[: len(block)]
+        start, end = max(first, self.first), min(first + len(microvolts), self.end)
+        for add in self.parts if start < end else ():
+            add(
+                microvolts[start - first : end - first], slice(start - self.first, end - self.first)
+            )
 
     def read_back(self, ttl: NDArray[np.uint32], times_us: Floats) -> None:
         read_back(ttl, times_us - self.onset_us, self.line)
@@ -99,12 +102,14 @@ class Stimulation:
         site, sample_us = self._sites[line], 1e6 / self._scene.rate_hz
         first = math.ceil(onset_us / sample_us - 1e-6)
         phase = max(first - onset_us / sample_us, 0)
-        microvolts = np.ascontiguousarray(site.artefact.draw(self._rng, self._count, phase))
-        lags_us = (phase + np.arange(len(microvolts))) * sample_us
-        site.field.add(microvolts, lags_us, self._rng)
-        site.volley.add(microvolts, lags_us, self._rng)
+        lags_us = (phase + np.arange(site.artefact.samples)) * sample_us
+        parts = (
+            site.artefact.draw(self._rng, self._count, phase),
+            site.field.draw(self._rng, lags_us),
+            site.volley.draw(self._rng, lags_us, len(self._groups)),
+        )
         self._count += 1
-        self.recent.append(Stimulus(onset_us, line, first, microvolts))
+        self.recent.append(Stimulus(onset_us, line, first, first + len(lags_us), parts))
         return self.recent[-1]
 
     def add(self, microvolts: NDArray[np.float32], first: int) -> None:
@@ -114,7 +119,7 @@ class Stimulation:
 
     def forget(self, before: int) -> None:
         """Those that have ended by this sample."""
-        self.recent = [each for each in self.recent if each.first + len(each.microvolts) > before]
+        self.recent = [each for each in self.recent if each.end > before]
 
     def overload(self, microvolts: NDArray[np.float32], times_us: Floats) -> None:
         """The last step, since it hides whatever else the signal holds."""
