@@ -1,20 +1,35 @@
-"""One figure for a unit and a site: sweeps by kind of trial, a raster, and response by delay."""
+"""One figure for a unit and a site: its sweeps, their means, a raster, and response by delay."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from spikematch.collision.averages import averaged_trials, difference, shapes
+from spikematch.collision.blindness import blind_spans_us
 from spikematch.collision.criteria import Criteria
-from spikematch.collision.evidence import Evidence, Times, Trace, lags_between
+from spikematch.collision.evidence import NO_TIMES, Evidence, Times, Trace, lags_between
 from spikematch.collision.finding import Test
+from spikematch.collision.signal_figures import (
+    draw_cleaned,
+    draw_difference,
+    draw_recorded,
+    draw_shapes,
+    draw_sight,
+)
 from spikematch.collision.trials import COLLISION, CONTROL, KINDS, LATE, REFRACTORY, SPOILT
 from spikematch.collision.verdict import Verdict
-from spikematch.units.plot import new_figure
+from spikematch.errors import import_extra
 
 COLOURS = "#1f6fb2", "#1a9468", "#d99100", "#cc3340", "#8a5cb8", "#8c8c8c", "#c4c4c4"
 MOST_SWEEPS, MOST_ROWS = 8, 60
 STIMULUS = {"color": "black", "linewidth": 0.8, "linestyle": ":"}
+BLIND = {"color": "0.5", "alpha": 0.3, "zorder": 0.5, "linewidth": 0}
+WIDTH_INCHES, ROW_INCHES, TITLE_INCHES = 12, 2.5, 0.3
+SIDE_INCHES, END_INCHES = (0.72, 0.08), (0.5, 0.32)
+"""Around each panel, for its labels."""
+FIGURE_STYLE = {"font.size": 9, "axes.titlesize": 10, "axes.titley": 1}
+"""For matplotlib. A title's height is given, or it is measured against every label."""
 
 
 def swept_trials(evidence: Evidence, verdict: Verdict) -> dict[str, Times]:
@@ -26,7 +41,16 @@ def swept_trials(evidence: Evidence, verdict: Verdict) -> dict[str, Times]:
     for kind in CONTROL, COLLISION, LATE:
         chosen = order[trials.kinds[order] == kind] if kind == LATE else trials.kinds == kind
         panels[KINDS[kind]] = trials.stimuli_us[chosen][:MOST_SWEEPS]
-    return panels | {"sham": evidence.shams.get(verdict.unit, trials.stimuli_us[:0])[:MOST_SWEEPS]}
+    if len(shams_us := evidence.shams.get(verdict.unit, NO_TIMES)):
+        panels["sham"] = shams_us[:MOST_SWEEPS]
+    return panels
+
+
+def traced_times(evidence: Evidence, verdict: Verdict) -> set[int]:
+    """Those whose traces the figure uses."""
+    averaged = averaged_trials(verdict.finding.test) if verdict.finding.test else ()
+    groups = (*swept_trials(evidence, verdict).values(), *averaged)
+    return {time_us for group in groups for time_us in group.tolist()}
 
 
 def draw_unit(
@@ -35,66 +59,108 @@ def draw_unit(
     criteria: Criteria,
     traces: Mapping[tuple[str, int], Trace],
 ) -> Any:
-    test, panels = verdict.finding.test, swept_trials(evidence, verdict)
+    """A panel is left out where its evidence was not kept."""
+    unit, test, panels = verdict.unit, verdict.finding.test, swept_trials(evidence, verdict)
     if test:
         latency_us = max(test.response.peaks_us)
         span_us = -round(latency_us + 7000), test.response.window_us(wide=True)[1] + 3000
     else:
         span_us = -10_000, min(criteria.longest_latency_us, 40_000)
-    figure = new_figure(10, 5.4 if test else 2.7)
-    if test:
-        grid = figure.add_gridspec(2, 4)
-        sweeps = [figure.add_subplot(grid[0, column]) for column in range(4)]
-        raster = figure.add_subplot(grid[1, :2])
-        _draw_delays(figure.add_subplot(grid[1, 2:]), verdict, test)
+    own = {at: traces[unit, at] for at in traced_times(evidence, verdict) if (unit, at) in traces}
+    sight = evidence.sights.get((unit, verdict.site))
+    gap = difference(test, own, evidence.spikes[unit]) if test else None
+    means = shapes(evidence, unit, test) if test else None
+
+    sweeps = ["recorded"] * any(each.raw_uv is not None for each in own.values()) + list(panels)
+    checks = ["difference"] * bool(gap) + ["shapes"] * bool(means) + ["sight"] * bool(sight)
+    rows = [sweeps, checks, ["raster", "delays"]] if test else [[*sweeps, "raster", *checks]]
+    figure, axes = _lay_out([row for row in rows if row])
+    swept = {kind: [own[at] for at in panels[kind].tolist() if at in own] for kind in panels}
+    if own:
+        _draw_sweeps(axes, swept, span_us)
     else:
-        *sweeps, raster = figure.subplots(1, 2)
-    _draw_sweeps(sweeps, panels, evidence, verdict, traces, span_us)
-    _draw_raster(raster, evidence, verdict, span_us)
-    for axis in figure.axes:
-        axis.spines[["top", "right"]].set_visible(False)
-    title = f"{verdict.unit} from {verdict.site}: {verdict.verdict}"
-    figure.suptitle(title[:120].replace("$", r"\$"), fontweight="bold")
+        _draw_ticks(axes, panels, evidence.all_spikes(unit), span_us)
+    _label_sweeps(axes, panels, test, span_us)
+    _draw_raster(axes["raster"], evidence, verdict, span_us)
+    if test:
+        _draw_delays(axes["delays"], verdict, test)
+    if gap:
+        draw_difference(axes["difference"], gap)
+    if means:
+        draw_shapes(axes["shapes"], means)
+    if sight:
+        draw_sight(axes["sight"], sight)
+        _mark_stimulus(axes["sight"], (0, span_us[1]), test)
+    for start_us, end_us in blind_spans_us(evidence, unit, verdict.site, span_us[1]):
+        for name in axes.keys() - {"sham", "shapes", "difference", "delays"}:
+            axes[name].axvspan(start_us / 1e3, end_us / 1e3, **BLIND)
+    title = f"{unit} from {verdict.site}: {verdict.verdict}"
+    height = 1 - 0.1 / figure.get_figheight()
+    figure.suptitle(title[:120].replace("$", r"\$"), y=height, fontweight="bold")
     return figure
 
 
+def _lay_out(rows: list[list[str]]) -> tuple[Any, dict[str, Any]]:
+    """In fixed places, since a layout engine takes longer than the drawing."""
+    height = TITLE_INCHES + ROW_INCHES * len(rows)
+    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(WIDTH_INCHES, height))
+    (left, right), (below, above), axes = SIDE_INCHES, END_INCHES, {}
+    for place, names in enumerate(reversed(rows)):
+        width = WIDTH_INCHES / len(names)
+        for column, name in enumerate(names):
+            box = column * width + left, place * ROW_INCHES + below
+            box_size = width - left - right, ROW_INCHES - below - above
+            shares = np.divide([box, box_size], (WIDTH_INCHES, height))
+            axes[name] = axis = figure.add_axes(shares.ravel().tolist())
+            axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _colour(kind: str) -> str:
+    return COLOURS[KINDS.index(kind) if kind in KINDS else SPOILT]
+
+
 def _draw_sweeps(
-    axes: list[Any],
-    panels: Mapping[str, Times],
-    evidence: Evidence,
-    verdict: Verdict,
-    traces: Mapping[tuple[str, int], Trace],
-    span_us: tuple[int, int],
+    axes: Mapping[str, Any], swept: Mapping[str, list[Trace]], span_us: tuple[int, int]
+) -> None:
+    heights_uv = [40.0]
+    for kind, traces in swept.items():
+        heights_uv += draw_cleaned(axes[kind], traces, _colour(kind), span_us)
+    limit_uv = 1.3 * max(float(np.percentile(heights_uv, 85)), 40)
+    for kind in swept:
+        axes[kind].set_ylim(-limit_uv, 0.7 * limit_uv)
+    axes["control"].set_ylabel("µV, artefact removed" if "recorded" in axes else "µV")
+    if "recorded" in axes:
+        stimulated = {_colour(kind): own for kind, own in swept.items() if kind != "sham"}
+        draw_recorded(axes["recorded"], stimulated, span_us)
+        _mark_stimulus(axes["recorded"], span_us, None)
+
+
+def _draw_ticks(
+    axes: Mapping[str, Any], panels: Mapping[str, Times], spikes_us: Times, span_us: tuple[int, int]
 ) -> None:
     """Where no signal was kept, a tick stands for each spike."""
-    spikes_us, test = evidence.all_spikes(verdict.unit), verdict.finding.test
-    heights_uv = [40.0]
-    for axis, (kind, times_us) in zip(axes, panels.items(), strict=True):
-        colour = COLOURS[KINDS.index(kind) if kind in KINDS else SPOILT]
-        for row, time_us in enumerate(times_us.tolist()):
-            if trace := traces.get((verdict.unit, time_us)):
-                shown = (trace.times_us >= span_us[0]) & (trace.times_us <= span_us[1])
-                ms, microvolts = trace.times_us[shown] / 1e3, trace.microvolts[shown]
-                axis.plot(ms, microvolts, color=colour, linewidth=0.6, alpha=0.7)
-                heights_uv.append(np.abs(microvolts[(ms < -0.2) | (ms > 1.2)]).max(initial=0))
-            elif not traces:
-                lags_us = (
-                    spikes_us[
-                        (spikes_us > time_us + span_us[0]) & (spikes_us < time_us + span_us[1])
-                    ]
-                    - time_us
-                )
-                axis.vlines(lags_us / 1e3, row + 0.6, row + 1.4, color=colour)
+    for kind, times_us in panels.items():
+        rows, lags_us = lags_between(spikes_us, *(times_us + edge_us for edge_us in span_us))
+        axes[kind].vlines((lags_us + span_us[0]) / 1e3, rows + 0.6, rows + 1.4, color=_colour(kind))
+        axes[kind].set_ylim(0.3, MOST_SWEEPS + 0.7)
+    axes["control"].set_ylabel("trial")
+
+
+def _label_sweeps(
+    axes: Mapping[str, Any],
+    panels: Mapping[str, Times],
+    test: Test | None,
+    span_us: tuple[int, int],
+) -> None:
+    for kind, times_us in panels.items():
+        axis = axes[kind]
         counted = f": {test.trials.of(KINDS.index(kind))} respond" if test and kind in KINDS else ""
-        axis.set_title(kind + counted, fontsize=10)
-        if kind == "sham" and not len(times_us):
-            axis.text(0.5, 0.5, "none kept", ha="center", color="0.5", transform=axis.transAxes)
+        axis.set_title(kind + counted)
+        if not len(times_us):
+            axis.text(0.25, 0.8, "none", ha="center", color="0.5", transform=axis.transAxes)
         _mark_stimulus(axis, span_us, test if kind != "sham" else None)
         axis.set_xlabel("ms from the spike" if kind == "sham" else "ms from the stimulus")
-    limit_uv = 1.3 * float(np.percentile(heights_uv, 85))
-    for axis in axes:
-        axis.set_ylim((-limit_uv, 0.7 * limit_uv) if traces else (0.3, MOST_SWEEPS + 0.7))
-    axes[0].set_ylabel("µV" if traces else "trial")
 
 
 def _mark_stimulus(axis: Any, span_us: tuple[int, int], test: Test | None) -> None:

@@ -6,12 +6,13 @@ import html
 import io
 import json
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import Evidence
-from spikematch.collision.figures import draw_unit, swept_trials
+from spikematch.collision.figures import FIGURE_STYLE, draw_unit, traced_times
 from spikematch.collision.trials import COLLISION, CONTROL, KINDS, LATE
 from spikematch.collision.verdict import RANKED, Verdict, verdicts_to_json
 from spikematch.errors import import_extra
@@ -20,9 +21,18 @@ from spikematch.text import write_atomically
 
 VERDICTS, TRIALS, REPORT = "verdicts.json", "trials.csv", "report.html"
 MOST_DRAWN = 200
+MAX_TRACES = 4000
+"""In memory at once. Each batch may read the recording again."""
 HEADINGS = (
     *("unit", "site", "verdict", "latency ms", "jitter ms", "boundary ms"),
     *("control", "collision", "late", "p", "reason"),
+)
+GUIDE = (
+    "Sweeps show the unit's largest wire. Grey marks where it could not be seen, and yellow the "
+    "response's window. The mean of control and late trials less that of collision trials (± 2 "
+    "standard errors) is taken from the signal as recorded, less a straight line, and uses no "
+    "detection after the stimulus: if the spike collides, it has the spontaneous spike's shape, "
+    "and otherwise it is flat."
 )
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
@@ -81,21 +91,32 @@ def write_report(
     path, verdicts = Path(path), ranked(verdicts)
     pictures = path.with_name(f"{path.stem}-figures")
     pictures.mkdir(parents=True, exist_ok=True)
-    drawn, wanted = verdicts[:MOST_DRAWN], dict[str, list[int]]()
-    for verdict in drawn:
-        for times_us in swept_trials(evidence, verdict).values():
-            wanted.setdefault(verdict.unit, []).extend(times_us.tolist())
-    traces = evidence.tracer(wanted) if evidence.tracer else {}
-    sections, names = [], set[str]()
-    for index, verdict in enumerate(drawn):
-        picture = io.BytesIO()
-        draw_unit(evidence, verdict, criteria, traces).savefig(picture, format="svg")
+    drawn, sections, names = verdicts[:MOST_DRAWN], [], set[str]()
+    for index, (verdict, picture) in enumerate(_pictures(evidence, drawn, criteria)):
         name = re.sub(r"[^\w.-]+|^\W", "_", f"{verdict.unit}-{verdict.site}")[:80]
         name += f"-{index}" * (name.lower() in names)
         names.add(name.lower())
-        (pictures / f"{name}.svg").write_bytes(picture.getvalue())
-        sections.append(_section(index, verdict, picture.getvalue()))
+        (pictures / f"{name}.svg").write_bytes(picture)
+        sections.append(_section(index, verdict, picture))
     write_atomically(path, _page(evidence, verdicts, criteria, note, sections))
+
+
+def _pictures(
+    evidence: Evidence, verdicts: Sequence[Verdict], criteria: Criteria
+) -> Iterator[tuple[Verdict, bytes]]:
+    waiting = deque(verdicts)
+    while waiting:
+        batch, wanted = [], dict[str, set[int]]()
+        while waiting and sum(map(len, wanted.values())) < MAX_TRACES:
+            batch.append(verdict := waiting.popleft())
+            wanted.setdefault(verdict.unit, set()).update(traced_times(evidence, verdict))
+        times_us = {unit: sorted(own) for unit, own in wanted.items()}
+        traces = evidence.tracer(times_us) if evidence.tracer else {}
+        for verdict in batch:
+            picture = io.BytesIO()
+            with import_extra("matplotlib", "plot").rc_context(FIGURE_STYLE):
+                draw_unit(evidence, verdict, criteria, traces).savefig(picture, format="svg")
+            yield verdict, picture.getvalue()
 
 
 def _page(
@@ -124,6 +145,7 @@ def _page(
             "stimulus to the peak of the spike. p is for the collision; it is corrected for every "
             "unit and site that responded, and is valid whenever the screen stopped. No verdict "
             "shows that a neuron does not project.</small></p>",
+            f"<p><small>{GUIDE}</small></p>" * bool(evidence.tracer),
             *sections,
             f"<p>The first {MOST_DRAWN} are drawn.</p>" * (len(verdicts) > len(sections)),
         ]

@@ -17,20 +17,8 @@ import {
   table,
 } from "./dom.js";
 import { call, live } from "./link.js";
-import { axis, dots, faded, joined, line, plot, upright } from "./plots.js";
+import { trialPlots } from "./trial-plots.js";
 
-const KIND_COLOURS = {
-  control: "#1f6fb2",
-  late: "#1a9468",
-  boundary: "#d99100",
-  collision: "#cc3340",
-  refractory: "#8a5cb8",
-};
-const PANELS = {
-  control: "Control: it was silent",
-  collision: "Collision: it just fired",
-  late: "Late: it fired earlier",
-};
 let typed,
   pair = {};
 
@@ -39,24 +27,11 @@ export const verdictMark = (kind) => h("span.verdict", { "data-kind": kind }, ki
 export function collision(root, life) {
   const setup = card(".side", null),
     heading = h(".tools"),
-    verdicts = h(".scroll"),
-    title = h("span", { style: "font-weight: 700" }),
-    reason = h("span.hint");
-  const plots = Object.fromEntries(
-    [...Object.keys(PANELS), "delays"].map((kind) => [kind, h(".plot")]),
-  );
-  const captions = Object.fromEntries(Object.keys(PANELS).map((kind) => [kind, h("span")]));
-  const panel = (kind) => h(".column.grow", { style: "gap: 0" }, captions[kind], plots[kind]);
+    verdicts = h(".scroll");
   const top = card("", null, heading, verdicts),
     results = h(".column.grow");
-  const sweeps = card(
-    ".grow",
-    [title, reason],
-    h(".row", { style: "flex: 3 1 0" }, Object.keys(PANELS).map(panel)),
-    plots.delays,
-  );
-  top.style.maxHeight = "38%";
-  let drawn;
+  const { element: sweeps, show: showTrials } = trialPlots();
+  top.style.maxHeight = "30%";
 
   function showProgress(progress) {
     const { ended, stimuli, activity, folder, readable, trials } = progress;
@@ -79,7 +54,7 @@ export function collision(root, life) {
       button(ended ? "button.main" : "button", "Download the report", report),
     ]);
     heading.children[0].textContent = state;
-    heading.children[1].textContent = `${stimuli} stimuli${readable ? "" : `. For sweeps and the report, give the page a --folder that holds ${folder}`}`;
+    heading.children[1].textContent = `${stimuli} stimuli${readable ? "" : `. For the report, give the page a --folder that holds ${folder}`}`;
     const rank = (each) => (each.verdict === "antidromic" ? 0 : each["latency ms"] === "-" ? 2 : 1);
     const rows = progress.verdicts.toSorted(
       (a, b) => rank(a) - rank(b) || a.unit.localeCompare(b.unit, "en", { numeric: true }),
@@ -119,100 +94,7 @@ export function collision(root, life) {
     const shown = rows.find(isChosen);
     sweeps.hidden = !shown;
     if (shown && progress.asked === `${shown.unit}\n${shown.site}` && trials?.sweeps)
-      showSweeps(shown, trials);
-  }
-
-  function showSweeps(row, trials) {
-    const key = JSON.stringify([
-      row,
-      trials.stimuli_us,
-      Object.values(trials.sweeps).map((own) => own.length),
-    ]);
-    if (key === drawn) return;
-    drawn = key;
-    title.textContent = `${row.unit} from ${row.site}`;
-    reason.textContent = row.reason;
-    const clear = Object.values(trials.sweeps)
-      .flat()
-      .map(({ ms, uv }) =>
-        Math.max(...uv.filter((_, n) => ms[n] < -0.2 || ms[n] > 1.2).map(Math.abs)),
-      );
-    const limit =
-      1.3 * Math.max(40, clear.sort((a, b) => a - b)[Math.floor(0.85 * clear.length)] ?? 0);
-    const [x0, x1] = trials.window_us?.map((us) => us / 1000) ?? [];
-    const shapes = [
-      upright(0, "#1b2430"),
-      ...(x1
-        ? [
-            {
-              type: "rect",
-              x0,
-              x1,
-              yref: "paper",
-              y0: 0,
-              y1: 1,
-              fillcolor: "#ffe9a8",
-              line: { width: 0 },
-              layer: "below",
-            },
-          ]
-        : []),
-    ];
-    for (const [kind, caption] of Object.entries(PANELS)) {
-      const own = trials.sweeps[kind] ?? [];
-      fill(
-        captions[kind],
-        caption,
-        row[kind] !== "-" && [". ", h("strong", row[kind]), " respond"],
-      );
-      const traces = [
-        line(
-          joined(own.map(({ ms }) => ms)),
-          joined(own.map(({ uv }) => uv)),
-          faded(KIND_COLOURS[kind], 0.7),
-          0.8,
-        ),
-      ];
-      const xaxis = axis("ms from the stimulus", { range: trials.span_us.map((us) => us / 1000) });
-      plot(plots[kind], traces, {
-        xaxis,
-        yaxis: axis("µV", { range: [-limit, 0.7 * limit] }),
-        shapes,
-      });
-    }
-    const {
-      delays_us: delays = [],
-      responded = [],
-      kinds = [],
-      latency_us: latency = 5000,
-      boundary_us: boundary,
-    } = trials;
-    const heights = responded.map((yes, n) => yes + ((n % 5) - 2) / 25);
-    plot(
-      plots.delays,
-      [
-        dots(
-          delays.map((us) => us / 1000),
-          heights,
-          kinds.map((kind) => KIND_COLOURS[kind]),
-          7,
-        ),
-      ],
-      {
-        xaxis: axis("ms from the unit’s own spike to the stimulus", {
-          range: [0, latency / 500 + 10],
-        }),
-        yaxis: axis("", { range: [-0.35, 1.35], tickvals: [0, 1], ticktext: ["miss", "response"] }),
-        shapes: boundary
-          ? [
-              upright(boundary / 1000, KIND_COLOURS.collision, {
-                label: { text: "boundary", textangle: 0, xanchor: "left", yanchor: "middle" },
-              }),
-            ]
-          : [],
-        margin: { l: 64, r: 10, t: 6, b: 34 },
-      },
-    );
+      showTrials(shown, trials);
   }
 
   life.every(400, async () => {
