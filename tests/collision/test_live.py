@@ -13,14 +13,7 @@ from nwbinspector import Importance, inspect_nwbfile
 
 from loopback import udp_socket
 from spikematch import SpikematchWarning
-from spikematch.cli.collide_demo import demo_units
 from spikematch.collision import read_runs
-from spikematch.collision.sweeps import Sweep, SweepReader
-from spikematch.engine import compile_plan
-from spikematch.engine.scan import scan
-from spikematch.neuralynx import packet_counts
-from spikematch.rig.brain import Axon, Cell
-from spikematch.rig.closed_loop import SimulatedAnimal, demo_scene
 
 pytestmark = pytest.mark.live
 
@@ -138,19 +131,3 @@ def test_a_screen_resumes_with_its_trials_on_a_restarted_clock(demo, cli, tmp_pa
     assert "most-stimuli: 99" in (tmp_path / "screen" / "screen.yaml").read_text()
     refused = cli("collide", "--resume", "screen", "--strength", "90 uA", ok=False)
     assert "keeps its strength" in refused.stderr
-
-
-def test_an_evoked_spike_too_large_to_trigger_reliably_is_still_seen(monkeypatch):
-    monkeypatch.setattr("spikematch.rig.brain.EVOKED_GAIN", 1.7)
-    units = demo_units(seed=1)
-    animal = SimulatedAnimal(demo_scene(), {"TT1.1": Cell(0, axon=Axon(6000))})
-    plan, reader, strict, tolerant = compile_plan(units), SweepReader(units), 0, 0
-    for _ in range(20):
-        before = [animal.step() for _ in range(100)]
-        animal.stimulate(0)
-        packets = np.concatenate(before + [animal.step() for _ in range(100)])
-        matched = scan(plan, packet_counts(packets))["unit"]
-        strict += units.names.index("TT1.1") in matched
-        tolerant += "TT1.1" in [each.unit for each in reader.sightings(Sweep(0, True, packets))]
-    assert strict <= 10
-    assert tolerant >= 16

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from spikematch.collision.evidence import Trace
-from spikematch.collision.sweeps import Sweep, SweepCutter, SweepReader
+from spikematch.collision.sweeps import Sweep, SweepCutter, largest_channels, trace_of
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match, Notice, Pulse
 from spikematch.engine.rules import GuardRules
@@ -280,8 +280,8 @@ def _raw_traces(
     path: Path, units: UnitSet, clock: int, spikes: Sequence[tuple[str, int]], span_us: int
 ) -> list[Trace]:
     """Reads no further than the last of them."""
-    reader, cutter = SweepReader(units), SweepCutter(span_us)
-    unit_at = {peak_us: unit for unit, peak_us in spikes if unit in reader.units}
+    channels, cutter = largest_channels(units), SweepCutter(span_us)
+    unit_at = {peak_us: unit for unit, peak_us in spikes if unit in channels}
     cutter.want((peak_us, False) for peak_us in unit_at)
     sweeps: list[Sweep] = []
     for number, packets in _in_order(RawFile(path).blocks()):
@@ -290,7 +290,8 @@ def _raw_traces(
         if number == clock:
             cutter(packets)
             sweeps += list(cutter.take())
-    return [reader.trace(each, unit_at[each.at_us]) for each in [*sweeps, *cutter.take(last=True)]]
+    sweeps += cutter.take(last=True)
+    return [trace_of(each, channels[unit_at[each.at_us]], units.rate_hz) for each in sweeps]
 
 
 def read_cheetah(

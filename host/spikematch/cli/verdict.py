@@ -51,13 +51,19 @@ CRITERIA = [
     ),
     click.option("--preset", type=choice(PRESETS), help="[default: electrical]"),
     click.option("--longest-latency", type=DURATION, help="Of a response.  [default: 100ms]"),
+    click.option(
+        "--shortest-latency",
+        type=DURATION,
+        help="A unit is called silent only if it could be seen from then on.  [default: 1.5ms]",
+    ),
     click.option("--alpha", type=float, help="For the whole screen.  [default: 0.01]"),
     click.option("--stimulator-delay", type=DURATION, help="From a rising edge to the stimulus."),
 ]
 
 
 def make_criteria(given: dict[str, Any], usual: Criteria | None = None) -> Criteria:
-    keys = {"preset": "preset", "longest_latency_us": "longest_latency", "alpha": "alpha"}
+    keys = {"preset": "preset", "alpha": "alpha"}
+    keys |= {f"{key}_us": key for key in ("longest_latency", "shortest_latency")}
     changes = {name: given[key] for name, key in keys.items() if given[key] is not None}
     return replace(usual or Criteria(), **changes)
 

@@ -4,23 +4,20 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from spikematch.collision import folder
+from spikematch.collision.live_sweeps import LiveSweeps
 from spikematch.collision.logbook import Logbook
 from spikematch.collision.planner import Trial
 from spikematch.collision.progress import describe_progress
 from spikematch.collision.protocol import Protocol
 from spikematch.collision.screen import Screen
-from spikematch.collision.sweeps import SweepCutter, SweepReader
+from spikematch.collision.sweeps import largest_channels
 from spikematch.control.server import Request
 from spikematch.engine.events import Event, Notice, Status
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
-from spikematch.neuralynx import packet_timestamps
 from spikematch.runs import Run, Settings, Triggers
 from spikematch.runs.folder import Table
-from spikematch.runs.recorder import Recorder
 from spikematch.tables import as_cell
 from spikematch.units import UnitSet
 
@@ -39,20 +36,19 @@ class Conductor:
     def __init__(
         self, run: Run, units: UnitSet, protocol: Protocol, logbook: Logbook, seed: int | None
     ) -> None:
-        self._run, self._rate_hz, self._protocol = run, units.rate_hz, protocol
+        self._run, self._protocol = run, protocol
         self.screen = Screen(run, protocol, run.settings.rules, logbook, seed, self._log_trial)
-        self._reader = SweepReader(units)
-        self._cutter = SweepCutter(protocol.criteria.longest_latency_us)
-        self._known = set(logbook.moments())
-        self._saved_us = 0
+        self._sweeps = LiveSweeps(units, protocol.criteria, logbook)
+        self._channels = largest_channels(units)
 
     def begin(self, stack: ExitStack, path: Path, part: Path) -> None:
         """`part` is the run folder of this stretch of the screen. The stack ends it, disarmed."""
         run, self._path, self._part = self._run, path, part
         if run.can_subscribe:
-            stack.callback(run.subscribe(self._cutter))
+            stack.callback(run.subscribe(self._sweeps))
+            self.screen.analysis = self._sweeps
         else:
-            warn("this device keeps its samples, so there are no sweeps and no second search")
+            warn("this device keeps its samples, so a spike under an artefact may be missed")
         run.check_lines(Route(tuple(site.line or 0 for site in self._protocol.sites)))
         run.set_routes({})
         run.experiment = {"folder": str(path), **self._protocol.to_options()}
@@ -60,10 +56,8 @@ class Conductor:
         self._planned = Table(part / folder.PLANNED)
         stack.callback(self._planned.file.close)
         self._planned.append([folder.PLANNED_COLUMNS])
-        self._recorder = Recorder(part / folder.SWEEPS, self._rate_hz)
-        stack.callback(self._recorder.join)
-        stack.callback(self._recorder.close)
-        stack.callback(self._read_sweeps, last=True)
+        self._sweeps.open(part / folder.SWEEPS)
+        stack.callback(self._sweeps.close)
         stack.callback(run.disarm)
         run.commands["screening"] = self._tell_progress
 
@@ -75,29 +69,18 @@ class Conductor:
             self.screen.ended = "the log has lost events, so a miss would prove nothing"
         else:
             self.screen.take(events, status.timestamp_us)
-            self._read_sweeps()
+            self._sweeps.step()
             self.screen.act(status.armed)
 
     def _tell_progress(self, request: Request) -> dict[str, Any]:
         pair = request.arguments.get("unit"), request.arguments.get("site")
-        return describe_progress(self.screen, pair) | {
+        return describe_progress(self.screen, pair, self._sweeps.traces) | {
             "folder": str(self._path),
             "sweeps": str(self._part / folder.SWEEPS),
-            "channel": self._reader.channel_of(str(pair[0])),
+            "channel": self._channels.get(str(pair[0])),
         }
 
     def _log_trial(self, time_us: int, trial: Trial) -> None:
         strength = as_cell(self._protocol.strength)
         row = time_us, trial.kind, trial.site.name, trial.unit, trial.delay_us, strength
         self._planned.append([row])
-
-    def _read_sweeps(self, last: bool = False) -> None:
-        logbook = self.screen.logbook
-        new = {at: on for at, on in logbook.moments().items() if at not in self._known}
-        self._known.update(new)
-        self._cutter.want((at - logbook.shift_us, on) for at, on in new.items())
-        for sweep in self._cutter.take(last=last):
-            logbook.add_sightings(self._reader.sightings(sweep))
-            times_us = packet_timestamps(sweep.packets)
-            self._recorder(sweep.packets[np.searchsorted(times_us, self._saved_us, "right") :])
-            self._saved_us = max(self._saved_us, int(times_us[-1]))

@@ -14,6 +14,8 @@ class Criteria:
     longest_latency_us: int = 100_000
     alpha: float = 0.01
     """The chance, over a whole screen, of taking luck for a collision."""
+    shortest_latency_us: int = 1500
+    """A unit is called silent or synaptic only if it could be seen from this latency on."""
 
     def __post_init__(self) -> None:
         if self.preset not in PRESETS:
@@ -22,6 +24,8 @@ class Criteria:
             )
         if not 5_000 <= self.longest_latency_us <= 500_000:
             raise SpikematchError("choose a longest latency from 5ms to 500ms")
+        if not 0 <= self.shortest_latency_us < self.longest_latency_us:
+            raise SpikematchError("choose a shortest latency under the longest")
         if not 0 < self.alpha <= 0.1:
             raise SpikematchError("choose an alpha above 0, and up to 0.1")
 

@@ -31,8 +31,11 @@ class Spans:
         self._ends = np.maximum.accumulate(np.append(-NEVER, self.pairs[:, 1]))
 
     def touch(self, starts_us: Times, ends_us: Times) -> Flags:
-        touched: Flags = self._ends[np.searchsorted(self.pairs[:, 0], ends_us, "right")] > starts_us
-        return touched
+        return self.last_end(ends_us) > starts_us
+
+    def last_end(self, moments_us: Times) -> Times:
+        """Of all that have begun by then."""
+        return self._ends[np.searchsorted(self.pairs[:, 0], moments_us, "right")]
 
 
 class Waveforms(NamedTuple):
@@ -83,7 +86,7 @@ class Evidence:
     gaps: Spans = field(default_factory=Spans)
     blanks: Spans = field(default_factory=Spans)
     evoked: Mapping[str, Times] = field(default_factory=dict)
-    """Further peaks after stimuli, which only a tolerant search found."""
+    """Further peaks, which only the analysis of sweeps found."""
     waveforms: Mapping[str, Waveforms] = field(default_factory=dict)
     shams: Mapping[str, Times] = field(default_factory=dict)
     """Spikes that were kept as sweeps, and followed by no stimulus."""
@@ -103,6 +106,9 @@ class Evidence:
         busiest = max(self.spikes.values(), key=len, default=NO_TIMES)
         steps_us = np.diff(np.sort(np.append(busiest, self.all_stimuli)))
         return max(int(np.minimum(steps_us, LONGEST_SILENCE_US).sum()), 1)
+
+    def hidden_from(self, unit: str) -> Spans:
+        return self.hidden.get(unit, self.blanks)
 
     def all_spikes(self, unit: str) -> Times:
         if unit not in self.evoked:

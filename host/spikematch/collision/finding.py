@@ -12,7 +12,8 @@ from spikematch.collision.pairs import Following, measure_following
 from spikematch.collision.recovery import Recovery
 from spikematch.collision.response import Raster, Response
 from spikematch.collision.statistics import collision_nats, mean_nats, survival_nats
-from spikematch.collision.trials import COLLISION, LATE, Count, Sorter, Trials
+from spikematch.collision.trials import COLLISION, LATE, SPIKE_US, Count, Sorter, Trials
+from spikematch.collision.visibility import Visibility
 
 QUIET_US = 15_000
 """Latency is sought only after this silence, or the rest of a burst could pass for a response."""
@@ -55,6 +56,7 @@ class Finding:
     stimuli: int
     quiet_trials: int
     test: Test | None
+    visibility: Visibility
 
 
 def examine(evidence: Evidence, unit: str, site: str, criteria: Criteria) -> Finding:
@@ -64,12 +66,14 @@ def examine(evidence: Evidence, unit: str, site: str, criteria: Criteria) -> Fin
     )
     silences_us = at_us - last_before(spikes_us, at_us + 1)
     quiet = (silences_us > QUIET_US) & ~evidence.gaps.touch(at_us - QUIET_US, ends_us)
+    quiet &= ~evidence.hidden_from(unit).touch(ends_us - 2 * SPIKE_US, ends_us - SPIKE_US)
     rate_hz = max(len(spikes_us) - len(at_us), 0) * 1e6 / evidence.observed_us
     spans_us = at_us[quiet], ends_us[quiet]
     raster = Raster.of(spikes_us, spans_us, silences_us[quiet], rate_hz, criteria)
     response = raster.response()
+    visibility = Visibility.of(evidence, unit, site, criteria)
     test = _test(evidence, unit, site, response, raster, quiet) if response else None
-    return Finding(unit, site, len(evidence.stimuli[site]), len(raster), test)
+    return Finding(unit, site, len(evidence.stimuli[site]), len(raster), test, visibility)
 
 
 def _test(
@@ -79,7 +83,9 @@ def _test(
     start_us, end_us = response.window_us(wide=True)
     recovery = Recovery(evidence, unit, end_us + 5000)
     pause_us, pause_is_settled = recovery.pause(2 * response.latency_us)
-    sorter = Sorter(evidence, evidence.all_spikes(unit), evidence.singles(site), pause_us, criteria)
+    sorter = Sorter(
+        evidence, unit, evidence.all_spikes(unit), evidence.singles(site), pause_us, criteria
+    )
     sortings = [sorter.sort(response, edge_us) for edge_us in criteria.edges_us]
     trials = max(
         sortings, key=lambda each: collision_nats(each.count(each.free), each.of(COLLISION))

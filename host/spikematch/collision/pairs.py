@@ -28,9 +28,9 @@ def measure_following(
     opens_us = at_us + np.maximum(start_us, round(max(response.peaks_us)) - gaps_us // 2)
     answered = count_between(spikes_us, opens_us, at_us + end_us) > 0
     peaks_us = at_us + round(response.latency_us)
-    hidden = evidence.gaps.touch(at_us - TRAIN_US, at_us + end_us) | evidence.blanks.touch(
-        peaks_us - SPIKE_US, peaks_us + SPIKE_US
-    )
+    hidden = evidence.gaps.touch(at_us - TRAIN_US, at_us + end_us) | evidence.hidden_from(
+        unit
+    ).touch(peaks_us - SPIKE_US, peaks_us + SPIKE_US)
     usable = (gaps_us < TRAIN_US) & np.roll(answered, 1) & ~hidden
     order = np.argsort(gaps_us[usable])
     gaps_us, answered = gaps_us[usable][order], answered[usable][order]

@@ -45,11 +45,11 @@ class Planner:
         self.given: Counter[Trial] = Counter()
         self._sites = {site.name: site for site in protocol.sites}
 
-    def wishes(self, verdict: Verdict, listened_us: int) -> list[Trial]:
-        """What this unit and site still need; nothing once they are finished."""
+    def wishes(self, verdict: Verdict, listened_us: int, backlog: int = 0) -> list[Trial]:
+        """What this unit and site still need, beyond a `backlog` of stimuli not yet analysed."""
         site, test = self._sites[verdict.site], verdict.finding.test
         if test is None:
-            missing = self.protocol.control_trials - verdict.finding.quiet_trials
+            missing = self.protocol.control_trials - verdict.finding.quiet_trials - backlog
             return self._controls(site, min(missing, 3))
         spent = self.logbook.pulses[verdict.unit, site.name]
         if spent >= self.protocol.most_trials or self.timeouts[verdict.unit] >= MOST_TIMEOUTS:

@@ -89,6 +89,7 @@ class Protocol:
             "unit": list(self.units) or None,
             "preset": self.criteria.preset,
             "longest-latency": format_duration(self.criteria.longest_latency_us),
+            "shortest-latency": format_duration(self.criteria.shortest_latency_us),
             "alpha": self.criteria.alpha,
             **{key: format_duration(getattr(self, name)) for key, name in _DURATIONS.items()},
             **{key: getattr(self, name) for key, name in _COUNTS.items()},
@@ -101,12 +102,16 @@ class Protocol:
     def from_options(cls, options: dict[str, Any]) -> "Protocol":
         """From the text of what `to_options` gave."""
         longest_us = parse_duration(options["longest-latency"])
+        # Screens of the first release have none.
+        shortest = options.get("shortest-latency") or format_duration(Criteria.shortest_latency_us)
         numbers: dict[str, Any] = {n: parse_duration(options[k]) for k, n in _DURATIONS.items()}
         numbers |= {name: parse_count(options[key]) for key, name in _COUNTS.items()}
         return cls(
             tuple(map(StimulationSite.parse, options["site"])),
             tuple(options.get("unit", ())),
-            Criteria(options["preset"], longest_us, float(options["alpha"])),
+            Criteria(
+                options["preset"], longest_us, float(options["alpha"]), parse_duration(shortest)
+            ),
             paired=options["paired"].lower() == "true",
             strength=options.get("strength", ""),
             **numbers,

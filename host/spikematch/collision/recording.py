@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from spikematch.collision.criteria import Criteria
-from spikematch.collision.evidence import NO_TIMES, Evidence, Times, Tracer, first_after
+from spikematch.collision.evidence import NO_TIMES, Evidence, Times, first_after
 from spikematch.collision.logbook import Logbook
 from spikematch.collision.protocol import StimulationSite
+from spikematch.collision.recorded_sweeps import analyse_signal
 from spikematch.collision.sorted_units import SortedUnits
 from spikematch.collision.stimuli import edges_by_site, read_stimuli
 from spikematch.collision.survey import Survey, survey
-from spikematch.collision.sweeps import Sweep, SweepCutter, SweepReader
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match
 from spikematch.engine.rules import GuardRules
@@ -98,29 +98,6 @@ def read_recording(
     logbook.stimuli |= {site: own.tolist() for site, own in onsets_us.items()}
     tracer = analyse_signal(logbook, signal, known, criteria, found.span_us)
     return _with_every_unit(logbook.evidence(tracer=tracer), sorted_us)
-
-
-def analyse_signal(
-    logbook: Logbook, signal: Signal, units: UnitSet, criteria: Criteria, span_us: tuple[int, int]
-) -> Tracer:
-    reader = SweepReader(units)
-
-    def sweeps(moments: Iterable[int]) -> Iterable[Sweep]:
-        cutter = SweepCutter(criteria.longest_latency_us)
-        cutter.want((at_us, True) for at_us in moments)
-        for packets in signal.blocks():
-            cutter(packets)
-            yield from cutter.take()
-        yield from cutter.take(last=True)
-
-    for sweep in sweeps(logbook.moments()):
-        logbook.add_sightings(reader.sightings(sweep))
-    return lambda wanted: {
-        (unit, sweep.at_us): reader.trace(sweep, unit)
-        for sweep in sweeps({at_us for own in wanted.values() for at_us in own})
-        for unit in reader.units & wanted.keys()
-        if sweep.at_us in wanted[unit]
-    }
 
 
 def _is_folder(path: object) -> bool:

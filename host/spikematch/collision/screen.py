@@ -25,12 +25,22 @@ FIRST_LAG_US = 200
 THINKING_S = 0.05
 """The most work between two heartbeats."""
 UNREAD_PULSES = 3
+MAX_BACKLOG = 40
 
 
 class Stimulator(typing.Protocol):
     def set_routes(self, routes: Mapping[str, Route]) -> None: ...
 
     def stimulate(self, route: Route) -> None: ...
+
+
+class SweepAnalysis(typing.Protocol):
+    @property
+    def backlog(self) -> int:
+        """Stimuli that it has yet to report on."""
+
+    def settle(self) -> bool:
+        """Whether its results are final, unless more stimuli come. If not, it makes them so."""
 
 
 class Screen:
@@ -52,6 +62,7 @@ class Screen:
         self.now_us = 0
         self.activity = "waiting for the stream"
         self.ended: str | None = None
+        self.analysis: SweepAnalysis | None = None
         self._stimulator, self._rules, self._on_trial = stimulator, rules, on_trial
         self._thinking_s = thinking_s
         self._rng = np.random.default_rng(seed)
@@ -63,7 +74,8 @@ class Screen:
         self._last_unit = ""
         self._lags_us = deque([FIRST_LAG_US], 9)
         self._aimed: tuple[str, int] | None = None
-        self._read = self._unread = 0
+        self._read = self._unread = self._backlog = 0
+        self._closing = False
 
     @property
     def stimuli(self) -> int:
@@ -137,20 +149,30 @@ class Screen:
     def _think(self, now_us: int) -> bool:
         """Bring the verdicts up to date, a little at a time. Returns whether they are."""
         if self._stale is None:
+            if self._must_wait():
+                return False
             self._check_readback()
             self._rounds += 1
             self._stale = [
                 pair for index, pair in enumerate(self._pairs()) if self._is_due(index, pair)
             ]
+            longest_us = self.protocol.criteria.longest_latency_us
+            self._evidence = self.logbook.evidence(now_us + self.logbook.shift_us - longest_us)
         if self._stale:
             criteria, until_s = self.protocol.criteria, time.monotonic() + self._thinking_s
-            evidence = self.logbook.evidence(
-                now_us + self.logbook.shift_us - criteria.longest_latency_us
-            )
             while self._stale and time.monotonic() < until_s:
                 pair = self._stale.pop()
-                self._findings[pair] = examine(evidence, *pair, criteria)
+                self._findings[pair] = examine(self._evidence, *pair, criteria)
         return not self._stale
+
+    def _must_wait(self) -> bool:
+        """With many units to go, it stimulates for some while the sweeps of others are analysed."""
+        if not self.analysis:
+            return False
+        if self._closing:
+            return not self.analysis.settle()
+        self._backlog = self.analysis.backlog
+        return self._backlog > min(len(self.unfinished) // 4 - 3, MAX_BACKLOG) and self._backlog > 0
 
     def _pairs(self) -> list[tuple[str, str]]:
         return [(unit, site.name) for unit in self.logbook.units for site in self.protocol.sites]
@@ -180,15 +202,20 @@ class Screen:
 
     def _start_trial(self, now_us: int) -> None:
         self.verdicts = conclude(self._findings.values(), self.protocol.criteria)
+        listened_us = now_us - self._began_us
         wishes = {
-            (verdict.unit, verdict.site): self._planner.wishes(verdict, now_us - self._began_us)
+            (verdict.unit, verdict.site): self._planner.wishes(verdict, listened_us, self._backlog)
             for verdict in self.verdicts
         }
         looked_at_all = not self.unfinished
         self.unfinished = {pair for pair, own in wishes.items() if own}
         trial = self._planner.choose([w for own in wishes.values() for w in own], self.verdicts)
+        settled, self._closing = (
+            self._closing or not self.analysis,
+            trial is None and not self._backlog,
+        )
         if trial is None:
-            self.ended, self._stale = "finished" if looked_at_all else None, None
+            self.ended, self._stale = "finished" if looked_at_all and settled else None, None
         elif self.stimuli + trial.pulses > self.protocol.most_stimuli:
             self.ended = f"the limit of {self.protocol.most_stimuli} stimuli is reached"
         elif trial.kind == "listen":

@@ -1,20 +1,18 @@
 """Evidence from what was saved: run folders, Cheetah's files, or plain tables."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from spikematch.collision.criteria import Criteria
-from spikematch.collision.evidence import NO_TIMES, Evidence, Times, Trace, Waveforms
+from spikematch.collision.evidence import NO_TIMES, Evidence, Times, Trace, Tracer, Waveforms
 from spikematch.collision.folder import SWEEPS, part_folders, read_protocol, read_shams
 from spikematch.collision.logbook import Logbook, event_times_us
 from spikematch.collision.protocol import StimulationSite, check_sites
+from spikematch.collision.recorded_sweeps import analyse_signal
 from spikematch.collision.stimuli import read_stimuli
-from spikematch.collision.sweeps import Sweep, SweepCutter, SweepReader
 from spikematch.engine.events import Pulse
 from spikematch.errors import SpikematchError, warn
 from spikematch.neuralynx import RawFile, kind_of, read_spikes
@@ -26,26 +24,6 @@ from spikematch.tables import read_table
 MOST_PAIRS = 50_000
 
 
-@dataclass(frozen=True)
-class Part:
-    """A run whose signal was kept, and where it lies in the logbook's time."""
-
-    raw: Path
-    reader: SweepReader
-    span_us: tuple[int, int]
-    shift_us: int
-
-    def sweeps(self, moments: Mapping[int, bool], criteria: Criteria) -> Iterator[Sweep]:
-        first_us, last_us = self.span_us
-        own = [(at - self.shift_us, on) for at, on in moments.items() if first_us <= at <= last_us]
-        cutter = SweepCutter(criteria.longest_latency_us)
-        cutter.want(own)
-        for packets in RawFile(self.raw).blocks() if own else ():
-            cutter(packets)
-            yield from cutter.take()
-        yield from cutter.take(last=True)
-
-
 def read_runs(
     path: str | Path,
     criteria: Criteria | None = None,
@@ -55,8 +33,8 @@ def read_runs(
     """A screen's folder, or any run's. Without `sites`, they are the screen's, or one a line."""
     protocol = read_protocol(Path(path))
     criteria = criteria or (protocol.criteria if protocol else Criteria())
-    logbook, parts = read_logbook(Path(path), criteria, sites, stimulator_delay_us)
-    return logbook.evidence(tracer=partial(_traces, parts, criteria) if parts else None)
+    logbook, tracers = read_logbook(Path(path), criteria, sites, stimulator_delay_us)
+    return logbook.evidence(tracer=partial(_traces, tracers) if tracers else None)
 
 
 def read_logbook(
@@ -64,7 +42,7 @@ def read_logbook(
     criteria: Criteria,
     sites: Sequence[StimulationSite] = (),
     stimulator_delay_us: int | None = None,
-) -> tuple[Logbook, list[Part]]:
+) -> tuple[Logbook, list[Tracer]]:
     histories, protocol = [History(path)], read_protocol(path)
     for later in part_folders(path)[1:]:
         # A part that was killed as it started has no summary, and has given no stimulus.
@@ -75,7 +53,7 @@ def read_logbook(
     if stimulator_delay_us is None:
         stimulator_delay_us = protocol.stimulator_delay_us if protocol else 0
     names = protocol.units if protocol and protocol.units else histories[0].unit_names()
-    logbook, parts = Logbook(names, sites, stimulator_delay_us), []
+    logbook, tracers = Logbook(names, sites, stimulator_delay_us), []
     for history in histories:
         events = history.events()
         times_us = event_times_us(events)
@@ -91,13 +69,10 @@ def read_logbook(
             logbook.shams[unit] += (peaks_us + logbook.shift_us).tolist()
         raws = [history.path / name for name in (SWEEPS, folder.RAW)]
         if raw := next((each for each in raws if each.is_file() and each.stat().st_size), None):
-            reader = SweepReader(history.last_units())
-            part = Part(raw, reader, (first_us, logbook.now_us), logbook.shift_us)
+            span_us, units = (first_us, logbook.now_us), history.last_units()
             with leaving_out(raw):
-                for sweep in part.sweeps(logbook.moments(), criteria):
-                    logbook.add_sightings(reader.sightings(sweep))
-                parts.append(part)
-    return logbook, parts
+                tracers.append(analyse_signal(logbook, RawFile(raw), units, criteria, span_us))
+    return logbook, tracers
 
 
 def _sites_of_lines(history: History) -> list[StimulationSite]:
@@ -106,19 +81,9 @@ def _sites_of_lines(history: History) -> list[StimulationSite]:
 
 
 def _traces(
-    parts: Sequence[Part], criteria: Criteria, wanted: Mapping[str, Sequence[int]]
+    tracers: Sequence[Tracer], wanted: Mapping[str, Sequence[int]]
 ) -> dict[tuple[str, int], Trace]:
-    units_at = defaultdict(list)
-    for unit, times_us in wanted.items():
-        for time_us in times_us:
-            units_at[time_us].append(unit)
-    return {
-        (unit, sweep.at_us + part.shift_us): part.reader.trace(sweep, unit)
-        for part in parts
-        for sweep in part.sweeps(dict.fromkeys(units_at, True), criteria)
-        for unit in units_at[sweep.at_us + part.shift_us]
-        if unit in part.reader.units
-    }
+    return {key: trace for tracer in tracers for key, trace in tracer(wanted).items()}
 
 
 def read_files(

@@ -67,6 +67,7 @@ class Trials:
 @dataclass(frozen=True)
 class Sorter:
     evidence: Evidence
+    unit: str
     spikes_us: Times
     stimuli_us: Times
     pause_us: int
@@ -89,10 +90,11 @@ class Sorter:
         responded = next_us <= closes_us
         # A large evoked spike may itself set off a blank, once it has been seen.
         needed_us = np.where(responded, next_us, at_us + round(last_us) + SPIKE_US)
+        hidden = self.evidence.hidden_from(self.unit)
         void = (
             self.evidence.gaps.touch(earliest_us, closes_us)
-            | self.evidence.blanks.touch(earliest_us, at_us - 4 * SPIKE_US)
-            | self.evidence.blanks.touch(peak_us - SPIKE_US, needed_us)
+            | hidden.touch(earliest_us, at_us - 4 * SPIKE_US)
+            | hidden.touch(peak_us - SPIKE_US, needed_us)
         )
         colliding = delays_us <= sure_us + edge_us
         # After a spike that another stimulus evoked, a tired synapse would look like a collision.

@@ -1,5 +1,6 @@
 """From findings to verdicts."""
 
+import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spikematch.collision.criteria import Criteria
-from spikematch.collision.evidence import Evidence
+from spikematch.collision.evidence import MIN_RECALL, Evidence
 from spikematch.collision.finding import Finding, Test, examine
 from spikematch.collision.statistics import failing_start, p_value
 from spikematch.collision.trials import COLLISION, KINDS, LATE, REFRACTORY, VOID
@@ -24,6 +25,7 @@ LEAST_CONTROL_RATE, MOST_SURVIVING, LEAST_LIKENESS = 0.6, 0.25, 0.9
 RETURNED = 0.7
 SYNAPTIC_JITTERS = 2.5
 ARTEFACT_JITTER_US = 25
+MAX_FALSE_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,16 @@ class Verdict:
     boundary_us: int | None = None
     p_response: float | None = None
     p_collision: float | None = None
+    visible_from_us: int | None = None
+    """The latency from which its spikes could be seen, where the raw signal was analysed."""
     finding: Finding = field(repr=False, compare=False, kw_only=True)
 
     def to_json(self) -> dict[str, Any]:
         test = self.finding.test
         entry = {key: value for key, value in vars(self).items() if key not in ("unit", "finding")}
         entry["stimuli"] = self.finding.stimuli
+        if sight := self.finding.visibility.sight:
+            entry["sight"] = {key: own.round(3).tolist() for key, own in sight._asdict().items()}
         if test:
             counts = {name: test.trials.of(kind) for kind, name in enumerate(KINDS)}
             antidromic = self.verdict == ANTIDROMIC
@@ -54,6 +60,7 @@ class Verdict:
                 "pause_us": test.pause_us,
                 "refractory_us": test.following.refractory_us,
                 "sham_rate": round(test.chance, 4),
+                "false_rate": round(_false_rate(self.finding, test), 4),
                 "likeness": test.likeness and round(test.likeness, 3),
                 "trials": {name: count._asdict() for name, count in counts.items()},
             }
@@ -91,16 +98,13 @@ def survives(test: Test, criteria: Criteria) -> bool:
 
 
 def _verdict(finding: Finding, criteria: Criteria, pairs: int, tests: int) -> Verdict:
-    names, test, quiet = (finding.unit, finding.site), finding.test, finding.quiet_trials
-    if test is None and quiet < FEWEST_FOR_SILENCE:
-        reason = (
-            f"only {quiet} whole trials had no spike just before; it takes {FEWEST_FOR_SILENCE}"
-        )
-        return Verdict(*names, INCONCLUSIVE, reason, finding=finding)
+    names, test, from_us = (finding.unit, finding.site), finding.test, finding.visibility.from_us
     if test is None:
-        return Verdict(*names, NO_RESPONSE, f"none found in {quiet} trials", finding=finding)
+        return Verdict(*names, *_silence(finding), visible_from_us=from_us, finding=finding)
     p_collision = p_value(test.collision_nats, tests)
     verdict, reason = _weigh(test, criteria, p_collision)
+    if verdict == SYNAPTIC and (doubt := _synapse_doubt(finding, test)):
+        verdict, reason = INCONCLUSIVE, f"{reason}, but {doubt}"
     between_us = test.trials.boundary_us() if verdict == ANTIDROMIC else None
     return Verdict(
         *names,
@@ -111,8 +115,40 @@ def _verdict(finding: Finding, criteria: Criteria, pairs: int, tests: int) -> Ve
         sum(between_us) // 2 if between_us and np.ptp(between_us) < 3000 else None,
         min(test.response.p * pairs, 1),
         p_collision,
+        from_us,
         finding=finding,
     )
+
+
+def _silence(finding: Finding) -> tuple[str, str]:
+    quiet, visibility = finding.quiet_trials, finding.visibility
+    found = f"none found in {quiet} trials"
+    needed = math.ceil(FEWEST_FOR_SILENCE / max(visibility.lowest_recall, MIN_RECALL))
+    if quiet >= FEWEST_FOR_SILENCE and visibility.blindness:
+        return INCONCLUSIVE, f"{found}, but {visibility.blindness}"
+    if quiet < needed:
+        needed = FEWEST_FOR_SILENCE if visibility.blindness else needed
+        return (
+            INCONCLUSIVE,
+            f"only {quiet} whole trials had no spike just before; it takes {needed}",
+        )
+    if visibility.sight:
+        return NO_RESPONSE, found
+    if visibility.blanked_us:
+        return INCONCLUSIVE, f"{found}, but the artefact may hide one, and no raw signal was kept"
+    return NO_RESPONSE, f"{found}; spike times alone cannot show whether one was hidden"
+
+
+def _synapse_doubt(finding: Finding, test: Test) -> str | None:
+    """Something that is not the unit survives collision too, and a faster spike may be hidden."""
+    responses = test.trials.count(test.trials.kinds != VOID)
+    if _false_rate(finding, test) > MAX_FALSE_SHARE * responses.rate:
+        return "its size or shape is not the unit's own, so it may be another cell or an artefact"
+    return finding.visibility.blindness
+
+
+def _false_rate(finding: Finding, test: Test) -> float:
+    return finding.visibility.false_rate(test.response.window_us(wide=False))
 
 
 def _weigh(test: Test, criteria: Criteria, p_collision: float) -> tuple[str, str]:

@@ -78,6 +78,6 @@ class _SweepFile:
         if last - first < 2:
             return None
         sweep = Sweep(at_us, True, np.asarray(self._packets[first:last]))
-        times_us, microvolts = trace_of(sweep, channel, self._rate_hz)
+        times_us, microvolts, _ = trace_of(sweep, channel, self._rate_hz)
         step = 1 + len(times_us) // MOST_POINTS
         return {"ms": (times_us[::step] / 1e3).tolist(), "uv": microvolts[::step].round().tolist()}

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from random import Random
 
+import numpy as np
+
+from spikematch.collision.evidence import Sight
 from spikematch.engine.events import Event, Match, Notice, Pulse
 from spikematch.engine.rules import Route
 from spikematch.rig.brain import PARTIAL_GAIN, Firing, LiveCell
@@ -32,6 +35,11 @@ class SpikeBench:
 
     def stimulate(self, route: Route) -> None:
         self._asked = route
+
+    def sight(self, unit: str) -> Sight:
+        """What an analysis of sweeps would measure, were there a signal."""
+        recall = np.array([0, self._subjects[unit].evoked_recall])
+        return Sight(np.array([0, ARTEFACT_US]), recall, np.zeros(2))
 
     def step(self) -> list[Event]:
         end_us = self.now_us + STEP_US

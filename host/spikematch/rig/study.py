@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from spikematch.collision.logbook import Logbook
 from spikematch.collision.protocol import Protocol
@@ -21,7 +22,8 @@ def screen_subjects(
     while not screen.ended:
         screen.take(bench.step(), bench.now_us)
         screen.act(armed=True)
-    return judge(logbook.evidence(), protocol.criteria), logbook
+    sights = {(unit, site.name): bench.sight(unit) for unit in subjects for site in protocol.sites}
+    return judge(replace(logbook.evidence(), sights=sights), protocol.criteria), logbook
 
 
 def stimuli_at_random(subject: Subject, seed: int, most: int = 5000) -> int:

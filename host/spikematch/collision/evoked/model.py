@@ -1,0 +1,197 @@
+"""All that a block of sweeps shows of one electrode: its noise, artefact and templates."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage
+
+from spikematch.collision.evidence import Flags, Times
+from spikematch.collision.evoked.aligned import Grid
+from spikematch.collision.evoked.artefact import NEAR_US, Artefact, usual_forms
+from spikematch.collision.evoked.bank import DELAYS, PEAK, PHASES, SAMPLES, WINDOW, Bank
+from spikematch.collision.evoked.electrodes import Electrode
+from spikematch.collision.evoked.hidden import stretches, widen
+from spikematch.collision.evoked.noise import ORDER, Whitener
+from spikematch.collision.evoked.pursuit import Pursuit, Spikes, View
+from spikematch.units.filters import delay_matrix
+from spikematch.units.unit import SHAPE_PEAK, Floats
+
+SIZE, MIN_SPREAD = 1.05, 0.15
+"""An evoked spike is often larger than a spontaneous one, and one in a burst smaller."""
+SIZES = 0.6, 2.0
+"""Outside these, it is some other cell's spike that the template fits best."""
+MAX_RATE_HZ, EVOKED_ODDS = 200, 5
+RIVAL_SHARE = 0.45
+"""A competitor under this share of the smallest unit cannot pass for it, and is left as noise."""
+COMMON_SHARE = 0.25
+"""What is hidden in this share of the trials is left out of all."""
+MAX_STARTS = 4
+TEMPLATE_SPIKES = 10
+"""A template counts as this many spikes, against those that the sweeps add to it."""
+TRUST_US = 400
+LATE_US = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    grid: Grid
+    units: int
+    """The first shapes are theirs."""
+    whitener: Whitener
+    bank: Bank
+    artefact: Artefact
+    hidden: Flags
+    """[sample], in every trial."""
+    trust: Floats
+    """[sample]: 1 over the variance, in noise units, of what the model leaves unexplained."""
+    _views: dict[bytes, View] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def learn(
+        cls, grid: Grid, electrode: Electrode, microvolts: Floats, hidden: Flags, shared: Floats
+    ) -> "Model":
+        """`microvolts` is [trial, sample, wire]. `shared` has forms that other electrodes show."""
+        near, hidden = near_samples(grid), widen(hidden, 0, ORDER)
+        common = _common(hidden, grid)
+        seen = ~(hidden | common)
+        quiet = seen.copy()
+        quiet[:, grid.zero - grid.samples(1500) : grid.zero + grid.samples(LATE_US)] = False
+        quiet = quiet if quiet.sum() > 2000 else seen
+        whitener = Whitener.learn(microvolts, quiet, microvolts[:, near] * seen[:, near, None])
+        white = whitener.whiten(microvolts)
+        bank = _bank(electrode, whitener, grid.rate_hz)
+        trust = np.ones(grid.length, np.float32)
+        model = cls(grid, len(electrode.units), whitener, bank, Artefact([]), common, trust)
+
+        model = model._with_artefact(white, seen, None)
+        first = model._pursuit(white[:, : near.stop], seen[:, : near.stop])
+        first.run()
+        model = model._with_templates(first)._with_artefact(first.left, seen, shared)
+        second = model._pursuit(white, seen)
+        second.run()
+        return replace(model, trust=_trust(second, model))
+
+    def search(self, microvolts: Floats, hidden: Flags) -> Pursuit:
+        seen = ~(widen(hidden, 0, ORDER) | self.hidden)
+        pursuit = self._pursuit(self.whitener.whiten(microvolts), seen)
+        pursuit.run()
+        return pursuit
+
+    def clean(self, microvolts: Floats, hidden: Flags) -> Floats:
+        """The sweeps less their artefacts and fields, and not a number where they are hidden."""
+        done = self.search(microvolts, hidden)
+        done.left = done.residual()
+        done.add(done.spikes)
+        return np.where(done.seen[..., None], self.whitener.colour(done.left), np.nan)
+
+    def units_of(self, spikes: Spikes) -> Times:
+        """Each spike's unit, or -1."""
+        shapes, sizes = spikes["atom"] // PHASES, spikes["size"]
+        return np.where((shapes < self.units) & (sizes > SIZES[0]) & (sizes < SIZES[1]), shapes, -1)
+
+    def _pursuit(self, white: Floats, seen: Flags) -> Pursuit:
+        near = near_samples(self.grid)
+        patterns, groups = _patterns(seen[:, near])
+        seen = seen.copy()
+        seen[:, near] = patterns[groups]
+        if (view := self._views.get(key := patterns.tobytes())) is None:
+            self._views.clear()
+            view = self._views[key] = View.of(self.bank, self.artefact, near, patterns)
+        return Pursuit(self.bank, view, white, seen, groups, self.trust[: seen.shape[1]])
+
+    def _with_artefact(self, white: Floats, seen: Flags, shared: Floats | None) -> "Model":
+        """Without `shared`, it takes only the forms that cannot pass for a spike."""
+        grid, near = self.grid, near_samples(self.grid)
+        length, zero = near.stop - near.start, grid.zero - near.start
+        ends = [end for _, end in stretches(self.hidden[near]) if zero <= end < length]
+        starts = tuple(ends[:MAX_STARTS]) or (zero,)
+        usual = usual_forms(length, grid.rate_hz, zero, starts, sharp=shared is not None)
+        forms = [usual] * white.shape[2]
+        if shared is not None:
+            filtered = self.whitener.filter(shared[..., None].repeat(len(forms), axis=2))[:, near]
+            forms = [np.hstack([usual, own]) for own in filtered.T]
+        # The trials that show most of it; the others are cut short by a pair or a lost packet.
+        patterns, groups = _patterns(seen[:, near])
+        counts = [np.sum(patterns[groups][:, each].all(axis=1)) for each in patterns]
+        pattern = patterns[np.argmax(np.sqrt(counts) * patterns.sum(axis=1))].copy()
+        whole = patterns[groups][:, pattern].all(axis=1)
+        pattern[: zero - 1] = pattern[-WINDOW:] = False
+        trials = white[whole, near] * pattern[:, None]
+        return replace(self, artefact=Artefact.learn(trials, pattern, forms))
+
+    def _with_templates(self, pursuit: Pursuit) -> "Model":
+        """Correct them by the spontaneous spikes, since a unit changes after it is learned."""
+        spikes, templates = pursuit.spikes, self.bank.templates.copy()
+        spikes = spikes[spikes["place"] < self.grid.zero - SAMPLES]
+        units, errors = self.units_of(spikes), cut_spikes(pursuit.left, spikes)
+        for unit in range(self.units):
+            sizes = spikes["size"][units == unit]
+            if len(sizes):
+                own = errors[units == unit] + (sizes - 1)[:, None, None] * templates[unit]
+                templates[unit] += own.sum(axis=0) / (len(sizes) + TEMPLATE_SPIKES)
+        return replace(self, bank=replace(self.bank, templates=templates))
+
+
+def near_samples(grid: Grid) -> slice:
+    reach = min(grid.zero + grid.samples(NEAR_US) + WINDOW, grid.length)
+    return slice(grid.zero - 2 * WINDOW, reach)
+
+
+def cut_spikes(signal: Floats, spikes: Spikes) -> Floats:
+    """[spike, sample, wire], each moved so that its peak is on a sample."""
+    cuts: Floats = signal[
+        spikes["trial"][:, None], spikes["place"][:, None] - PEAK + np.arange(SAMPLES)
+    ]
+    for phase, delay in enumerate(DELAYS):
+        own = spikes["atom"] % PHASES == phase
+        cuts[own] = delay_matrix(SAMPLES, -delay).astype(np.float32) @ cuts[own]
+    return cuts
+
+
+def _bank(electrode: Electrode, whitener: Whitener, rate_hz: float) -> Bank:
+    first = SHAPE_PEAK - PEAK
+    templates = whitener.whiten(electrode.waveforms_uv)[:, first : first + SAMPLES]
+    rates_hz = np.array([shape.rate_hz for shape in electrode.shapes])
+    rates_hz[: len(electrode.units)] = rates_hz[: len(electrode.units)].clip(1) * EVOKED_ODDS
+    spreads = np.array([shape.amplitude_spread for shape in electrode.shapes]).clip(MIN_SPREAD)
+    log_odds = np.log(rates_hz.clip(None, MAX_RATE_HZ) / rate_hz / PHASES)
+    heights = np.linalg.norm(templates.reshape(len(templates), -1), axis=1)
+    kept = heights >= RIVAL_SHARE * heights[: len(electrode.units)].min()
+    log_odds, spreads = (
+        each[kept].repeat(PHASES).astype(np.float32) for each in (log_odds, spreads)
+    )
+    return Bank(templates[kept], log_odds, spreads, SIZE)
+
+
+def _common(hidden: Flags, grid: Grid) -> Flags:
+    """Only what ends again counts, not where other stimuli cut the trials short."""
+    common = np.zeros(grid.length, bool)
+    shown = np.maximum.accumulate(~hidden[:, ::-1], axis=1)[:, ::-1]
+    often = (hidden & shown).sum(axis=0) > COMMON_SHARE * shown.sum(axis=0)
+    common[grid.zero - ORDER :] = often[grid.zero - ORDER :]
+    return common
+
+
+def _patterns(seen: Flags) -> tuple[Flags, Times]:
+    """The few ways in which trials are hidden, and each trial's. Odd ones lose a little more."""
+    usual = seen.mean(axis=0) >= 0.5
+    blocks = np.add.reduceat(usual & ~seen, np.arange(0, seen.shape[1], ORDER), axis=1) > 0
+    seen = seen & ~blocks.repeat(ORDER, axis=1)[:, : seen.shape[1]]
+    numbers: dict[bytes, int] = {}
+    groups = np.array([numbers.setdefault(each.tobytes(), len(numbers)) for each in seen])
+    return seen[np.unique(groups, return_index=True)[1]], groups
+
+
+def _trust(pursuit: Pursuit, model: Model) -> Floats:
+    """From how much of the units' own shapes is left at each latency, which should be noise."""
+    products, energies = (x[..., : model.units] for x in pursuit.products(pursuit.residual()))
+    squares = np.mean(products**2 / energies, axis=2) * pursuit.allowed
+    width = model.grid.samples(TRUST_US)
+    sums, counts = (
+        ndimage.uniform_filter1d(each.sum(axis=0, dtype=float), width)
+        for each in (squares, pursuit.allowed)
+    )
+    variances = sums / np.maximum(counts, 0.5)
+    usual = max(float(np.median(variances[counts > 0.5])), 1) if (counts > 0.5).any() else 1
+    trust: Floats = (1 / np.maximum(variances, usual)).astype(np.float32)
+    return trust

@@ -1,0 +1,120 @@
+"""The sweeps of a live screen: cut them from the stream, save them, and have them analysed."""
+
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from spikematch.collision.criteria import Criteria
+from spikematch.collision.evidence import NEVER, Trace
+from spikematch.collision.evoked.analysis import Analysis
+from spikematch.collision.evoked.background import BackgroundAnalysis
+from spikematch.collision.logbook import Logbook
+from spikematch.collision.recorded_sweeps import trace_sweeps, units_by_time
+from spikematch.collision.sweeps import BEFORE_US, Sweep, SweepCutter, Timeline
+from spikematch.neuralynx import packet_counts, packet_timestamps
+from spikematch.neuralynx.header import HEADER_BYTES
+from spikematch.neuralynx.packets import Packets
+from spikematch.runs.recorder import Recorder
+from spikematch.units import UnitSet
+
+MAX_TRACES = 200
+
+
+class LiveSweeps:
+    """A subscriber to the run's packets. No method waits for the analysis or the disk."""
+
+    def __init__(self, units: UnitSet, criteria: Criteria, logbook: Logbook) -> None:
+        self._logbook, self._rate_hz = logbook, units.rate_hz
+        self._analysis = Analysis(units, logbook.units, criteria.longest_latency_us)
+        self._cutter = SweepCutter(criteria.longest_latency_us)
+        self._known = set(logbook.moments())
+        self._unanalysed: set[tuple[str, int]] = set()
+        self._saved_us = self._words = 0
+        self._traces: dict[tuple[str, int], Trace] = {}
+        self._tracing = False
+
+    def open(self, path: Path) -> None:
+        self._recorder = Recorder(path, self._rate_hz)
+        self._background = BackgroundAnalysis(self._analysis)
+
+    def close(self) -> None:
+        try:
+            self._background.close()
+            self.step(last=True)
+        finally:
+            self._recorder.close()
+            self._recorder.join()
+
+    def __call__(self, packets: Packets) -> None:
+        self._cutter(packets)
+
+    @property
+    def backlog(self) -> int:
+        """Stimuli whose sweeps are yet to be analysed."""
+        return len(self._unanalysed) + sum(stimulated for _, stimulated in self._cutter.waiting)
+
+    def settle(self) -> bool:
+        return not self.backlog and self._background.settle()
+
+    def step(self, *, last: bool = False) -> None:
+        logbook = self._logbook
+        new = {at: on for at, on in logbook.moments().items() if at not in self._known}
+        self._known.update(new)
+        self._cutter.want((at - logbook.shift_us, on) for at, on in new.items())
+        for sweep in self._cutter.take(last=last):
+            self._save(sweep.packets)
+            if (
+                sweep.stimulated
+                and packet_counts(sweep.packets).shape[1] >= self._analysis.channels
+            ):
+                timeline = self._timeline()
+                for site in timeline.sites_at(sweep.at_us):
+                    self._unanalysed.add((site, sweep.at_us))
+                    self._background.add(site, sweep, timeline.around(sweep.at_us))
+        logbook.add_blocks(blocks := self._background.results())
+        self._unanalysed -= {(each.site, int(at)) for each in blocks for at in each.stimuli_us}
+
+    def traces(self, wanted: Mapping[str, Sequence[int]]) -> dict[tuple[str, int], Trace]:
+        """Those that are ready. The others are made for a later call."""
+        keys = [(unit, int(at)) for unit, times_us in wanted.items() for at in times_us]
+        ready = self._traces
+        lacking = {u: [at for at in own if (u, at) not in ready] for u, own in wanted.items()}
+        if any(lacking.values()) and self._words and not self._tracing:
+            self._tracing = True
+            self._background.offer(partial(self._trace, lacking, self._timeline()))
+        return {key: ready[key] for key in keys if key in ready}
+
+    def _timeline(self) -> Timeline:
+        return self._logbook.timeline((self._logbook.now_us, NEVER))
+
+    def _save(self, packets: Packets) -> None:
+        times_us = packet_timestamps(packets)
+        self._recorder(packets[np.searchsorted(times_us, self._saved_us, "right") :])
+        self._saved_us, self._words = max(self._saved_us, int(times_us[-1])), packets.shape[1]
+
+    # The rest runs on the analysis's thread.
+
+    def _trace(self, wanted: Mapping[str, Sequence[int]], timeline: Timeline) -> None:
+        units_at = units_by_time(wanted, shift_us := self._logbook.shift_us)
+        sweeps = self._read_back(sorted(units_at), timeline)
+        made = trace_sweeps(self._analysis, timeline, sweeps, units_at, shift_us)
+        self._traces = dict([*self._traces.items(), *made.items()][-MAX_TRACES:])
+        self._tracing = False
+
+    def _read_back(self, times_us: Sequence[int], timeline: Timeline) -> Iterator[Sweep]:
+        """The file is in order of time, and still growing."""
+        try:
+            rows = (self._recorder.path.stat().st_size - HEADER_BYTES) // (4 * self._words)
+            saved = np.memmap(self._recorder.path, "<u4", "r", HEADER_BYTES, (rows, self._words))
+        except (OSError, ValueError, OverflowError):
+            return  # nothing is written yet, or the file has gone
+        for at_us in times_us:
+            first, last = (
+                bisect_left(saved, at_us + edge_us, key=lambda each: int(packet_timestamps(each)))
+                for edge_us in (-BEFORE_US, self._cutter.after_us - 2000)
+            )
+            if first < last < rows:
+                yield Sweep(at_us, bool(timeline.sites_at(at_us)), np.array(saved[first:last]))
