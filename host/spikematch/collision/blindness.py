@@ -14,7 +14,7 @@ def blind_spans_us(evidence: Evidence, unit: str, site: str, end_us: int) -> lis
         blind = np.interp(lags_us, sight.latencies_us, sight.recall, left=0) < MIN_RECALL
     elif len(stimuli_us := evidence.singles(site)[-MAX_TRIALS:]):
         times_us = stimuli_us[:, None] + lags_us
-        hidden = evidence.hidden.get(unit, evidence.blanks).touch(times_us, times_us)
+        hidden = evidence.hidden_from(unit).touch(times_us, times_us)
         blind = 1 - hidden.mean(axis=0) < MIN_RECALL
     else:
         return []

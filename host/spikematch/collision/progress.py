@@ -9,7 +9,7 @@ from spikematch.collision.averages import averaged_trials, difference, shapes
 from spikematch.collision.blindness import blind_spans_us
 from spikematch.collision.evidence import Evidence, Times, Trace, Tracer
 from spikematch.collision.finding import Test
-from spikematch.collision.report import HEADINGS, table_row
+from spikematch.collision.report import table_cells
 from spikematch.collision.screen import Screen
 from spikematch.collision.signal_figures import side_by_side
 from spikematch.collision.sweeps import BEFORE_US
@@ -35,8 +35,7 @@ def describe_progress(
         "ended": screen.ended,
         "stimuli": screen.stimuli,
         "verdicts": [
-            dict(zip(HEADINGS, table_row(each), strict=True))
-            | {"open": (each.unit, each.site) in screen.unfinished}
+            table_cells(each) | {"open": (each.unit, each.site) in screen.unfinished}
             for each in screen.verdicts
         ],
         "trials": chosen

@@ -28,12 +28,14 @@ HEADINGS = (
     *("control", "collision", "late", "p", "reason"),
 )
 GUIDE = (
-    "Sweeps show the unit's largest wire. Grey marks where it could not be seen, and yellow the "
-    "response's window. The mean of control and late trials less that of collision trials (± 2 "
+    "A unit is visible from the latency after which most spikes that were added to its sweeps are "
+    "found. Sweeps show the unit's largest wire. Grey marks where it could not be seen, and yellow "
+    "the response's window. The mean of control and late trials less that of collision trials (± 2 "
     "standard errors) is taken from the signal as recorded, less a straight line, and uses no "
     "detection after the stimulus: if the spike collides, it has the spontaneous spike's shape, "
     "and otherwise it is flat."
 )
+VISIBLE = "visible from ms"
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
@@ -55,6 +57,13 @@ def table_row(verdict: Verdict) -> list[str]:
         "-" if verdict.p_collision is None else f"{verdict.p_collision:.1g}",
         verdict.reason,
     ]
+
+
+def table_cells(verdict: Verdict) -> dict[str, str]:
+    """For the report and the page, which have room for one more column than a terminal."""
+    *cells, reason = zip(HEADINGS, table_row(verdict), strict=True)
+    from_us = verdict.visible_from_us
+    return dict([*cells, (VISIBLE, "-" if from_us is None else f"{from_us / 1000:.2f}"), reason])
 
 
 def ranked(verdicts: Sequence[Verdict]) -> list[Verdict]:
@@ -127,9 +136,9 @@ def _page(
     sections: list[str],
 ) -> str:
     counts = (f"{sum(v.verdict == kind for v in verdicts)} {kind}" for kind in RANKED)
-    rows = []
+    headings, rows = (*HEADINGS[:-1], VISIBLE, HEADINGS[-1]), []
     for index, verdict in enumerate(verdicts):
-        unit, *cells = map(html.escape, table_row(verdict))
+        unit, *cells = map(html.escape, table_cells(verdict).values())
         link = f'<a href="#f{index}">{unit}</a>' if index < len(sections) else unit
         cells = [f"<td>{cell}</td>" for cell in (link, *cells)]
         rows.append(f'<tr class="{verdict.verdict}">{"".join(cells)}</tr>')
@@ -139,7 +148,7 @@ def _page(
             f"<style>{STYLE}</style><h1>Collision screen</h1><p>{html.escape(note)}</p>",
             f"<p>{len(evidence.spikes)} units and {len(evidence.all_stimuli)} stimuli, judged by "
             f"the {criteria.preset} preset: {', '.join(counts)}.</p>",
-            f"<table><tr>{''.join(f'<th>{heading}</th>' for heading in HEADINGS)}</tr>",
+            f"<table><tr>{''.join(f'<th>{heading}</th>' for heading in headings)}</tr>",
             *rows,
             "</table><p><small>Counts are responses / trials. Latency runs from the onset of the "
             "stimulus to the peak of the spike. p is for the collision; it is corrected for every "

@@ -19,6 +19,15 @@ import {
 import { call, live } from "./link.js";
 import { trialPlots } from "./trial-plots.js";
 
+const COLUMNS = {
+  "latency ms": "Latency, ms",
+  "jitter ms": "Jitter, ms",
+  control: "Control",
+  collision: "Collision",
+  late: "Late",
+  p: "p",
+  "visible from ms": "Visible from, ms",
+};
 let typed,
   pair = {};
 
@@ -61,7 +70,6 @@ export function collision(root, life) {
     );
     const isChosen = (row) => row.unit === pair.unit && row.site === pair.site;
     if (!pair.byHand || !rows.some(isChosen)) pair = { ...rows[0] };
-    const columns = ["latency ms", "jitter ms", "control", "collision", "late", "p"];
     const row = (each) =>
       h(
         `tr.choice${isChosen(each) ? ".chosen" : ""}`,
@@ -70,25 +78,12 @@ export function collision(root, life) {
           each.unit,
           each.site,
           verdictMark(each.open && !ended ? "testing…" : each.verdict),
-          ...columns.map((key) => each[key]),
+          ...Object.keys(COLUMNS).map((key) => each[key]),
         ]),
       );
     refill(verdicts, [rows, pair, ended], () =>
       rows.length
-        ? table(
-            [
-              "Unit",
-              "Site",
-              "Verdict",
-              "Latency, ms",
-              "Jitter, ms",
-              "Control",
-              "Collision",
-              "Late",
-              "p",
-            ],
-            rows.map(row),
-          )
+        ? table(["Unit", "Site", "Verdict", ...Object.values(COLUMNS)], rows.map(row))
         : hint("It listens first, to learn how each unit fires by itself."),
     );
     const shown = rows.find(isChosen);
@@ -164,6 +159,7 @@ function setupForm({ units, lent, commands }) {
         typed.preset,
       ),
     ],
+    "shortest-latency": ["Shortest latency"],
     "longest-latency": ["Longest latency"],
     baseline: ["Listen first for"],
     "most-stimuli": ["Most stimuli"],
