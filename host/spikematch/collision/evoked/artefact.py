@@ -42,17 +42,22 @@ class Artefact:
             ]
         )
 
-    def directions(self, seen: Flags) -> Floats:
-        """Q as [component, sample, direction]: a signal less Q Qᵀ times itself is free of it."""
-        found = []
-        for factors in (each * seen[:, None] for each in self.factors):
+    def directions(self, patterns: Flags) -> Floats:
+        """For each pattern of samples in view, Q as [component, sample, direction].
+
+        A signal less Q Qᵀ times itself is free of the artefact.
+        """
+        found = {}
+        for group, index in np.ndindex(len(patterns), len(self.factors)):
+            factors = self.factors[index] * patterns[group, :, None]
             variances, axes = np.linalg.eigh(factors.T @ factors)
             large = variances > MIN_VARIANCE
-            found.append(factors @ axes[:, large] / np.sqrt(1 + variances[large]))
-        widest = max(1, *(each.shape[1] for each in found))
-        directions = np.zeros((len(found), len(seen), widest), np.float32)
-        for own, each in zip(directions, found, strict=True):
-            own[:, : each.shape[1]] = np.where(np.abs(each) > 1e-9, each, 0)
+            found[group, index] = factors @ axes[:, large] / np.sqrt(1 + variances[large])
+        widest = max(1, *(each.shape[1] for each in found.values()))
+        shape = len(patterns), len(self.factors), patterns.shape[1], widest
+        directions = np.zeros(shape, np.float32)
+        for place, each in found.items():
+            directions[place][:, : each.shape[1]] = np.where(np.abs(each) > 1e-9, each, 0)
         return directions
 
 

@@ -52,7 +52,7 @@ class View:
 
     @classmethod
     def of(cls, bank: Bank, artefact: Artefact, near: slice, patterns: Flags) -> "View":
-        directions = np.array([artefact.directions(seen) for seen in patterns])
+        directions = artefact.directions(patterns)
         energies = np.empty((len(patterns), patterns.shape[1], len(bank.atoms)), np.float32)
         for own, seen, components in zip(energies, patterns, directions, strict=True):
             padding = PEAK, SAMPLES - PEAK - 1
