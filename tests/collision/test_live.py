@@ -36,7 +36,9 @@ def spikematch(*arguments):
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo") / "screen"
-    printed = spikematch("collide", "--demo", "--json", "--out", folder)
+    printed = spikematch(
+        "collide", "--demo", "--trouble", "none", "--seed", 1, "--json", "--out", folder
+    )
     return folder, json.loads(printed)
 
 
@@ -92,9 +94,9 @@ def test_a_screen_resumes_with_its_trials_on_a_restarted_clock(demo, cli, tmp_pa
     with udp_socket() as one, udp_socket() as other:
         stream, pulses = (f"127.0.0.1:{each.getsockname()[1]}" for each in (one, other))
     brain = [sys.executable, "-m", "spikematch", "simulate", "--brain", pulses]
-    brain += ["--to", stream, "--duration", "100s"]
+    brain += ["--to", stream, "--duration", "100s", "--trouble", "none"]
     first = ["--templates", demo[0] / "units.yaml", "--unit", "TT1.1", "--site", "V4=0:0"]
-    first += ["--listen", stream, "--ttl", f"udp:{pulses}", "--baseline", "2s"]
+    first += ["--listen", stream, "--ttl", f"udp:{pulses}", "--baseline", "2s", "--seed", "1"]
     first += [
         "--min-interval",
         "100ms",

@@ -19,7 +19,7 @@ pytestmark = [pytest.mark.live, pytest.mark.timeout(600)]
 
 @pytest.fixture(scope="module")
 def server():
-    with browser.serving("--demo") as running:
+    with browser.serving("--demo", "--trouble", "none") as running:
         yield running
 
 

@@ -12,7 +12,8 @@ from typing import Any
 
 import click
 
-from spikematch.cli.collide_demo import DEMO_OPTIONS, DemoBrain, demo_units, wrong_verdicts
+from spikematch.cli.brain_options import demo_brain_options, take_brain_options
+from spikematch.cli.collide_demo import DEMO_OPTIONS, DemoBrain, wrong_verdicts
 from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import DURATION, Command, load_settings, settings_option
 from spikematch.cli.run import on_ending_signal, stop_on_signals
@@ -57,6 +58,7 @@ def take_demo_settings(ctx: click.Context, _: click.Parameter, demo: bool) -> bo
     callback=take_demo_settings,
     help="Screen a simulated brain, over loopback.",
 )
+@demo_brain_options
 @click.option(
     "--resume",
     type=click.Path(file_okay=False, path_type=Path),
@@ -84,15 +86,14 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
 
     It stimulates only while armed. Ctrl-C keeps every trial, and --resume goes on.
     """
-    protocol = _protocol(given)
+    protocol, chosen = _protocol(given), take_brain_options(given, demo)
     if resume and (given["out"] or demo):
         raise click.UsageError("--resume goes with neither --out nor --demo.")
     with ExitStack() as stack:
         units, brain = given["templates"], None
         if demo:
-            click.echo("learning the units of a simulated brain", err=True)
-            brain = stack.enter_context(DemoBrain(given, seed or 1))
-            units = demo_units(seed or 1)
+            brain = stack.enter_context(DemoBrain(given, chosen, seed or 1))
+            units = brain.learn()
         settings, out = make_settings(given), resume or given["out"]
         live = LiveScreen(
             units,
@@ -110,7 +111,7 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
                 brain.start(live.run.granted.listen)
             _conduct(live, given["arm"], brain)
     on_ending_signal(signal.default_int_handler)
-    _conclude(live, as_json, demo)
+    _conclude(live, as_json, brain)
 
 
 def _protocol(given: dict[str, Any]) -> Protocol:
@@ -168,8 +169,9 @@ def _progress(live: LiveScreen, summary: dict[str, Any]) -> str:
     return " | ".join(parts)
 
 
-def _conclude(live: LiveScreen, as_json: bool, demo: bool) -> None:
+def _conclude(live: LiveScreen, as_json: bool, brain: DemoBrain | None) -> None:
     """From the folder, so that `verdict` gives the same later."""
+    demo = brain is not None
     criteria, ended = live.protocol.criteria, live.screen.ended or "it was stopped"
     evidence = read_runs(live.folder)
     verdicts = judge(evidence, criteria)
@@ -187,7 +189,7 @@ def _conclude(live: LiveScreen, as_json: bool, demo: bool) -> None:
         warn(f"there is no report: {error}; then run 'spikematch verdict --report'")
     if ended != "finished":
         click.echo(f"unfinished, since {ended}; go on with --resume {live.folder}", err=True)
-    elif demo and (wrong := wrong_verdicts(verdicts)):
+    elif brain and (wrong := wrong_verdicts(verdicts, brain.preparation)):
         raise SpikematchError(f"not every verdict is the simulated truth. {'. '.join(wrong)}")
     elif demo:
         click.echo(f"{note} Every verdict is the simulated truth.", err=True)

@@ -8,15 +8,18 @@ import threading
 from collections.abc import Iterable
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from spikematch.collision import Verdict
+from spikematch.cli.brain_options import announce_brain, prepare_brain
+from spikematch.collision.verdict import INCONCLUSIVE, Verdict
 from spikematch.units import UnitSet
 
+if TYPE_CHECKING:
+    from spikematch.rig.preparation import Preparation
+
 SITES = "V4", "SC"
-TRAINING_US = 20_000_000
 DEMO_OPTIONS = {
     "site": [f"{name}={line}:{line}" for line, name in enumerate(SITES)],
     "longest_latency": "30ms",
@@ -32,9 +35,11 @@ DEMO_OPTIONS = {
 
 
 def demo_units(seed: int) -> UnitSet:
+    """Of the usual two tetrodes, with no trouble, from their spike files alone."""
     from spikematch.learning import learn_units
     from spikematch.rig import Recording, save_spikes
     from spikematch.rig.closed_loop import demo_scene
+    from spikematch.rig.preparation import TRAINING_US
 
     with tempfile.TemporaryDirectory() as scratch:
         return learn_units(
@@ -45,15 +50,17 @@ def demo_units(seed: int) -> UnitSet:
 class DemoBrain:
     """For the length of a `with` block. It points the options that were `given` at itself."""
 
-    def __init__(self, given: dict[str, Any], seed: int) -> None:
+    def __init__(self, given: dict[str, Any], chosen: dict[str, Any], seed: int) -> None:
+        """`chosen` holds the options that describe the brain."""
         if given["ttl"] or given["templates"] or given["listen"][0] != "127.0.0.1":
             raise click.UsageError("--demo has its own units, stream and output, all on loopback.")
+        self.preparation = prepare_brain(chosen, seed)
         context = multiprocessing.get_context("spawn")
         self._given = given
         self._pipe, self._their_pipe = context.Pipe()
         self._taken_us = context.RawValue("q", 0)
         waits_for = self._taken_us if given["device"] == "sim" else None
-        arguments = self._their_pipe, seed, waits_for
+        arguments = self._their_pipe, chosen, seed, waits_for
         self._process = context.Process(target=_be_the_brain, args=arguments, daemon=True)
 
     def __enter__(self) -> "DemoBrain":
@@ -66,6 +73,12 @@ class DemoBrain:
         self._process.kill()
         self._process.join()
 
+    def learn(self) -> UnitSet:
+        announce_brain(self.preparation)
+        click.echo("learning its units", err=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            return self.preparation.learn(Path(scratch))
+
     def start(self, address: tuple[str, int]) -> None:
         self._pipe.send(address)
 
@@ -74,32 +87,27 @@ class DemoBrain:
         self._taken_us.value = timestamp_us
 
 
-def _be_the_brain(parent: Connection, seed: int, taken_us: Any) -> None:
-    from spikematch.rig.closed_loop import DEMO_CELLS, ClosedLoop, SimulatedAnimal, demo_scene
+def _be_the_brain(parent: Connection, chosen: dict[str, Any], seed: int, taken_us: Any) -> None:
+    from spikematch.rig.closed_loop import ClosedLoop
 
     def end_with_parent() -> None:
         parent.poll(None)
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    loop = ClosedLoop(SimulatedAnimal(demo_scene(seed), DEMO_CELLS, seed + 1), ("127.0.0.1", 0))
+    loop = ClosedLoop(prepare_brain(chosen, seed).animal(seed + 1), ("127.0.0.1", 0))
     parent.send(loop.ttl_address[1])
     to = parent.recv()
     threading.Thread(target=end_with_parent, daemon=True).start()
     loop.play(to, taken_us=None if taken_us is None else lambda: taken_us.value)
 
 
-def wrong_verdicts(verdicts: Iterable[Verdict]) -> list[str]:
-    from spikematch.rig.closed_loop import DEMO_CELLS
-
-    wrong = []
-    for verdict in verdicts:
-        cell, truth = DEMO_CELLS[verdict.unit], "no response"
-        for kind, path in ("antidromic", cell.axon), ("synaptic", cell.synapse):
-            if path and SITES[path.line] == verdict.site:
-                truth = kind
-        if verdict.verdict != truth:
-            wrong.append(
-                f"{verdict.unit} from {verdict.site} is {verdict.verdict}: {verdict.reason}"
-            )
+def wrong_verdicts(verdicts: Iterable[Verdict], brain: "Preparation") -> list[str]:
+    """`inconclusive` is wrong too, unless a trouble that was asked for leaves no better answer."""
+    lines, wrong = {name: line for line, name in enumerate(SITES)}, []
+    for each in verdicts:
+        line = lines.get(each.site, -1)
+        excused = each.verdict == INCONCLUSIVE and brain.is_obscured(each.unit, line)
+        if each.verdict != brain.truth(each.unit, line)[0] and not excused:
+            wrong.append(f"{each.unit} from {each.site} is {each.verdict}: {each.reason}")
     return wrong

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from spikematch.cli.brain_options import demo_brain_options, take_brain_options
 from spikematch.cli.options import ADDRESS, settings_option
 from spikematch.errors import import_extra, warn
 
@@ -30,6 +31,7 @@ FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 @click.option("--decode", type=FILE, multiple=True, help="The same for a decoder.")
 @click.option("--listen", type=ADDRESS, help="Learn from the stream here, where no engine runs.")
 @click.option("--demo", is_flag=True, help="With a simulated rig behind it.")
+@demo_brain_options
 def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any) -> None:
     """Serve one page for the whole experiment, and print its address.
 
@@ -42,6 +44,7 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
     from spikematch.cli.run import on_ending_signal
     from spikematch.gui.web import serve
 
+    chosen = take_brain_options(given, demo)
     if demo and any(given[name] for name in ("run", "graph", "decode", "listen")):
         raise click.UsageError("--demo has its own rig.")
     if not (certificate or _is_loopback(host)):
@@ -49,7 +52,7 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
     ended = list[Any]()
     on_ending_signal(lambda *signal: ended.append(signal))
     with ExitStack() as stack:
-        station = demo_station(stack, given["folder"]) if demo else _station(given)
+        station = demo_station(stack, given["folder"], chosen) if demo else _station(given)
         stack.enter_context(closing(station.launcher))
         usual = warnings.showwarning
 

@@ -6,17 +6,16 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import click
 
-from spikematch.cli.collide_demo import DEMO_OPTIONS, TRAINING_US
+from spikematch.cli.brain_options import announce_brain, brain_arguments, prepare_brain
+from spikematch.cli.collide_demo import DEMO_OPTIONS
 from spikematch.gui.folders import Folders
 from spikematch.gui.launcher import Launcher, Recipe
 from spikematch.gui.station import Station
 from spikematch.home import active_units_path
-from spikematch.learning import learn_units
-from spikematch.rig import Recording, save_spikes
-from spikematch.rig.closed_loop import demo_scene
 from spikematch.rig.rat import SETTINGS_FILE, Rat
 from spikematch.units import save_units
 
@@ -48,15 +47,16 @@ connections:
 """
 
 
-def demo_station(stack: ExitStack, more_folders: Sequence[Path]) -> Station:
+def demo_station(stack: ExitStack, more_folders: Sequence[Path], chosen: dict[str, Any]) -> Station:
+    """`chosen` holds the options that describe the brain."""
+    brain = prepare_brain(chosen, seed=1)
     click.echo("setting up a simulated rig; its files go when this ends", err=True)
+    announce_brain(brain)
     roots = [each.absolute() for each in more_folders]
     scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="spikematch-demo-")))
     os.environ["SPIKEMATCH_HOME"] = str(scratch / "home")
     (lab := scratch / "lab").mkdir()
-    save_units(
-        learn_units(save_spikes(Recording(demo_scene(), TRAINING_US, 1), lab)), active_units_path()
-    )
+    save_units(brain.learn(lab), active_units_path())
     Rat(training_trips=4, feedback_trips=40).save(scratch)
     with (scratch / SETTINGS_FILE).open("a") as settings:
         settings.write("decoder: {transition: classifier}\n")
@@ -67,7 +67,7 @@ def demo_station(stack: ExitStack, more_folders: Sequence[Path]) -> Station:
     recipes = {
         "a simulated brain": Recipe(
             ["run", "--listen", stream, "--ttl", f"udp:{ttl}", "--no-unit", *guard, *GENTLY],
-            ["simulate", "--to", stream, "--brain", ttl],
+            ["simulate", "--to", stream, "--brain", ttl, *brain_arguments(chosen)],
         ),
         "a graph that finds ripples": Recipe(
             ["graph", "run", str(graph), *GENTLY], ["simulate", "--to", stream, "--ripples", "0.5"]

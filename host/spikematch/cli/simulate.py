@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from spikematch.cli.brain_options import BRAIN_KEYS, TROUBLE_HELP, announce_brain, prepare_brain
 from spikematch.cli.options import ADDRESS, DURATION
 from spikematch.cli.progress import byte_progress
 from spikematch.cli.run_options import pair, with_options
@@ -20,12 +21,7 @@ from spikematch.neuralynx.packets import packet_bytes
 from spikematch.recordings import open_signal
 from spikematch.recordings.binary import BinarySignal
 from spikematch.rig import Recording, save_session
-from spikematch.rig.closed_loop import (
-    DEMO_CELLS,
-    SimulatedAnimal,
-    WiredAnimal,
-    demo_scene,
-)
+from spikematch.rig.closed_loop import WiredAnimal
 
 SAVED_US = 30_000_000
 SCENE = [*DRAWING, *EPISODES, "like", "channels", "rate", "noise", "drift"]
@@ -51,6 +47,7 @@ A_SECOND: dict[str, Any] = {"type": float, "default": 0, "metavar": "HZ"}
     type=ADDRESS,
     help="Be the brain of 'collide --demo', and take the pulses of a udp: output at this address.",
 )
+@click.option("--trouble", metavar="NAME,...", help=f"For --brain: {TROUBLE_HELP}")
 @click.option(
     "--loopback",
     type=ADDRESS,
@@ -71,7 +68,7 @@ A_SECOND: dict[str, Any] = {"type": float, "default": 0, "metavar": "HZ"}
 )
 @click.option("--packets", type=click.IntRange(0), help="Of that source. 0 is all.")
 @click.option("--packet-rate", type=click.FloatRange(1, 1e6), metavar="HZ", help="Its pace.")
-@click.option("--electrodes", type=click.IntRange(1), default=1, help="How many electrodes.")
+@click.option("--electrodes", type=click.IntRange(1), default=1, help="How many; 2 for --brain.")
 @click.option("--wires", type=int, default=4, help="Wires on each electrode: 1, 2 or 4.")
 @click.option("--neurons", type=click.IntRange(0, 31), default=3, help="Cells on each electrode.")
 @click.option("--like", type=FILE, multiple=True, help="Play the cells of this spike file instead.")
@@ -110,6 +107,8 @@ def simulate(
         refuse([name for name in FACTS if name != "rate_hz"], "a simulated signal")
     if given("added_delay") and not options["loopback"]:
         raise click.UsageError("--added-delay goes with --loopback.")
+    if given("trouble") and not options["brain"]:
+        raise click.UsageError("--trouble goes with --brain.")
     if options["open_ephys"]:
         refuse(NOT_WITH_OPEN_EPHYS, "--open-ephys")
     else:
@@ -127,13 +126,15 @@ def simulate(
         wired = WiredAnimal(make_scene(options), options["added_delay"], options["seed"])
         result, text = answer_pulses(wired, "loopback", duration, options)
     elif options["brain"]:
-        refuse([*SCENE, *PLAYING[2:], "files"], "--brain")
-        scene = demo_scene(options["seed"])
+        fixed = [name for name in SCENE if name not in BRAIN_KEYS]
+        refuse([*fixed, *PLAYING[2:], "files"], "--brain")
+        seed = options["seed"]
+        brain = prepare_brain({key: options[key] for key in BRAIN_KEYS if given(key)}, seed)
+        announce_brain(brain)
         if save:
-            result, text = write(Recording(scene, duration or SAVED_US, options["seed"]), save)
+            result, text = write(brain.recording(duration or SAVED_US, seed), save)
         else:
-            animal = SimulatedAnimal(scene, DEMO_CELLS, options["seed"])
-            result, text = answer_pulses(animal, "brain", duration, options)
+            result, text = answer_pulses(brain.animal(seed), "brain", duration, options)
     elif files:
         facts = signal_facts({**options, "rate_hz": options["rate"] if given("rate") else None})
         raw = open_signal(files, facts)
