@@ -70,7 +70,7 @@ records:
 tables:
   HEADER:
     {tag: 8, period_ns: 18, shortest_step: 9, longest_step: 9, shortest_block: 14, longest_block: 14,
-     channels: 10, sites: 10, early_sites: 8, highpass_shift: 4}
+     channels: 10, sites: 10, early_sites: 8, highpass_shift: 4, spike_samples: 7}
   LIMITS: {watched: 1, jump: 25, surprise: 23}
   SITE:
     {kind: 2, input: 2, channels: 4 x 9, wires: 3, link: 9, waits: 1, row: 12, state: 12,

@@ -20,7 +20,8 @@ static int32_t begin(struct sm_tail *tail, int32_t count, int32_t *baseline)
 {
     if (!sm_tail_hides(tail))
         tail->rest = *baseline >> SM_BASELINE_BITS;
-    *tail = (struct sm_tail){tail->rest, count - tail->rest, SM_FIRST_DECAY, 1, 0};
+    *tail = (struct sm_tail){
+        .rest = tail->rest, .size = count - tail->rest, .decay = SM_FIRST_DECAY, .age = 1};
     *baseline = tail->rest * (1 << SM_BASELINE_BITS);
     return tail->rest;
 }
@@ -36,16 +37,28 @@ static void learn(struct sm_tail *tail, int32_t error)
     tail->size += (int32_t)((int64_t)error * gains[tail->age].level >> SM_GAIN_BITS);
 }
 
+/* A spike's slow waves look like a failed fit, but only a spike has a steep edge before them. */
+static void watch_for_spike(struct sm_tail *tail, int32_t rise, int32_t surprise, int32_t samples)
+{
+    int32_t edge = rise - tail->recent;
+    tail->recent += edge >> 1;
+    if (tail->age >= SM_FIT_SAMPLES && __builtin_abs(edge) > (surprise >> 1) + (surprise >> 3))
+        tail->spike = samples;
+    else if (tail->spike)
+        tail->spike--;
+}
+
 static int keeps_drifting(struct sm_tail *tail, int32_t rise, int32_t limit)
 {
-    int32_t side = (rise > limit) - (rise < -limit);
+    int32_t side = tail->spike ? 0 : (rise > limit) - (rise < -limit);
     tail->drift = side * tail->drift > 0 ? tail->drift + side : side;
     return __builtin_abs(tail->drift) >= SM_DRIFT_SAMPLES;
 }
 
-int32_t sm_tail_remove(struct sm_tail *tail, int32_t count, int32_t *baseline, int32_t jump,
-                       int32_t surprise, enum sm_blank blank)
+int32_t sm_tail_remove(struct sm_tail *tail, int32_t count, int32_t *baseline,
+                       const struct sm_image *image, uint32_t channel, enum sm_blank blank)
 {
+    int32_t jump = image->jump[channel], surprise = image->surprise[channel];
     int watched = jump != SM_UNWATCHED;
     count = sm_clamp_count(count);
     tail->size -= (int32_t)((int64_t)tail->size * tail->decay >> SM_DECAY_BITS);
@@ -54,6 +67,8 @@ int32_t sm_tail_remove(struct sm_tail *tail, int32_t count, int32_t *baseline, i
     int fitting = tail->age && tail->age < SM_FIT_SAMPLES;
 
     int32_t rise = clean - (*baseline >> SM_BASELINE_BITS), off = __builtin_abs(rise), limit = jump;
+    if (tail->age)
+        watch_for_spike(tail, rise, surprise, (int32_t)image->spike_samples);
     int drifts = tail->age >= SM_FIT_SAMPLES && keeps_drifting(tail, rise, surprise >> 2);
     if (fitting)
         off = __builtin_abs(error), limit = surprise;

@@ -68,7 +68,7 @@ static void remove_tails(struct sm_detector *detector, enum sm_blank blank)
     for (uint32_t i = 0; i < sample->channels; i++) {
         struct sm_tail *tail = detector->signal.tails + i;
         detector->cleaned[i] = sm_tail_remove(tail, sample->counts[i], detector->baselines + i,
-                                              image->jump[i], image->surprise[i], blank);
+                                              image, i, blank);
         detector->signal.live_tails += tail->age != 0;
         detector->hidden |= sm_tail_hides(tail) ? SM_HIDDEN_ARTEFACT : 0;
     }

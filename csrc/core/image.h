@@ -23,6 +23,7 @@ enum {
     SM_ROUGH_SAMPLES = 3,
     SM_DRIFT_SAMPLES = 14, /* off to one side for this long, the fit has failed */
     SM_TAIL_SAMPLES = 512, /* and subtracted for this long */
+    SM_MAX_SPIKE_SAMPLES = 127,
     SM_SMALL_TAIL = 16384, /* below 256 microvolts, a tail says little about its decay */
     SM_GAIN_BITS = 14,
     SM_DECAY_BITS = 16,
@@ -56,7 +57,8 @@ struct sm_image {
     uint32_t channels; /* the fewest that a stream must carry */
     uint32_t units, nodes;
     uint32_t highpass_shift; /* each sample, the baseline moves 2^-shift of the way to the input */
-    uint32_t reserved[8];
+    uint32_t spike_samples;  /* after a steep edge on a tail, drift is put down to a spike */
+    uint32_t reserved[7];
     /* For each channel, in counts: how far from its baseline an artefact begins, or SM_UNWATCHED;
      * and how far from the fitted tail the fit begins again. */
     int32_t jump[SM_MAX_CHANNELS], surprise[SM_MAX_CHANNELS];

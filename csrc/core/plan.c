@@ -24,7 +24,8 @@ static int header_is_valid(const struct sm_image *image, size_t bytes)
            image->version == SM_IMAGE_VERSION && image->bytes == bytes &&
            image->period_ns >= SHORTEST_PERIOD_NS && image->period_ns <= LONGEST_PERIOD_NS &&
            image->channels <= SM_MAX_CHANNELS && image->units <= SM_MAX_UNITS &&
-           image->nodes <= SM_MAX_NODES && image->highpass_shift <= LARGEST_SHIFT;
+           image->nodes <= SM_MAX_NODES && image->highpass_shift <= LARGEST_SHIFT &&
+           image->spike_samples <= SM_MAX_SPIKE_SAMPLES;
 }
 
 static int limits_are_valid(const struct sm_image *image)

@@ -31,7 +31,7 @@ module sm_filter #(
     output wire hidden,
     output wire recovering
 );
-    localparam BITS = $clog2(CHANNELS), TAIL_BITS = 30 + 24 + 25 + 16 + 9 + 5, LAST = 8;
+    localparam BITS = $clog2(CHANNELS), TAIL_BITS = 30 + 24 + 25 + 16 + 27 + 7 + 9 + 5, LAST = 8;
 
     function automatic hides(input [8:0] age);
         hides = age != 0 && age <= `SM_FIT_SAMPLES;
@@ -53,18 +53,21 @@ module sm_filter #(
     wire [15:0] decay_0, decay_8;
     wire [8:0] age_0, age_5, age_8;
     wire signed [4:0] drift_0, drift_5, drift_8;
+    wire signed [26:0] recent_0, recent_5, recent_8;
+    wire [6:0] spike_0, spike_5, spike_8;
     wire watched_0 = channel_0 < header[`HEADER_CHANNELS];
-    assign {baseline_0, rest_0, size_0, decay_0, age_0, drift_0} =
+    assign {baseline_0, rest_0, size_0, decay_0, recent_0, spike_0, age_0, drift_0} =
         afresh ? {count_0, {TAIL_BITS - 24{1'b0}}} : stored;
 
     sm_tail tail (
         .clk, .enable, .blank, .blank_begins, .limits_0(watched_0 ? limits : {`LIMITS_BITS{1'b0}}),
-        .count_0, .baseline_0, .rest_0, .size_0, .decay_0, .age_0, .drift_0,
-        .count_5, .baseline_5, .rest_5, .age_5, .drift_5, .size_8, .decay_8);
+        .spike_samples(header[`HEADER_SPIKE_SAMPLES]),
+        .count_0, .baseline_0, .rest_0, .size_0, .decay_0, .age_0, .drift_0, .recent_0, .spike_0,
+        .count_5, .baseline_5, .rest_5, .age_5, .drift_5, .recent_5, .spike_5, .size_8, .decay_8);
     sm_delay #(9, 7) channels (.clk, .enable, .now(channel_0), .later(channel_7));
-    sm_delay #(24 + 24 + 9 + 5, 3) finished (
-        .clk, .enable, .now({count_5, rest_5, age_5, drift_5}),
-        .later({count_8, rest_8, age_8, drift_8}));
+    sm_delay #(24 + 24 + 27 + 7 + 9 + 5, 3) finished (
+        .clk, .enable, .now({count_5, rest_5, recent_5, spike_5, age_5, drift_5}),
+        .later({count_8, rest_8, recent_8, spike_8, age_8, drift_8}));
 
     localparam DROP = `SM_BASELINE_BITS + `SM_FILTERED_BITS;
     reg signed [30:0] rise_6, step_7;
@@ -103,7 +106,8 @@ module sm_filter #(
     wire [BITS:0] spare = {!bank, channel_8[BITS-1:0]};
     sm_ram #(24 + TAIL_BITS, 2 << BITS) states (
         .clk, .write(valid[8]), .write_address(spare),
-        .write_data({count_8, baseline_8, rest_8, size_8, decay_8, age_8, drift_8}),
+        .write_data(
+            {count_8, baseline_8, rest_8, size_8, decay_8, recent_8, spike_8, age_8, drift_8}),
         .read(read || sample_valid),
         .read_address({bank, read ? read_channel[BITS-1:0] : sample_channel[BITS-1:0]}),
         .read_data({clean, stored}));

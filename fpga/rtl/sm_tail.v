@@ -9,6 +9,7 @@ module sm_tail (
     input wire enable,
     input wire blank,
     input wire blank_begins,
+    input wire [6:0] spike_samples,
 
     input wire [`LIMITS_BITS-1:0] limits_0,
     input wire signed [23:0] count_0,
@@ -18,12 +19,16 @@ module sm_tail (
     input wire [15:0] decay_0,
     input wire [8:0] age_0,
     input wire signed [4:0] drift_0,
+    input wire signed [26:0] recent_0,
+    input wire [6:0] spike_0,
 
     output reg signed [23:0] count_5,
     output reg signed [29:0] baseline_5,
     output reg signed [23:0] rest_5,
     output reg [8:0] age_5,
     output reg signed [4:0] drift_5,
+    output reg signed [26:0] recent_5,
+    output reg [6:0] spike_5,
     output reg signed [24:0] size_8,
     output reg [15:0] decay_8
 );
@@ -55,12 +60,16 @@ module sm_tail (
     wire signed [29:0] baseline_2;
     wire [8:0] age_3;
     wire signed [4:0] drift_3;
+    wire signed [26:0] recent_3;
     wire [15:0] decay_4;
+    wire [6:0] spike_4;
     sm_delay #(24 + 24 + 30, 2) to_2 (
         .clk, .enable, .now({count_0, rest_0, baseline_0}), .later({count_2, rest_2, baseline_2}));
-    sm_delay #(`LIMITS_BITS + 9 + 5, 3) to_3 (
-        .clk, .enable, .now({limits_0, age_0, drift_0}), .later({limits_3, age_3, drift_3}));
-    sm_delay #(16, 4) to_4 (.clk, .enable, .now(decay_0), .later(decay_4));
+    sm_delay #(`LIMITS_BITS + 9 + 5 + 27, 3) to_3 (
+        .clk, .enable, .now({limits_0, age_0, drift_0, recent_0}),
+        .later({limits_3, age_3, drift_3, recent_3}));
+    sm_delay #(16 + 7, 4) to_4 (
+        .clk, .enable, .now({decay_0, spike_0}), .later({decay_4, spike_4}));
 
     // Predict the tail, and see how far the count is from it.
     reg signed [41:0] shrink_1;
@@ -115,7 +124,19 @@ module sm_tail (
             error_4 <= error_3;
         end
 
-    wire drifts_4 = drift_4 >= `SM_DRIFT_SAMPLES || drift_4 <= -`SM_DRIFT_SAMPLES;
+    // A steep edge is a spike's, and the slow waves that follow it are no failure of the fit.
+    reg signed [26:0] edge_4, recent_4;
+    reg [22:0] steep_4;
+    always @(posedge clk)
+        if (enable) begin
+            {edge_4, recent_4} <= {rise_3 - recent_3, recent_3};
+            steep_4 <= (surprise_3 >> 1) + (surprise_3 >> 3);
+        end
+    wire signed [26:0] bound_4 = {4'd0, steep_4};
+    wire spikes_4 = age_4 >= `SM_FIT_SAMPLES && (edge_4 > bound_4 || edge_4 < -bound_4);
+    wire excused_4 = spikes_4 ? spike_samples != 0 : spike_4 > 1;
+
+    wire drifts_4 = !excused_4 && (drift_4 >= `SM_DRIFT_SAMPLES || drift_4 <= -`SM_DRIFT_SAMPLES);
     wire begins_4 = watched_4 && (off_4 > limit_4 || drifts_4 || saturated_4 || blank_begins);
     reg learns_5;
     reg signed [24:0] size_5;
@@ -126,7 +147,9 @@ module sm_tail (
     always @(posedge clk)
         if (enable) begin
             {count_5, baseline_5, rest_5} <= {count_4, baseline_4, rest_4};
-            {size_5, decay_5, drift_5} <= {size_4, decay_4, drift_4};
+            {size_5, decay_5, drift_5} <= {size_4, decay_4, excused_4 ? 5'sd0 : drift_4};
+            recent_5 <= recent_4 + (edge_4 >>> 1);
+            spike_5 <= spikes_4 ? spike_samples : spike_4 - (spike_4 != 0);
             age_5 <= age_4 + 1;
             learns_5 <= watched_4 && fitting_4 && !begins_4;
             if (begins_4) begin
@@ -134,10 +157,10 @@ module sm_tail (
                 baseline_5 <= new_rest_4 <<< `SM_BASELINE_BITS;
                 size_5 <= count_4 - new_rest_4;
                 decay_5 <= `SM_FIRST_DECAY;
-                {age_5, drift_5} <= {9'd1, 5'd0};
+                {age_5, drift_5, recent_5, spike_5} <= {9'd1, 39'd0};
             end else if (age_4 == 0 || age_4 == `SM_TAIL_SAMPLES - 1) begin
                 if (age_4 != 0) baseline_5 <= last_level_4 <<< `SM_BASELINE_BITS;
-                {rest_5, size_5, decay_5, age_5, drift_5} <= 0;
+                {rest_5, size_5, decay_5, age_5, drift_5, recent_5, spike_5} <= 0;
             end else begin
                 count_5 <= age_4 < `SM_ROUGH_SAMPLES ? rest_4 : clean_4;
             end

@@ -28,9 +28,11 @@ async def kept_packets_equal_the_model_and_others_leave_no_trace(dut):
     wave = (time >= 8) * np.exp(-(time - 8) / 15)
     counts = (rng.normal(0, 500, (SAMPLES, 3)) + np.outer(wave, [3e5, -5e6, 0]) + 9e4).astype(int)
     blanked = (time >= 45) & (time < 48)
-    header = {"jump": np.array(JUMPS), "surprise": [SURPRISE] * 3, "highpass_shift": SHIFT}
-    trace = filter_stream(header, counts, blanked)
-    packed = r.HEADER.pack(channels=len(JUMPS), highpass_shift=SHIFT)
+    counts[38, :2] += 9000
+    header = {"highpass_shift": SHIFT, "spike_samples": 5}
+    limits = {"jump": np.array(JUMPS), "surprise": [SURPRISE] * 3}
+    trace = filter_stream(header | limits, counts, blanked)
+    packed = r.HEADER.pack(channels=len(JUMPS), **header)
     await start(dut, "looking afresh blank blank_begins sample_valid keep read", header=packed)
     for now in range(SAMPLES):
         if now % 4 == 1:

@@ -3,60 +3,24 @@ import dataclasses
 import numpy as np
 import pytest
 
-from scenes import TIME, random_whitener
-from spikematch.engine import compile_plan
+from artefacts import (
+    ARTEFACTS,
+    BROAD,
+    SHAPE,
+    SITE,
+    TRIALS,
+    hidden_us,
+    peaks,
+    random_artefacts,
+    site_with,
+    trials,
+)
 from spikematch.engine.driver import Driver
 from spikematch.engine.events import Match, Notice
 from spikematch.engine.rules import BlankingRules, GuardRules, LineRules, Route
-from spikematch.engine.scan import scan
-from spikematch.learning.noise import draw_noise
-from spikematch.learning.rehearsal import raw_counts
-from spikematch.neuralynx import RAW_MICROVOLTS, build_packets, packet_counts, packet_timestamps
-from spikematch.units import EarlySite, Shape, Unit, UnitSet
+from spikematch.neuralynx import build_packets, packet_counts, packet_timestamps
+from spikematch.units import Shape, Unit
 from synthetic import marker_packets, marker_plan
-
-TRIALS, PERIOD, ONSET = 60, 800, 100
-MS = np.arange(PERIOD - ONSET) / 32
-FORM = 0.35 * np.exp(-(((TIME - 8) / 5) ** 2)) - np.exp(-((TIME / 2) ** 2))
-SHAPE = Shape(np.outer(FORM, [150, 110, 70, 40]), 10)
-SITE = EarlySite(
-    "TT",
-    (0, 1, 2, 3),
-    (Unit("TT.1", SHAPE),),
-    whitener=random_whitener(np.random.default_rng(1), 4),
-)
-
-
-def decay(start_ms, tau_ms):
-    return np.exp(-(MS - start_ms).clip(0) / tau_ms)
-
-
-ARTEFACTS = {
-    "step": lambda tau: decay(0, tau),
-    "plateau": lambda tau: decay(0.2, tau),
-    "biphasic": lambda tau: np.select([MS < 0.2, MS < 0.4], [-1, 1], 0.3 * decay(0.4, tau)),
-    "two decays": lambda tau: 0.7 * decay(0, tau / 3) + 0.3 * decay(0, tau),
-    "ringing": lambda tau: decay(0, tau) * np.cos(2 * np.pi * MS / 1.5),
-}
-
-
-def trials(artefact=None, spike_after=None):
-    """Counts [trial, sample, channel], with a 5 mV artefact of either sign on the site's wires."""
-    rng = np.random.default_rng(0)
-    signal = draw_noise(SITE.whitener, TRIALS * PERIOD, rng).reshape(TRIALS, PERIOD, 4)
-    if spike_after is not None:
-        signal[:, ONSET + spike_after + TIME] += SHAPE.waveform_uv
-    counts = np.zeros((TRIALS, PERIOD, 32))
-    counts[..., :4] = raw_counts(signal.reshape(-1, 4), 32000).reshape(signal.shape)
-    if artefact is not None:
-        sizes = rng.uniform(0.7, 1.1, (TRIALS, 1, 4)) * rng.choice([-1, 1], (TRIALS, 1, 1))
-        counts[:, ONSET:, :4] += artefact[:, None] * sizes * 5000 / RAW_MICROVOLTS
-    return counts
-
-
-def peaks(counts, site=SITE):
-    found = scan(compile_plan(UnitSet(32000, (site,))), counts.reshape(-1, 32))
-    return (found["sample"] - found["age"]) % PERIOD - ONSET
 
 
 @pytest.mark.parametrize("tau_ms", [0.2, 0.5, 1, 2])
@@ -71,6 +35,26 @@ def test_a_spike_on_the_tail_is_matched(form, tau_ms):
     found = peaks(trials(ARTEFACTS[form](tau_ms), spike_after=48))
     assert len(found) >= 0.95 * TRIALS
     assert np.all(np.abs(found - 48) <= 1)
+
+
+@pytest.mark.parametrize(("size_uv", "most_us"), [(150, 250), (300, 30), (600, 30)])
+@pytest.mark.parametrize(("form", "after"), [("step", 128), ("plateau", 80), ("biphasic", 52)])
+def test_a_large_spike_on_the_tail_does_not_hide_its_electrode(form, after, size_uv, most_us):
+    """At 150 µV, its edge on a weak wire is now and then not steep enough."""
+    artefact, site = ARTEFACTS[form](1), site_with(BROAD * size_uv)
+    counts = trials(artefact, after, BROAD * size_uv)
+    assert np.sum(np.abs(peaks(counts, site) - after) <= 1) >= 0.95 * TRIALS
+    alone_us = hidden_us(trials(artefact), site)
+    assert hidden_us(counts, site) < alone_us + most_us
+    assert hidden_us(counts, site, arithmetic=1) > alone_us + 600
+
+
+@pytest.mark.parametrize(("ringing", "field"), [(1, 0), (0, 1), (1, 1)])
+def test_ringing_and_fields_are_not_put_down_to_spikes(ringing, field):
+    site = site_with(BROAD * 300, np.roll(BROAD, 1, axis=1) * 70)
+    counts = trials(random_artefacts(200, ringing, field), count=200)
+    assert len(peaks(counts, site)) <= len(peaks(counts, site, arithmetic=1))
+    assert hidden_us(counts, site) > 0.98 * hidden_us(counts, site, arithmetic=1)
 
 
 def test_a_spike_on_a_saturated_wire_never_matches():

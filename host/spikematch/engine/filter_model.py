@@ -32,7 +32,11 @@ def filter_stream(header: Any, counts: Integers, blanked: Sequence[bool]) -> Tra
     filtered, ages = np.zeros((2, *counts.shape), np.int64)
     baselines = counts[0] << lib.SM_BASELINE_BITS
     tails = {
-        channel: Tail(int(header["jump"][channel]), int(header["surprise"][channel]))
+        channel: Tail(
+            int(header["jump"][channel]),
+            int(header["surprise"][channel]),
+            int(header["spike_samples"]),
+        )
         for channel in np.flatnonzero(header["jump"] != lib.SM_UNWATCHED)
     }
     for now, sample in enumerate(counts):
@@ -52,9 +56,12 @@ def filter_stream(header: Any, counts: Integers, blanked: Sequence[bool]) -> Tra
 class Tail:
     """One channel's artefact: `size` above `rest`, which loses `decay` of itself each sample."""
 
-    def __init__(self, jump: int, surprise: int) -> None:
-        self.jump, self.surprise = jump, surprise
-        self.rest = self.size = self.decay = self.age = self.drift = 0
+    def __init__(self, jump: int, surprise: int, spike_samples: int = 0) -> None:
+        self.jump, self.surprise, self.spike_samples = jump, surprise, spike_samples
+        self.clear()
+
+    def clear(self) -> None:
+        self.rest = self.size = self.decay = self.age = self.drift = self.recent = self.spike = 0
 
     def remove(self, count: int, baseline: int, blanked: bool, begins: bool) -> tuple[int, int]:
         """The clean count, and the high-pass's baseline."""
@@ -62,6 +69,8 @@ class Tail:
         self.size -= self.size * self.decay >> lib.SM_DECAY_BITS
         clean = count - self.size
         fitting = 0 < self.age < lib.SM_FIT_SAMPLES
+        if self.age:
+            self.watch_for_spike(clean - level)
         if fitting:
             rough = abs(self.size) >> 2 if self.age < lib.SM_ROUGH_SAMPLES else 0
             surprised = abs(clean - self.rest) - rough > self.surprise
@@ -69,15 +78,10 @@ class Tail:
             drifts = self.age > 0 and self.keeps_drifting(clean - level)
             surprised = drifts or abs(clean - level) > (self.surprise if blanked else self.jump)
         if surprised or begins or abs(count) > lib.SM_RAIL:
-            if not 0 < self.age <= lib.SM_FIT_SAMPLES:
-                self.rest = level
-            self.size, self.decay, self.age, self.drift = (
-                count - self.rest,
-                lib.SM_FIRST_DECAY,
-                1,
-                0,
-            )
-            return self.rest, self.rest << lib.SM_BASELINE_BITS
+            rest = self.rest if 0 < self.age <= lib.SM_FIT_SAMPLES else level
+            self.clear()
+            self.rest, self.size, self.decay, self.age = rest, count - rest, lib.SM_FIRST_DECAY, 1
+            return rest, rest << lib.SM_BASELINE_BITS
         if not self.age:
             return count, baseline
         if fitting:
@@ -88,11 +92,19 @@ class Tail:
         if self.age < lib.SM_TAIL_SAMPLES:
             return clamp_count(clean), baseline
         baseline = clamp_count(level + self.size) << lib.SM_BASELINE_BITS
-        self.rest = self.size = self.decay = self.age = self.drift = 0
+        self.clear()
         return count, baseline
 
+    def watch_for_spike(self, rise: int) -> None:
+        """A steep edge is a spike's, and the slow waves after it are no failure of the fit."""
+        edge = rise - self.recent
+        self.recent += edge >> 1
+        steep = abs(edge) > (self.surprise >> 1) + (self.surprise >> 3)
+        frozen = self.age >= lib.SM_FIT_SAMPLES
+        self.spike = self.spike_samples if steep and frozen else max(self.spike - 1, 0)
+
     def keeps_drifting(self, rise: int) -> bool:
-        side = (rise > self.surprise >> 2) - (rise < -(self.surprise >> 2))
+        side = 0 if self.spike else (rise > self.surprise >> 2) - (rise < -(self.surprise >> 2))
         self.drift = self.drift + side if side * self.drift > 0 else side
         return bool(abs(self.drift) >= lib.SM_DRIFT_SAMPLES)
 

@@ -17,7 +17,14 @@ from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.units.filters import fir_coefficients, highpass_shift, noise_deviation_uv
 from spikematch.units.unit import AnySite, EarlySite, EnvelopeSite, Floats, UnitSet
 
+ARITHMETIC = 2
+"""The version of the matching. A run records it, so that it repeats exactly after an upgrade.
+
+In version 1, a large spike on an artefact's tail begins the fit again.
+"""
 LEAST_JUMP_UV, LEAST_SURPRISE_UV = 600, 60
+SPIKE_S = 0.002
+"""From a spike's last steep edge until its slow waves, and the high-pass's answer, are over."""
 ENVELOPE_INPUTS = {
     "none": lib.SM_INPUT_RAW,
     "causal": lib.SM_INPUT_HIGHPASS,
@@ -35,7 +42,7 @@ class Plan:
     """The fewest channels that a stream must carry."""
 
 
-def compile_plan(units: UnitSet) -> Plan:
+def compile_plan(units: UnitSet, arithmetic: int = ARITHMETIC) -> Plan:
     nodes, first_unit = [], 0
     for site in units.sites:
         wiring = _wiring(site, first_unit, units.rate_hz)
@@ -50,6 +57,7 @@ def compile_plan(units: UnitSet) -> Plan:
     header["channels"], header["units"] = channels, first_unit
     header["highpass_shift"] = highpass_shift(units.rate_hz)
     header["jump"], header["surprise"] = _artefact_limits(units)
+    header["spike_samples"] = round(SPIKE_S * units.rate_hz) if arithmetic >= 2 else 0
     return Plan(image.join_image(header, nodes), units.names, units.rate_hz, channels)
 
 

@@ -76,6 +76,7 @@ class Layout:
             sites=len(self.tables[r.SITE]),
             early_sites=self._early_sites,
             highpass_shift=self._header["highpass_shift"],
+            spike_samples=self._header["spike_samples"],
         )
 
     def packet_cycles(self) -> int:

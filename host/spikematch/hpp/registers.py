@@ -145,6 +145,7 @@ HEADER = Record(
     sites=Field(82, 10, 1, False),
     early_sites=Field(92, 8, 1, False),
     highpass_shift=Field(100, 4, 1, False),
+    spike_samples=Field(104, 7, 1, False),
 )
 
 LIMITS = Record(

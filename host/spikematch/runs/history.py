@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 from spikematch.engine.events import Event, Match, Notice, Pulse
+from spikematch.engine.plan import ARITHMETIC
 from spikematch.errors import SpikematchError, warn
 from spikematch.runs import folder
 from spikematch.runs.settings import Settings, Triggers, from_options
@@ -59,6 +60,16 @@ class History:
         # Lines that were chosen meanwhile may name units that the settings do not know.
         rerouted = any(notice.kind == "lines" for notice in self.table(Notice))
         return replace(settings, triggers=Triggers(())) if rerouted else settings
+
+    def arithmetic(self) -> int:
+        """The version of the matching that the run used."""
+        version = self.summary.get("arithmetic", 1)
+        if version not in range(1, ARITHMETIC + 1):
+            raise SpikematchError(
+                f"{self.path} was matched with an arithmetic that is not among versions 1 to "
+                f"{ARITHMETIC}; upgrade spikematch, or replay the raw file with --settings"
+            )
+        return int(version)
 
     def recording(self) -> Path:
         path = Path(self.summary.get("recording") or self.path / folder.RAW)

@@ -13,7 +13,7 @@ import yaml
 
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Event, Match, Notice, Pulse, Refusal, Status
-from spikematch.engine.plan import Plan
+from spikematch.engine.plan import ARITHMETIC, Plan
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.home import active_units_path
@@ -35,12 +35,20 @@ SUMMARY_PERIOD_S = 1.0
 class Journal:
     """A run's folder and its running totals."""
 
-    def __init__(self, out: str | Path | None, settings: Settings, *, live: bool) -> None:
+    def __init__(
+        self,
+        out: str | Path | None,
+        settings: Settings,
+        *,
+        live: bool,
+        arithmetic: int = ARITHMETIC,
+    ) -> None:
         self.folder = folder.RunFolder(out)
         self.settings = settings
         self.live = live
         self.facts: dict[str, Any] = {
             "version": folder.VERSION,
+            "arithmetic": arithmetic,
             "mode": "live" if live else "replay",
             "platform": settings.platform,
             "device": settings.device,
@@ -82,7 +90,7 @@ class Journal:
         driven = {line for route in routes.values() for line in route.lines}
         for line in sorted(self.settings.rules.lines.keys() - driven) if routes else ():
             warn(f"line {line} has limits of its own, but no unit drives it")
-        plan = compile_plan(units)
+        plan = compile_plan(units, self.facts["arithmetic"])
         platform.load(plan, routes)
         self._note_units(kept, plan, 0)
         self._write_settings()

@@ -11,6 +11,7 @@ import numpy as np
 
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Event, Match, Notice
+from spikematch.engine.plan import ARITHMETIC
 from spikematch.errors import warn
 from spikematch.neuralynx import RawFile, packet_timestamps
 from spikematch.neuralynx.packets import Packets
@@ -75,6 +76,7 @@ class Playback:
     ) -> None:
         self.settings, self.history = settings, history
         self.observe, self.subscriber = observe, subscriber
+        self.arithmetic = history.arithmetic() if history else ARITHMETIC
 
     def play(
         self, recording: Path, units: Units, out: str | Path | None, progress: Progress | None
@@ -82,7 +84,9 @@ class Playback:
         raw = RawFile(recording)
         with closing(self._open_platform()) as platform:
             self.platform = platform
-            journal = self.journal = Journal(out, self.settings, live=False)
+            journal = self.journal = Journal(
+                out, self.settings, live=False, arithmetic=self.arithmetic
+            )
             with ExitStack() as failed_start:
                 failed_start.callback(journal.folder.discard)
                 first_units, plan = journal.prepare(platform, units)
@@ -153,7 +157,7 @@ class Playback:
         if cue.swap is None:
             self.platform.blank(self.settings.rules.blanking.after_pulse_us)
             return
-        plan, cause = compile_plan(cue.swap.units), cue.swap.cause
+        plan, cause = compile_plan(cue.swap.units, self.arithmetic), cue.swap.cause
         if isinstance(cause, Update):
             self._log(self.journal.track(self.platform, plan, cause))
         else:
