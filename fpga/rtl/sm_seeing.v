@@ -48,8 +48,9 @@ module sm_seeing #(
     end
 
     always @(posedge clk) begin
-        if (site_valid) {seeing[site], site} <= {!spent && !site_hidden, site + 1'b1};
-        if (sites_end) {busy, word} <= {blanked, {$clog2(WORDS + 1) {1'b0}}};
+        if (site_valid) seeing[site] <= !spent && !site_hidden;
+        site <= site + site_valid;
+        if (sites_end) busy <= blanked;
         if (event_valid && event_ready) begin
             window_events <= window_events + 1;
             if (hides_all) logged <= 0;
@@ -62,13 +63,15 @@ module sm_seeing #(
         end
         if (new_plan) plan_is_new <= 1;
         if (sample) begin
-            {seeing, site} <= 0;
+            seeing <= 0;
+            {site, word} <= 0;
             blanked <= hidden;
             spent <= same_window && window_events >= `SM_SITE_WINDOW_EVENTS;
             if (!hidden) logged <= 0;
             else if (!same_window)
                 {window, window_events} <= {timestamp[63:`SM_SITE_WINDOW_BITS], 9'd0};
         end
-        if (reset) {busy, blanked, plan_is_new, logged, word, window, window_events} <= 0;
+        if (reset) logged <= 0;
+        if (reset) {busy, blanked, plan_is_new, word, window, window_events} <= 0;
     end
 endmodule
