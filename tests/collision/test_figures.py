@@ -154,3 +154,4 @@ def test_the_page_gets_the_traces_that_are_ready_on_the_amplifiers_clock():
     assert trials["stimuli_us"]["control"][-1] == first_us - 1000
     assert [len(own) for own in trials["sweeps"].values()] == [1, 0, 0]
     assert trials["difference"] is None
+    assert trials["spikes_us"]["collision"] == [-900] * 10

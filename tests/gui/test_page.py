@@ -191,7 +191,9 @@ def test_a_screen_runs_to_its_verdict_and_its_report(page):
     confirm(page, "Arm")
     expect(page.locator("#screen-state")).to_have_text("Finished", timeout=400_000)
     expect(page.locator("tr.choice")).to_contain_text(re.compile(r"TT1\.1V4antidromic2\.[3-9]"))
-    expect(page.locator(".scatterlayer .lines path")).not_to_have_count(0)
+    for panel in "recorded", "control", "collision", "difference", "shapes", "sight":
+        expect(page.locator(f"[data-panel={panel}] .lines path")).not_to_have_count(0)
+    expect(page.locator("tr.choice td").last).to_have_text(re.compile(r"[0-2]\.\d\d"))
     expect(page.locator("#state strong")).to_have_text("DISARMED")
     assert call(page, "setup")["routes"] == {"TT1.3": [5]}
     with page.expect_download() as report:

@@ -78,6 +78,7 @@ def draw_unit(
     swept = {kind: [own[at] for at in panels[kind].tolist() if at in own] for kind in panels}
     if own:
         _draw_sweeps(axes, swept, span_us)
+        _mark_spikes(axes, panels, evidence.all_spikes(unit), span_us)
     else:
         _draw_ticks(axes, panels, evidence.all_spikes(unit), span_us)
     _label_sweeps(axes, panels, test, span_us)
@@ -134,6 +135,16 @@ def _draw_sweeps(
         stimulated = {_colour(kind): own for kind, own in swept.items() if kind != "sham"}
         draw_recorded(axes["recorded"], stimulated, span_us)
         _mark_stimulus(axes["recorded"], span_us, None)
+
+
+def _mark_spikes(
+    axes: Mapping[str, Any], panels: Mapping[str, Times], spikes_us: Times, span_us: tuple[int, int]
+) -> None:
+    """The wire shows its neighbours' spikes too."""
+    for kind, times_us in panels.items():
+        _, lags_us = lags_between(spikes_us, *(times_us + edge_us for edge_us in span_us))
+        ms, along_top = (lags_us + span_us[0]) / 1e3, axes[kind].get_xaxis_transform()
+        axes[kind].plot(ms, np.full(len(ms), 0.97), "kv", ms=3, transform=along_top)
 
 
 def _draw_ticks(

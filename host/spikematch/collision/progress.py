@@ -7,7 +7,7 @@ import numpy as np
 
 from spikematch.collision.averages import averaged_trials, difference, shapes
 from spikematch.collision.blindness import blind_spans_us
-from spikematch.collision.evidence import Evidence, Times, Trace, Tracer
+from spikematch.collision.evidence import Evidence, Times, Trace, Tracer, lags_between
 from spikematch.collision.finding import Test
 from spikematch.collision.report import table_cells
 from spikematch.collision.screen import Screen
@@ -54,10 +54,15 @@ def describe_trials(evidence: Evidence, verdict: Verdict, shift_us: int) -> dict
     wanted = np.unique(np.concatenate([*newest.values(), *(averaged_trials(test) if test else ())]))
     found = evidence.tracer({unit: wanted.tolist()}) if evidence.tracer else {}
     traces = {at_us: trace for (_, at_us), trace in found.items()}
+    spikes_us = evidence.all_spikes(unit)
     described = {
         "stimuli_us": {kind: (own - shift_us).tolist() for kind, own in newest.items()},
         "span_us": span_us,
         "sweeps": {kind: _sweeps(traces, own, span_us) for kind, own in newest.items()},
+        "spikes_us": {
+            kind: (lags_between(spikes_us, *(own + us for us in span_us))[1] + span_us[0]).tolist()
+            for kind, own in newest.items()
+        },
         "blind_us": blind_spans_us(evidence, unit, site, span_us[1]),
         "sight": _sight(evidence, verdict, span_us[1]),
     }

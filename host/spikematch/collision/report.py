@@ -29,17 +29,18 @@ HEADINGS = (
 )
 GUIDE = (
     "A unit is visible from the latency after which most spikes that were added to its sweeps are "
-    "found. Sweeps show the unit's largest wire. Grey marks where it could not be seen, and yellow "
-    "the response's window. The mean of control and late trials less that of collision trials (± 2 "
-    "standard errors) is taken from the signal as recorded, less a straight line, and uses no "
-    "detection after the stimulus: if the spike collides, it has the spontaneous spike's shape, "
-    "and otherwise it is flat."
+    "found. Sweeps show the unit's largest wire, and triangles its own spikes. Grey marks where it "
+    "could not be seen, and yellow the response's window. The mean of control and late trials less "
+    "that of collision trials (± 2 standard errors) is taken from the signal as recorded, less a "
+    "straight line, and uses no detection after the stimulus: if the spike collides, it has the "
+    "spontaneous spike's shape, and otherwise it is flat."
 )
 VISIBLE = "visible from ms"
 STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 80em; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .25em .6em; border-bottom: 1px solid #ddd }
+th, td { text-align: left; padding: .25em .5em; border-bottom: 1px solid #ddd; font-size: 13px }
+td:nth-child(n+3):not(:last-child) { white-space: nowrap }
 tr.antidromic { background: #e6f4ec; font-weight: 600 }
 img { width: 100% }
 section { break-inside: avoid; margin-top: 2em }

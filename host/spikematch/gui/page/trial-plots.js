@@ -77,7 +77,7 @@ export function trialPlots() {
   return { element: card(".grow", [title, reason], rows.map(row)), show };
 }
 
-function drawSweeps(panels, verdict, { sweeps, span_us: span }, shapes) {
+function drawSweeps(panels, verdict, { sweeps, spikes_us: spikes, span_us: span }, shapes) {
   const curve = (kind, values) => {
     const own = (sweeps[kind] ?? []).filter(values);
     const colour = faded(KIND_COLOURS[kind], 0.7);
@@ -97,11 +97,15 @@ function drawSweeps(panels, verdict, { sweeps, span_us: span }, shapes) {
     .map((clear) => Math.max(...clear.map(Math.abs)))
     .sort((a, b) => a - b);
   const limit = 1.3 * Math.max(40, heights[Math.floor(0.85 * heights.length)] ?? 0);
+  const marks = (lags) => ({
+    ...dots(lags.map(ms), Array(lags.length).fill(0.63 * limit)),
+    marker: { color: INK, size: 5, symbol: "triangle-down" },
+  });
   for (const [kind, [name, help]] of Object.entries(KINDS))
     panels[kind].draw(
       [name, verdict[kind] !== "-" && [": ", h("strong", verdict[kind]), " respond"]],
-      help,
-      kind in sweeps && [curve(kind, (sweep) => sweep.uv)],
+      `${help}. Triangles mark its own spikes, since the wire shows others too`,
+      kind in sweeps && [curve(kind, (sweep) => sweep.uv), marks(spikes[kind])],
       {
         xaxis: xaxis(),
         yaxis: axis(kind === "control" ? "µV, artefact removed" : "µV", {
