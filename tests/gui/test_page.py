@@ -189,12 +189,16 @@ def test_a_screen_runs_to_its_verdict_and_its_report(page):
     press(page, "Start the screen…")
     expect(page.get_by_role("dialog")).to_contain_text("screen of TT1.1, at V4 on line 0, with")
     confirm(page, "Arm")
-    expect(page.locator("#screen-state")).to_have_text("Finished", timeout=400_000)
+    # Away until it has ended, so that its sweeps are first asked for after that.
+    turn_to(page, "Runs")
+    expect(page.locator("#state strong")).to_have_text("ARMED")
+    expect(page.locator("#state strong")).to_have_text("DISARMED", timeout=400_000)
+    turn_to(page, "Collision")
+    expect(page.locator("#screen-state")).to_have_text("Finished")
     expect(page.locator("tr.choice")).to_contain_text(re.compile(r"TT1\.1V4antidromic2\.[3-9]"))
     for panel in "recorded", "control", "collision", "difference", "shapes", "sight":
         expect(page.locator(f"[data-panel={panel}] .lines path")).not_to_have_count(0)
     expect(page.locator("tr.choice td").last).to_have_text(re.compile(r"[0-2]\.\d\d"))
-    expect(page.locator("#state strong")).to_have_text("DISARMED")
     assert call(page, "setup")["routes"] == {"TT1.3": [5]}
     with page.expect_download() as report:
         press(page, "Download the report")

@@ -43,6 +43,7 @@ class LiveSweeps:
     def close(self) -> None:
         try:
             self._background.close()
+            self._tracing = False  # its job may have been dropped
             self.step(last=True)
         finally:
             self._recorder.close()
@@ -84,7 +85,7 @@ class LiveSweeps:
         lacking = {u: [at for at in own if (u, at) not in ready] for u, own in wanted.items()}
         if any(lacking.values()) and self._words and not self._tracing:
             self._tracing = True
-            self._background.offer(partial(self._trace, lacking, self._timeline()))
+            self._background.consult(partial(self._trace, lacking, self._timeline()))
         return {key: ready[key] for key in keys if key in ready}
 
     def _timeline(self) -> Timeline:

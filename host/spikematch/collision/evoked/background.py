@@ -39,6 +39,14 @@ class BackgroundAnalysis:
     def offer(self, job: Callable[[], None]) -> None:
         self._worker.offer(partial(_on_one_core, job))
 
+    def consult(self, job: Callable[[], None]) -> None:
+        """As `offer`, but after `close` too: the page still shows a screen that has ended."""
+        if not self._worker.offer(partial(_on_one_core, job)):
+            later = Worker("traces", 0)
+            later.offer(self._worker.join)
+            later.offer(partial(_on_one_core, job))
+            later.close()
+
     def close(self) -> None:
         self._worker.close(drop=True)
 

@@ -104,13 +104,11 @@ function drawSweeps(panels, verdict, { sweeps, spikes_us: spikes, span_us: span 
   for (const [kind, [name, help]] of Object.entries(KINDS))
     panels[kind].draw(
       [name, verdict[kind] !== "-" && [": ", h("strong", verdict[kind]), " respond"]],
-      `${help}. Triangles mark its own spikes, since the wire shows others too`,
+      `${help}. The artefact is removed. Triangles mark its own spikes, since the wire shows others too`,
       kind in sweeps && [curve(kind, (sweep) => sweep.uv), marks(spikes[kind])],
       {
         xaxis: xaxis(),
-        yaxis: axis(kind === "control" ? "µV, artefact removed" : "µV", {
-          range: [-limit, 0.7 * limit],
-        }),
+        yaxis: axis("µV, cleaned", { range: [-limit, 0.7 * limit] }),
         shapes,
       },
     );
@@ -142,7 +140,7 @@ function drawShapes(panel, shapes) {
     ],
     {
       xaxis: axis("each wire", { showticklabels: false, showgrid: false }),
-      yaxis: axis("share of the peak"),
+      yaxis: axis("share of peak"),
     },
   );
 }
@@ -165,7 +163,8 @@ function drawSight(panel, sight, shapes) {
 }
 
 function drawDelays(panel, trials) {
-  const { delays_us: delays, responded, kinds, latency_us: latency, boundary_us: boundary } = trials;
+  const { delays_us: delays, latency_us: latency, boundary_us: boundary } = trials;
+  const { responded, kinds } = trials;
   const label = { text: "boundary", textangle: 0, xanchor: "left", yanchor: "middle" };
   panel.draw(
     "Response by delay",
@@ -179,7 +178,7 @@ function drawDelays(panel, trials) {
       ),
     ],
     {
-      xaxis: axis("ms from its spike to the stimulus", { range: [0, 2 * ms(latency) + 10] }),
+      xaxis: axis("ms from spike to stimulus", { range: [0, 2 * ms(latency) + 10] }),
       yaxis: axis("", { range: [-0.35, 1.35], tickvals: [0, 1], ticktext: ["miss", "response"] }),
       shapes: boundary ? [upright(ms(boundary), RED, { label })] : [],
       margin: { ...MARGIN, l: 60 },
