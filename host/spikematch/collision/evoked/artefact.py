@@ -24,6 +24,10 @@ BUMPS_MS = (1.6, 21), (0.7, 21), (0.32, 14)
 SHARP_BUMPS_MS = ((0.15, 8),)
 """These could pass for part of a spike, so they come in once the spikes have been taken out."""
 BUMP_SPACING = 1.5
+FIRST_SAMPLES = 8
+"""After a hidden stretch, each of these is a form by itself, for what is left of the pulse."""
+PENALTY = 0.15
+"""Shrinks the forms that the data hardly need, or many together could mimic a spike."""
 STEPS, MIN_VARIANCE = 10, 0.3
 
 
@@ -42,22 +46,17 @@ class Artefact:
             ]
         )
 
-    def directions(self, patterns: Flags) -> Floats:
-        """For each pattern of samples in view, Q as [component, sample, direction].
-
-        A signal less Q Qᵀ times itself is free of the artefact.
-        """
-        found = {}
-        for group, index in np.ndindex(len(patterns), len(self.factors)):
-            factors = self.factors[index] * patterns[group, :, None]
+    def directions(self, seen: Flags) -> Floats:
+        """Q as [component, sample, direction]: a signal less Q Qᵀ times itself is free of it."""
+        found = []
+        for factors in (each * seen[:, None] for each in self.factors):
             variances, axes = np.linalg.eigh(factors.T @ factors)
             large = variances > MIN_VARIANCE
-            found[group, index] = factors @ axes[:, large] / np.sqrt(1 + variances[large])
-        widest = max(1, *(each.shape[1] for each in found.values()))
-        shape = len(patterns), len(self.factors), patterns.shape[1], widest
-        directions = np.zeros(shape, np.float32)
-        for place, each in found.items():
-            directions[place][:, : each.shape[1]] = np.where(np.abs(each) > 1e-9, each, 0)
+            found.append(factors @ axes[:, large] / np.sqrt(1 + variances[large]))
+        widest = max(1, *(each.shape[1] for each in found))
+        directions = np.zeros((len(found), len(seen), widest), np.float32)
+        for own, each in zip(directions, found, strict=True):
+            own[:, : each.shape[1]] = np.where(np.abs(each) > 1e-9, each, 0)
         return directions
 
 
@@ -71,6 +70,7 @@ def usual_forms(
     for start in starts:
         after, since_ms = np.arange(length) >= start, (lags_ms - lags_ms[start]).clip(0)
         forms += [after * np.exp(-since_ms / decay_ms) for decay_ms in DECAYS_MS]
+        forms += [np.arange(length) == start + step for step in range(FIRST_SAMPLES)]
         turns = 2e-3 * np.pi * RINGING_HZ[:, None] * since_ms
         for decay_ms in RINGING_MS if start == starts[0] else ():
             forms += [
@@ -99,7 +99,7 @@ def _weigh(forms: Floats, trials: Floats) -> Floats:
         precision[np.diag_indices(len(kept))] += 1 + 1e-13 * variances
         covariance = _inverse(precision)
         weights = covariance @ (projections[kept] * deviations[:, None])
-        needed = np.maximum(1 - covariance.diagonal(), 1e-9)
+        needed = np.maximum(1 - covariance.diagonal(), 1e-9) + PENALTY
         variances = variances * np.mean(weights**2, axis=1) / needed
         kept, variances = kept[variances > MIN_VARIANCE], variances[variances > MIN_VARIANCE]
     factors: Floats = forms[:, kept] * np.sqrt(variances)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -19,6 +18,7 @@ REACH = 10
 """A window holds the spikes within so many samples of its place."""
 WINDOW = SAMPLES + 2 * REACH
 STRIDE = 16
+SAME_SPIKE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,14 @@ class Bank:
         return self.candidates @ self.candidates.T
 
     @cached_property
+    def distinct(self) -> Flags:
+        """Whether two candidates can be two spikes. One shape cannot come twice so soon."""
+        shifts, atoms = np.divmod(np.arange(len(self.candidates)), len(self.atoms))
+        apart = np.abs(shifts[:, None] - shifts) >= SAME_SPIKE
+        distinct: Flags = apart | (atoms[:, None] // PHASES != atoms // PHASES)
+        return distinct
+
+    @cached_property
     def lagged_products(self) -> Floats:
         """[sample, component and lag, atom]: the terms of an atom's quadratic form."""
         padded = np.pad(self.atoms, ((0, 0), (0, SAMPLES - 1), (0, 0)))
@@ -82,37 +90,28 @@ class Bank:
         return nats, sizes
 
     def weigh_pairs(
-        self,
-        products: Floats,
-        energies: Floats,
-        overlaps: Floats,
-        firsts: Times,
-        barred: Flags,
-        apart: int,
+        self, products: Floats, energies: Floats, priors: Floats, firsts: Times, overlaps: Floats
     ) -> tuple[Floats, Times, Floats]:
         """For each window, the best of its `firsts` with any candidate: odds, both, and sizes."""
-        shifts, atoms = np.divmod(np.arange(products.shape[1]), len(self.atoms))
+        atoms, each = np.arange(products.shape[1]) % len(self.atoms), np.arange(len(firsts))
         pull, precision, constant = self._terms(products, energies, atoms)
-        constant = np.where(barred, np.float32(-np.inf), constant - 0.5 * np.log(precision))
+        constant = 2 * (constant + priors) - np.log(precision)
+        own = each[:, None], firsts
+        alone = pull[own] / precision[own]
+        # What is left for the second, once the first has taken all that it can.
+        rest = pull[:, None] - overlaps * alone[..., None]
+        share = overlaps / precision[own][..., None]
+        second = np.subtract(precision[:, None], overlaps * share)
+        second = np.divide(rest, np.maximum(second, 1, out=second), out=second)
+        possible = self.distinct[firsts] & (second > 0) & (share * second < alone[..., None])
+        twice = np.where(possible, rest * second + constant[:, None], -np.inf)
+        others = twice.argmax(axis=2)
+        nats = (twice.max(axis=2) + pull[own] * alone + constant[own]) / 2
 
-        def of_firsts(values: Any) -> Any:
-            return np.take_along_axis(values, firsts, axis=1)[..., None]
-
-        alone = of_firsts(pull) / of_firsts(precision)
-        share = overlaps / of_firsts(precision)
-        rest = pull[:, None] - overlaps * alone
-        second = rest / np.maximum(precision[:, None] - overlaps * share, 1)
-        nats = 0.5 * rest * second.clip(0) + constant[:, None]
-        nats += 0.5 * of_firsts(pull) * alone + of_firsts(constant)
-        shapes = atoms // PHASES
-        twice = (shapes[:, None] == shapes) & (np.abs(shifts[:, None] - shifts) < apart)
-        nats[twice[firsts] | (alone <= share * second)] = -np.inf
-
-        each = np.arange(len(nats))
-        one, other = np.divmod(nats.reshape(len(nats), -1).argmax(axis=1), nats.shape[2])
-        best = each, one, other
-        sizes = alone[each, one, 0] - share[best] * second[best], second[best]
-        return nats[best], np.stack([firsts[each, one], other], axis=1), np.stack(sizes, axis=1)
+        one = nats.argmax(axis=1)
+        best = each, one, others[each, one]
+        sizes = alone[each, one] - share[best] * second[best], second[best]
+        return nats[each, one], np.stack([firsts[each, one], best[2]], 1), np.stack(sizes, 1)
 
     def _terms(self, products: Floats, energies: Floats, atoms: Times) -> tuple[Floats, ...]:
         """A size's normal prior adds to both, as if that size had been seen."""

@@ -29,12 +29,10 @@ def find_saturation(microvolts: Floats, rest_uv: Floats, onset: int, soon: int) 
     alive = (noise_uv > 0)[:, None]
     repeats = np.pad(steps == 0, ((0, 0), (1, 0))) & alive
     saturated: Flags = (np.abs(microvolts) > RAIL_UV) & alive
-    for channel in np.flatnonzero(
-        (repeats[:, 2:] & repeats[:, 1:-1] & repeats[:, :-2]).any(axis=1)
-    ):
-        far = swings_uv[channel] > CLIPPED_UV
-        saturated[channel] |= _runs(repeats[channel] & far, CLIPPED_SAMPLES)
-        saturated[channel] |= _runs(repeats[channel], HELD_SAMPLES)
+    some = (repeats[:, 2:] & repeats[:, 1:-1] & repeats[:, :-2]).any(axis=1)
+    if some.any():
+        saturated[some] |= _runs(repeats[some] & (swings_uv[some] > CLIPPED_UV), CLIPPED_SAMPLES)
+        saturated[some] |= _runs(repeats[some], HELD_SAMPLES)
 
     early = slice(onset, onset + soon + PLATEAU_SAMPLES)
     # The rails lie about zero, or about the resting level if the offset is added later.
@@ -64,8 +62,8 @@ def widen(flags: Flags, before: int, after: int) -> Flags:
 
 
 def _runs(flags: Flags, shortest: int) -> Flags:
-    long: Flags = ndimage.binary_opening(flags, np.ones(shortest, bool))
-    return long
+    """Only those that are at least so long."""
+    return widen(~widen(~flags, shortest - 1, 0), 0, shortest - 1)
 
 
 def _noise_uv(magnitudes: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """All that a block of sweeps shows of one electrode: its noise, artefact and templates."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +13,8 @@ from spikematch.collision.evoked.bank import DELAYS, PEAK, PHASES, SAMPLES, WIND
 from spikematch.collision.evoked.electrodes import Electrode
 from spikematch.collision.evoked.hidden import stretches, widen
 from spikematch.collision.evoked.noise import ORDER, Whitener
-from spikematch.collision.evoked.pursuit import Pursuit, Spikes, View
+from spikematch.collision.evoked.pursuit import Pursuit, Spikes
+from spikematch.collision.evoked.view import Views
 from spikematch.units.filters import delay_matrix
 from spikematch.units.unit import SHAPE_PEAK, Floats
 
@@ -23,13 +25,23 @@ SIZES = 0.6, 2.0
 MAX_RATE_HZ, EVOKED_ODDS = 200, 5
 RIVAL_SHARE = 0.45
 """A competitor under this share of the smallest unit cannot pass for it, and is left as noise."""
-COMMON_SHARE = 0.25
+MEAN_VARIANCE, TRIAL_VARIANCE = 0.25, 0.05
+"""Distant cells of fixed latency stay in the mean sweep, with about this share of the noise."""
+MIN_LOCKED_SIZE, LOCKED_SAMPLES, LOCKED_NATS = 0.7, 2, -1.5
+COMMON_SHARE = 0.05
 """What is hidden in this share of the trials is left out of all."""
 MAX_STARTS = 4
 TEMPLATE_SPIKES = 10
 """A template counts as this many spikes, against those that the sweeps add to it."""
+MAX_LEARNING_TRIALS = 40
 TRUST_US = 400
 LATE_US = 10_000
+
+
+class MeanSweep(NamedTuple):
+    white: Floats
+    counts: Times
+    """Of the trials that show each sample."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +50,17 @@ class Model:
     units: int
     """The first shapes are theirs."""
     whitener: Whitener
-    bank: Bank
-    artefact: Artefact
+    views: Views
     hidden: Flags
     """[sample], in every trial."""
     trust: Floats
     """[sample]: 1 over the variance, in noise units, of what the model leaves unexplained."""
-    _views: dict[bytes, View] = field(default_factory=dict, init=False)
+    mean: Pursuit | None = None
+    """Of the mean sweep, in which a small spike of fixed latency is plainer than in any trial."""
+
+    @property
+    def bank(self) -> Bank:
+        return self.views.bank
 
     @classmethod
     def learn(
@@ -61,21 +77,35 @@ class Model:
         white = whitener.whiten(microvolts)
         bank = _bank(electrode, whitener, grid.rate_hz)
         trust = np.ones(grid.length, np.float32)
-        model = cls(grid, len(electrode.units), whitener, bank, Artefact([]), common, trust)
+        model = cls(grid, len(electrode.units), whitener, Views(bank, Artefact([])), common, trust)
 
-        model = model._with_artefact(white, seen, None)
-        first = model._pursuit(white[:, : near.stop], seen[:, : near.stop])
-        first.run()
+        mean = _mean_sweep(white, seen)
+        some = slice(None, None, -(-len(white) // MAX_LEARNING_TRIALS))
+        white, seen = white[some, : near.stop], seen[some, : near.stop]
+
+        # A spike of fixed latency first teaches the artefact its own shape, and half hides. So all
+        # that may be one is taken out on trial; if it was not, the artefact must mimic its inverse.
+        model = model._with_artefact(white, seen, None)._with_mean(mean, TRIAL_VARIANCE)
+        model = model._with_artefact(white - model._locked()[:, : near.stop], seen, None)
+        first = model._with_mean(mean, TRIAL_VARIANCE)._search(white, seen)
         model = model._with_templates(first)._with_artefact(first.left, seen, shared)
-        second = model._pursuit(white, seen)
-        second.run()
-        return replace(model, trust=_trust(second, model))
+        model = model._with_mean(mean, MEAN_VARIANCE)
+        model = replace(model, trust=_trust(model._search(white, seen), model))
+        return model._with_mean(mean, MEAN_VARIANCE)
 
     def search(self, microvolts: Floats, hidden: Flags) -> Pursuit:
         seen = ~(widen(hidden, 0, ORDER) | self.hidden)
-        pursuit = self._pursuit(self.whitener.whiten(microvolts), seen)
-        pursuit.run()
-        return pursuit
+        return self._search(self.whitener.whiten(microvolts), seen)
+
+    def bonus(self, means: Pursuit) -> Floats:
+        """For each mean sweep: a spike that it shows is expected in every trial."""
+        spikes = means.spikes[means.spikes["size"] > MIN_LOCKED_SIZE]
+        spikes = spikes[spikes["place"] > self.grid.zero]
+        places = spikes["place"][:, None] + np.arange(-LOCKED_SAMPLES, LOCKED_SAMPLES + 1)
+        bonus = np.zeros((*means.seen.shape, len(self.bank.templates)), np.float32)
+        values = LOCKED_NATS - self.bank.log_odds[spikes["atom"], None]
+        bonus[spikes["trial"][:, None], places, spikes["atom"][:, None] // PHASES] = values
+        return bonus
 
     def clean(self, microvolts: Floats, hidden: Flags) -> Floats:
         """The sweeps less their artefacts and fields, and not a number where they are hidden."""
@@ -89,15 +119,35 @@ class Model:
         shapes, sizes = spikes["atom"] // PHASES, spikes["size"]
         return np.where((shapes < self.units) & (sizes > SIZES[0]) & (sizes < SIZES[1]), shapes, -1)
 
-    def _pursuit(self, white: Floats, seen: Flags) -> Pursuit:
+    def _search(self, white: Floats, seen: Flags) -> Pursuit:
+        pursuit = self._pursuit(white, seen, self.trust)
+        if self.mean:
+            pursuit.bonus = self.bonus(self.mean)
+        pursuit.run()
+        return pursuit
+
+    def _pursuit(self, white: Floats, seen: Flags, trust: Floats) -> Pursuit:
         near = near_samples(self.grid)
         patterns, groups = _patterns(seen[:, near])
         seen = seen.copy()
         seen[:, near] = patterns[groups]
-        if (view := self._views.get(key := patterns.tobytes())) is None:
-            self._views.clear()
-            view = self._views[key] = View.of(self.bank, self.artefact, near, patterns)
-        return Pursuit(self.bank, view, white, seen, groups, self.trust[: seen.shape[1]])
+        view = self.views.of(near, patterns)
+        return Pursuit(self.bank, view, white, seen, groups, trust[: seen.shape[1]])
+
+    def _with_mean(self, mean: MeanSweep, variance: float) -> "Model":
+        trust = (self.trust / (variance + 1 / mean.counts.clip(1))).astype(np.float32)
+        pursuit = self._pursuit(mean.white[None], mean.counts[None] > mean.counts.max() / 2, trust)
+        pursuit.thorough = True
+        pursuit.run()
+        return replace(self, mean=pursuit)
+
+    def _locked(self) -> Floats:
+        """The mean sweep's spikes alone."""
+        assert self.mean
+        alone = self.mean.copy(np.zeros(1, int))
+        alone.left[:] = 0
+        alone.add(alone.spikes)
+        return alone.left
 
     def _with_artefact(self, white: Floats, seen: Flags, shared: Floats | None) -> "Model":
         """Without `shared`, it takes only the forms that cannot pass for a spike."""
@@ -112,12 +162,16 @@ class Model:
             forms = [np.hstack([usual, own]) for own in filtered.T]
         # The trials that show most of it; the others are cut short by a pair or a lost packet.
         patterns, groups = _patterns(seen[:, near])
-        counts = [np.sum(patterns[groups][:, each].all(axis=1)) for each in patterns]
-        pattern = patterns[np.argmax(np.sqrt(counts) * patterns.sum(axis=1))].copy()
+        counts = [
+            np.sum(patterns[groups][:, zero:][:, each[zero:]].all(axis=1)) for each in patterns
+        ]
+        pattern = patterns[
+            np.argmax(np.minimum(counts, len(seen) / 2) * patterns[:, zero:].sum(axis=1))
+        ].copy()
+        pattern[:zero] = pattern[-WINDOW:] = False
         whole = patterns[groups][:, pattern].all(axis=1)
-        pattern[: zero - 1] = pattern[-WINDOW:] = False
         trials = white[whole, near] * pattern[:, None]
-        return replace(self, artefact=Artefact.learn(trials, pattern, forms))
+        return replace(self, views=Views(self.bank, Artefact.learn(trials, pattern, forms)))
 
     def _with_templates(self, pursuit: Pursuit) -> "Model":
         """Correct them by the spontaneous spikes, since a unit changes after it is learned."""
@@ -129,7 +183,9 @@ class Model:
             if len(sizes):
                 own = errors[units == unit] + (sizes - 1)[:, None, None] * templates[unit]
                 templates[unit] += own.sum(axis=0) / (len(sizes) + TEMPLATE_SPIKES)
-        return replace(self, bank=replace(self.bank, templates=templates))
+        return replace(
+            self, views=Views(replace(self.bank, templates=templates), self.views.artefact)
+        )
 
 
 def near_samples(grid: Grid) -> slice:
@@ -163,6 +219,11 @@ def _bank(electrode: Electrode, whitener: Whitener, rate_hz: float) -> Bank:
     return Bank(templates[kept], log_odds, spreads, SIZE)
 
 
+def _mean_sweep(white: Floats, seen: Flags) -> MeanSweep:
+    counts, sums = seen.sum(axis=0), np.sum(white * seen[..., None], axis=0)
+    return MeanSweep((sums / counts.clip(1)[:, None]).astype(np.float32), counts)
+
+
 def _common(hidden: Flags, grid: Grid) -> Flags:
     """Only what ends again counts, not where other stimuli cut the trials short."""
     common = np.zeros(grid.length, bool)
@@ -193,5 +254,6 @@ def _trust(pursuit: Pursuit, model: Model) -> Floats:
     )
     variances = sums / np.maximum(counts, 0.5)
     usual = max(float(np.median(variances[counts > 0.5])), 1) if (counts > 0.5).any() else 1
-    trust: Floats = (1 / np.maximum(variances, usual)).astype(np.float32)
+    trust = np.full(model.grid.length, 1 / usual, np.float32)
+    trust[: len(variances)] = 1 / np.maximum(variances, usual)
     return trust

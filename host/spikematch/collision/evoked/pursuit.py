@@ -5,18 +5,16 @@ spike, one spike and two. Every change calls for a new look at its neighbourhood
 """
 
 import copy
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from spikematch.collision.evidence import Flags, Times
-from spikematch.collision.evoked.artefact import Artefact
 from spikematch.collision.evoked.bank import PEAK, PHASES, REACH, SAMPLES, WINDOW, Bank
 from spikematch.collision.evoked.hidden import widen
+from spikematch.collision.evoked.view import View
 from spikematch.units.unit import Floats
 
 SPIKE = np.dtype([("trial", np.int64), ("place", np.int64), ("atom", np.int64), ("size", "f4")])
@@ -26,52 +24,15 @@ EDGE = PEAK + REACH, WINDOW - PEAK - REACH
 """The samples that a place needs before and after it."""
 CORE = 3, 4
 """Around its peak, these samples of a spike must be in view."""
-MAX_ROUNDS, BATCH = 16, 256
+MAX_ROUNDS, BATCH = 12, 128
 SCAN_SLACK = 4
 """In nats. The scan tries only whole samples, so it reads low."""
 MISFIT_DEVIATIONS, ODD_SIZE = 3, 2
-"""A spike that leaves so much unexplained, or whose size is so odd, may be two."""
+"""A spike that leaves so much unexplained has a neighbour; one of so odd a size may be two."""
 PAIR_SHAPES, PAIR_SHIFTS = 4, np.array([-3, 0, 3])
 """A pair's first spike is sought among the best few shapes, these phases from their best."""
-SAME_SPIKE = 16
-"""In samples: a shape cannot come twice so soon."""
-
-
-@dataclass(frozen=True, eq=False)
-class View:
-    """How trials that are hidden alike see each atom through the artefact, near the stimulus.
-
-    The first and last samples of `near` are far enough from it to stand for all the others.
-    """
-
-    near: slice
-    directions: Floats
-    """[group, component, sample, direction]"""
-    energies: Floats
-    """[group, sample, atom]"""
-
-    @classmethod
-    def of(cls, bank: Bank, artefact: Artefact, near: slice, patterns: Flags) -> "View":
-        directions = artefact.directions(patterns)
-        energies = np.empty((len(patterns), patterns.shape[1], len(bank.atoms)), np.float32)
-        for own, seen, components in zip(energies, patterns, directions, strict=True):
-            padding = PEAK, SAMPLES - PEAK - 1
-            in_view = sliding_window_view(np.pad(seen, padding, constant_values=True), SAMPLES)
-            own[:] = in_view.astype(np.float32) @ np.sum(bank.atoms**2, axis=2).T
-            # Q Qᵀ matters only near its diagonal: [sample, component, lag]
-            padded = np.pad(components, ((0, 0), (PEAK, 2 * SAMPLES), (0, 0)))
-            ahead = sliding_window_view(padded, SAMPLES, axis=1)
-            band = np.einsum("csd,csdl->scl", padded[:, : ahead.shape[1]], ahead, optimize=True)
-            band = band.reshape(len(band), -1).astype(np.float32)
-            for first, pairs in enumerate(bank.lagged_products):
-                own -= band[first : first + len(own)] @ pairs
-        energies[:, [0, -1]] = bank.energies
-        directions[:, :, [0, -1]] = 0
-        return cls(near, directions, energies.clip(1e-3))
-
-    def rows(self, places: Times) -> Times:
-        rows: Times = (places - self.near.start).clip(0, self.energies.shape[1] - 1)
-        return rows
+PAIR_SLACK, PAIR_BATCH = 5, 24
+"""If the best single spike with a second comes within so many nats, other pairs are tried."""
 
 
 class Pursuit:
@@ -83,6 +44,12 @@ class Pursuit:
         self.spikes: Spikes = np.zeros(0, SPIKE)
         self.left = white * seen[..., None]
         """The signal less the spikes."""
+        self.bonus = np.zeros((1, seen.shape[1], len(bank.templates)), np.float32)
+        """[table, sample, shape]: added to the log odds, where a spike is expected."""
+        self.tables = np.zeros(len(seen), np.int64)
+        """Each trial's."""
+        self.thorough = False
+        """Whether every spike is tried as two, however well it fits."""
         self.allowed = ~widen(~seen, CORE[1], CORE[0])
         """Where a peak can be found."""
         self.allowed[:, : EDGE[0]] = self.allowed[:, -EDGE[1] :] = False
@@ -92,6 +59,7 @@ class Pursuit:
         other = copy.copy(self)
         other.seen, other.groups = self.seen[trials], self.groups[trials]
         other.left, other.allowed = self.left[trials], self.allowed[trials]
+        other.tables = self.tables[trials]
         rows, which = np.nonzero(trials[:, None] == self.spikes["trial"])
         other.spikes = self.spikes[which]
         other.spikes["trial"] = rows
@@ -113,15 +81,15 @@ class Pursuit:
     def scan(self, residual: Floats) -> tuple[Times, Times]:
         """The trials and places at which a spike is likeliest."""
         products, energies = self.products(residual)
-        atoms, trust = slice(PHASES // 2, None, PHASES), self.trust[:, None]
         # Under a third of a shape's size, no spike is better than any.
-        trials, places, shapes = np.nonzero(products > energies / 3 + 1 / trust)
+        trials, places, shapes = np.nonzero(products > energies / 3)
         energies = np.broadcast_to(energies, products.shape)[trials, places, shapes]
         nats = self.bank.weigh(
             products[trials, places, shapes] * self.trust[places],
             energies * self.trust[places],
-            np.arange(len(self.bank.atoms))[atoms][shapes],
+            shapes * PHASES,
         )[0]
+        nats += self.bonus[self.tables[trials], places, shapes]
         order = np.argsort(nats)
         order = order[nats[order] > -SCAN_SLACK]
         best = np.full(self.seen.shape, -np.inf, np.float32)
@@ -197,10 +165,12 @@ class Pursuit:
         self.spikes = np.concatenate([self.spikes, found])
 
         def marks(spikes: Spikes) -> Times:
-            own = spikes["place"] * len(self.bank.atoms) + spikes["atom"]
+            shapes, phases = np.divmod(spikes["atom"], PHASES)
+            own = ((shapes + 1) * length + spikes["place"]) * PHASES + phases
             return np.sort(np.where(spikes["size"] > 0, own, 0), axis=1)
 
-        changed = keys[(marks(old) != marks(new)).any(axis=1)]
+        # A step of one phase would only start its neighbours rocking.
+        changed = keys[(np.abs(marks(old) - marks(new)) > 1).any(axis=1)]
         return self._unsettled(changed)
 
     def _unsettled(self, changed: Times) -> Times:
@@ -220,6 +190,8 @@ class Pursuit:
         return np.concatenate([near, sides[same_trial]])
 
     def _is_misfit(self, windows: Floats, places: Times) -> Flags:
+        if self.thorough:
+            return np.ones(len(places), bool)
         terms = windows[0].size if len(windows) else 1
         excess = np.einsum("ijk,ijk->i", windows, windows) - terms
         misfit: Flags = excess * self.trust[places] > MISFIT_DEVIATIONS * np.sqrt(2 * terms)
@@ -248,23 +220,35 @@ class Pursuit:
         energies = self.view.energies[self.groups[trials, None], self.view.rows(shifted)]
         energies = energies.reshape(len(trials), -1) * trust
         atoms = np.tile(np.arange(count), 2 * REACH + 1)
-        barred = ~self.allowed[trials[:, None], shifted].repeat(count, axis=1)
+        priors = self.bonus[self.tables[trials, None], shifted]
+        priors[~self.allowed[trials[:, None], shifted]] = -np.inf
+        priors = priors.repeat(PHASES, axis=2).reshape(len(trials), -1)
         nats, sizes = bank.weigh(products, energies, atoms)
-        nats[barred] = -np.inf
+        nats += priors
 
         best = nats.argmax(axis=1)
         chosen, gain = np.stack([best, best], axis=1), nats[each, best]
         chosen_sizes = np.stack([sizes[each, best] * (gain > 0), 0 * gain.clip(0)], axis=1)
-        size = chosen_sizes[:, 0]
-        rest = windows - (size[:, None] * bank.candidates[best]).reshape(windows.shape)
-        odd = np.abs(size - bank.size) > ODD_SIZE * bank.spreads[atoms[best]]
-        doubtful = (gain > 0) & (odd | self._is_misfit(rest, places) | (old["size"][:, 1] > 0))
-        if len(two := np.flatnonzero(doubtful)):
+
+        def weigh_pairs(
+            own: Times, firsts: Times, overlaps: Floats
+        ) -> tuple[Floats, Times, Floats]:
+            return bank.weigh_pairs(products[own], energies[own], priors[own], firsts, overlaps)
+
+        some = np.flatnonzero(gain > 0)
+        if len(some) and not self.thorough:
+            # Roughly, the artefact takes the same share of two spikes' overlap as of their own.
+            shares = np.sqrt(energies[some] / bank.energies[atoms])
+            rough = (
+                bank.overlaps[best[some]] * shares * shares[np.arange(len(some)), best[some], None]
+            )
+            close = weigh_pairs(some, best[some, None], rough[:, None])[0] > gain[some] - PAIR_SLACK
+            odd = np.abs(chosen_sizes[:, 0] - bank.size) > ODD_SIZE * bank.spreads[atoms[best]]
+            some = some[close | odd[some] | (old["size"][some, 1] > 0)]
+        for two in (some[i : i + PAIR_BATCH] for i in range(0, len(some), PAIR_BATCH)):
             firsts = self._firsts(nats[two], old[two], places[two])
             overlaps = self._overlaps(firsts, trials[two], places[two]) * trust[two, None]
-            pair_nats, pair, pair_sizes = bank.weigh_pairs(
-                products[two], energies[two], overlaps, firsts, barred[two], SAME_SPIKE
-            )
+            pair_nats, pair, pair_sizes = weigh_pairs(two, firsts, overlaps)
             better = pair_nats > gain[two]
             chosen[two[better]], chosen_sizes[two[better]] = pair[better], pair_sizes[better]
 
@@ -289,18 +273,17 @@ class Pursuit:
         """Of each first with every candidate, through the artefact: [window, first, candidate]."""
         samples = places[:, None] - EDGE[0] + np.arange(WINDOW)
         overlaps, rows = self.bank.overlaps[firsts], self.view.rows(samples)
-        near = np.flatnonzero(rows[:, 0] < rows[:, -1])
-        if len(near):
-            vectors = self.bank.candidates[firsts[near]].reshape(
-                len(near), firsts.shape[1], WINDOW, -1
-            )
-            vectors = np.ascontiguousarray(vectors.transpose(0, 3, 1, 2))
-            vectors *= self.seen[trials[near, None], samples[near]][:, None, None]
-            directions = self.view.directions[self.groups[trials[near], None], :, rows[near]]
-            directions = np.ascontiguousarray(directions.transpose(0, 2, 1, 3))
+        near = rows[:, 0] < rows[:, -1]
+        for group in np.unique(self.groups[trials[near]]):
+            own = np.flatnonzero(near & (self.groups[trials] == group))
+            shape = len(own), firsts.shape[1]
+            vectors = self.bank.candidates[firsts[own]].reshape(*shape, WINDOW, -1)
+            vectors = np.ascontiguousarray(vectors.transpose(3, 0, 1, 2))
+            vectors *= self.seen[trials[own, None], samples[own]][:, None]
+            directions = self.view.directions[group].take(rows[own], axis=1)
             vectors -= vectors @ directions @ directions.transpose(0, 1, 3, 2)
-            flat = vectors.transpose(0, 2, 3, 1).reshape(len(near) * firsts.shape[1], -1)
-            overlaps[near] = (flat @ self.bank.candidates.T).reshape(len(near), firsts.shape[1], -1)
+            flat = vectors.transpose(1, 2, 3, 0).reshape(shape[0] * shape[1], -1)
+            overlaps[own] = (flat @ self.bank.candidates.T).reshape(*shape, -1)
         return overlaps
 
 

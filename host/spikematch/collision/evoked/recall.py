@@ -22,29 +22,38 @@ def latency_bins_us(longest_us: int) -> Times:
 
 
 def measure_recall(model: Model, done: Pursuit, own: Flags, edges: Times) -> tuple[Times, Times]:
-    """The spikes found and the spikes added, as [unit, bin]. `edges` are samples."""
+    """The spikes found and the spikes added, as [unit, bin]. `edges` are samples.
+
+    Each is added as if it came in every trial, and so to the mean sweep too.
+    """
     units, bins = model.units, len(edges) - 1
+    unit, number = (each.ravel() for each in np.indices((units, bins)))
+    added: Spikes = np.zeros(len(unit), SPIKE)
+    added["trial"] = (number % COMBS) * units + (unit + number // COMBS) % units
+    added["place"] = _worst_places(model, done, edges)[unit, number]
+    added["atom"], added["size"] = unit * PHASES + PHASES // 2, 1
+    assert model.mean
+    means = model.mean.copy(np.zeros(COMBS * units, int))
+    _add_and_search(means, added)
+
     whole = own[:, edges[0] : edges[-1]].sum(axis=1)
     usable = np.flatnonzero(whole >= np.median(whole))
     sources = usable[np.arange(COMBS * units * REPEATS) * 7919 % len(usable)]
-    unit, number, repeat = (each.ravel() for each in np.indices((units, bins, REPEATS)))
-    added: Spikes = np.zeros(len(unit), SPIKE)
-    added["trial"] = (
-        (number % COMBS) * units + (unit + number // COMBS) % units
-    ) * REPEATS + repeat
-    added["place"] = _worst_places(model, done, edges)[unit, number]
-    added["atom"], added["size"] = unit * PHASES + PHASES // 2, 1
+    trials = done.copy(sources)
+    trials.bonus, trials.tables = model.bonus(means), np.arange(len(sources)) // REPEATS
+    added = added.repeat(REPEATS)
+    added["trial"] = added["trial"] * REPEATS + np.arange(len(added)) % REPEATS
     tried = own[sources[added["trial"]], added["place"]]
-    added, cells = added[tried], (unit * bins + number)[tried]
+    _add_and_search(trials, added[tried])
+    found = _has_near(added, trials.spikes[model.units_of(trials.spikes) >= 0], SAME_PLACE) & tried
+    return found.reshape(units, bins, -1).sum(axis=2), tried.reshape(units, bins, -1).sum(axis=2)
 
-    trial = done.copy(sources)
+
+def _add_and_search(pursuit: Pursuit, added: Spikes) -> None:
     # The unit cannot fire twice at once, so the added spike takes the place of its real one.
-    trial.spikes = trial.spikes[~_has_near(trial.spikes, added, SAMPLES)]
-    trial.add(added)
-    trial.settle(added["trial"], added["place"])
-    found = _has_near(added, trial.spikes[model.units_of(trial.spikes) >= 0], SAME_PLACE)
-    counts = [np.bincount(each, minlength=units * bins) for each in (cells[found], cells)]
-    return counts[0].reshape(units, bins), counts[1].reshape(units, bins)
+    pursuit.spikes = pursuit.spikes[~_has_near(pursuit.spikes, added, SAMPLES)]
+    pursuit.add(added)
+    pursuit.settle(added["trial"], added["place"])
 
 
 def _worst_places(model: Model, done: Pursuit, edges: Times) -> Times:

@@ -47,6 +47,7 @@ class Detections(NamedTuple):
     peaks_us: Times
     lags_us: Times
     sizes: Floats
+    """By the signal alone, with no prior."""
     energies: Floats
     errors: Floats
     cuts_uv: Floats
@@ -70,7 +71,9 @@ class Detections(NamedTuple):
         peaks_us = onsets_us[trials] + grid.lags_us(
             spikes["place"] + DELAYS[spikes["atom"] % PHASES]
         )
-        white = errors + spikes["size"][:, None, None] * model.bank.templates[units]
+        templates, rows = model.bank.templates[units], done.view.rows(spikes["place"])
+        energies = done.view.energies[done.groups[trials], rows, spikes["atom"]]
+        white = errors + spikes["size"][:, None, None] * templates
         after = np.arange(grid.length) >= grid.zero
         # Where a sweep takes over from the one before, the trigger's matches bridge the seam.
         hidden = ~done.seen & np.where(after, own, ~widen(~own, 0, SEAM))
@@ -84,10 +87,8 @@ class Detections(NamedTuple):
             units,
             peaks_us,
             peaks_us - stimuli_us[trials],
-            spikes["size"],
-            done.view.energies[
-                done.groups[trials], done.view.rows(spikes["place"]), spikes["atom"]
-            ],
+            spikes["size"] + np.einsum("ijk,ijk->i", errors, templates) / energies,
+            energies,
             errors.reshape(len(errors), model.bank.templates[0].size),
             model.whitener.colour(white)[:, CUT].astype(np.float16),
             spans_us(searched),
