@@ -11,7 +11,7 @@ from spikematch.units.unit import Floats
 LOCKED_US, MIN_LOCKED = 300, 3
 """So many detections this close in latency are judged together, by their mean."""
 SURE_SIZE, DOUBTFUL_SIZE = 0.85, 0.75
-SURE_CORRELATION, DOUBTFUL_CORRELATION = 0.88, 0.8
+SURE_CORRELATION, DOUBTFUL_CORRELATION = 0.92, 0.86
 OTHER_CELL_CORRELATION, OTHER_CELL_SHARE = 0.92, 0.5
 """Small ones are another cell's if their shape is off too, or only the largest were detected."""
 

@@ -33,7 +33,7 @@ COMMON_SHARE = 0.05
 MAX_STARTS = 4
 TEMPLATE_SPIKES = 10
 """A template counts as this many spikes, against those that the sweeps add to it."""
-MAX_LEARNING_TRIALS = 40
+MAX_LEARNING_TRIALS = 56
 TRUST_US = 400
 LATE_US = 10_000
 
