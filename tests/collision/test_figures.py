@@ -124,6 +124,16 @@ def test_only_what_was_kept_is_drawn(raw, absent, extra_panels):
         json.dumps(describe_trials(evidence, verdict, 0), allow_nan=False)
 
 
+def test_void_sweeps_are_shown_when_there_are_no_others():
+    evidence = experiment()
+    evidence = replace(evidence, blanks=Spans(evidence.all_stimuli[:, None] - [6000, 2000]))
+    verdict = judge(evidence)[0]
+    figure = draw_unit(evidence, verdict, Criteria(), all_traces(evidence))
+    (panel,) = (axis for axis in figure.axes if axis.get_title().startswith("void"))
+    assert sum(len(line.get_xdata()) > 500 for line in panel.lines) == 8
+    assert len(describe_trials(evidence, verdict, 0)["sweeps"]["void"]) == 10
+
+
 def test_a_report_is_the_same_in_batches(tmp_path, monkeypatch):
     evidence, asked = experiment(), []
     counting = replace(evidence, tracer=lambda own: asked.append(set(own)) or evidence.tracer(own))

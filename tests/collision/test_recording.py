@@ -205,7 +205,8 @@ def test_ncs_files_lose_their_filter_delay(lab, tmp_path):
         records["samples"] = (-lab.microvolts[:, channel] * 4).reshape(-1, 512)
         (tmp_path / f"CSC{channel}.ncs").write_bytes(format_header(header) + records.tobytes())
     write_events(tmp_path / "Events.nev", times_us(lab.stimuli))
-    check(read_recording(tmp_path, lab.units, criteria=CRITERIA), lab)
+    write_cheetah_spikes(tmp_path / "TT1.ntt", lab)
+    check(read_recording(tmp_path, criteria=CRITERIA, options=LearnOptions(raw=tmp_path)), lab)
 
 
 @pytest.mark.parametrize(

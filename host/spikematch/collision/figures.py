@@ -32,13 +32,19 @@ FIGURE_STYLE = {"font.size": 9, "axes.titlesize": 10, "axes.titley": 1}
 """For matplotlib. A title's height is given, or it is measured against every label."""
 
 
+def shown_kinds(test: Test) -> tuple[int, ...]:
+    """If no trial could be used, the commonest kind shows why."""
+    counts, usual = np.bincount(test.trials.kinds, minlength=len(KINDS)), (CONTROL, COLLISION, LATE)
+    return usual if counts[list(usual)].any() else (int(counts.argmax()),)
+
+
 def swept_trials(evidence: Evidence, verdict: Verdict) -> dict[str, Times]:
     """The times that each panel of sweeps shows."""
     if (test := verdict.finding.test) is None:
         return {"control": evidence.singles(verdict.site)[:MOST_SWEEPS]}
     trials, panels = test.trials, {}
     order = np.argsort(trials.delays_us, kind="stable")
-    for kind in CONTROL, COLLISION, LATE:
+    for kind in shown_kinds(test):
         chosen = order[trials.kinds[order] == kind] if kind == LATE else trials.kinds == kind
         panels[KINDS[kind]] = trials.stimuli_us[chosen][:MOST_SWEEPS]
     if len(shams_us := evidence.shams.get(verdict.unit, NO_TIMES)):
@@ -118,7 +124,7 @@ def _lay_out(rows: list[list[str]]) -> tuple[Any, dict[str, Any]]:
 
 
 def _colour(kind: str) -> str:
-    return COLOURS[KINDS.index(kind) if kind in KINDS else SPOILT]
+    return COLOURS[KINDS.index(kind) if kind in KINDS[:SPOILT] else SPOILT]
 
 
 def _draw_sweeps(
@@ -130,7 +136,7 @@ def _draw_sweeps(
     limit_uv = 1.3 * max(float(np.percentile(heights_uv, 85)), 40)
     for kind in swept:
         axes[kind].set_ylim(-limit_uv, 0.7 * limit_uv)
-    axes["control"].set_ylabel("µV, artefact removed" if "recorded" in axes else "µV")
+    axes[next(iter(swept))].set_ylabel("µV, artefact removed" if "recorded" in axes else "µV")
     if "recorded" in axes:
         stimulated = {_colour(kind): own for kind, own in swept.items() if kind != "sham"}
         draw_recorded(axes["recorded"], stimulated, span_us)
@@ -155,7 +161,7 @@ def _draw_ticks(
         rows, lags_us = lags_between(spikes_us, *(times_us + edge_us for edge_us in span_us))
         axes[kind].vlines((lags_us + span_us[0]) / 1e3, rows + 0.6, rows + 1.4, color=_colour(kind))
         axes[kind].set_ylim(0.3, MOST_SWEEPS + 0.7)
-    axes["control"].set_ylabel("trial")
+    axes[next(iter(panels))].set_ylabel("trial")
 
 
 def _label_sweeps(

@@ -8,6 +8,7 @@ import numpy as np
 from spikematch.collision.averages import averaged_trials, difference, shapes
 from spikematch.collision.blindness import blind_spans_us
 from spikematch.collision.evidence import Evidence, Times, Trace, Tracer, lags_between
+from spikematch.collision.figures import shown_kinds
 from spikematch.collision.finding import Test
 from spikematch.collision.report import table_cells
 from spikematch.collision.screen import Screen
@@ -73,7 +74,8 @@ def _by_kind(evidence: Evidence, verdict: Verdict) -> dict[str, Times]:
     if not (test := verdict.finding.test):
         return {"control": evidence.singles(verdict.site)}
     trials = test.trials
-    return {KINDS[k]: trials.stimuli_us[trials.kinds == k] for k in (CONTROL, COLLISION, LATE)}
+    kinds = CONTROL, COLLISION, LATE, *shown_kinds(test)
+    return {KINDS[kind]: trials.stimuli_us[trials.kinds == kind] for kind in kinds}
 
 
 def _test(verdict: Verdict, test: Test) -> dict[str, Any]:

@@ -9,11 +9,17 @@ const KIND_COLOURS = {
   boundary: "#d99100",
   collision: "#cc3340",
   refractory: "#8a5cb8",
+  spoilt: "#8c8c8c",
+  void: "#8c8c8c",
 };
 const KINDS = {
   control: ["Control", "The unit was silent before the stimulus"],
   collision: ["Collision", "The unit had just fired"],
   late: ["Late", "The unit had fired earlier"],
+  boundary: ["Boundary", "These fell near the boundary, and no trial could be used"],
+  refractory: ["Refractory", "These fell in the unit’s own pause, and no trial could be used"],
+  spoilt: ["Spoilt", "The unit fired out of turn in these, and no trial could be used"],
+  void: ["Void", "These were hidden or lost packets, and no trial could be used"],
 };
 const [BLUE, RED, INK] = [KIND_COLOURS.control, KIND_COLOURS.collision, "#1b2430"];
 const DASHED = { line: { color: INK, width: 1, dash: "dot" } };
@@ -103,7 +109,7 @@ function drawSweeps(panels, verdict, { sweeps, spikes_us: spikes, span_us: span 
   });
   for (const [kind, [name, help]] of Object.entries(KINDS))
     panels[kind].draw(
-      [name, verdict[kind] !== "-" && [": ", h("strong", verdict[kind]), " respond"]],
+      [name, (verdict[kind] ?? "-") !== "-" && [": ", h("strong", verdict[kind]), " respond"]],
       `${help}. The artefact is removed. Triangles mark its own spikes, since the wire shows others too`,
       kind in sweeps && [curve(kind, (sweep) => sweep.uv), marks(spikes[kind])],
       {
