@@ -243,6 +243,11 @@ def test_options_with_no_effect_are_refused(lab, cli):
     assert "--cell has no effect with --templates" in done.stderr
 
 
+def test_a_table_among_the_files_is_sent_to_its_option(lab, cli, tmp_path):
+    table = write_table(tmp_path / "t.csv", "timestamp_us", [[5000]])
+    assert "--spikes or --stimuli" in cli("verdict", lab.raw, table, ok=False).stderr
+
+
 def test_the_first_pass_does_not_keep_the_signal(lab, tmp_path):
     def peak_bytes(path):
         tracemalloc.start()

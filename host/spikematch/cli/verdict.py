@@ -86,6 +86,7 @@ RECORDING = [
     click.option("--wires", type=int, help="Electrodes have 1, 2 or 4 channels in a row."),
     signal_options,
 ]
+TABLE_SUFFIXES = ".csv", ".tsv"
 SORTING_KEYS = "labels", "cells", "channels", "wires"
 LEARNING_KEYS = "raw", *SORTING_KEYS, *FACTS
 
@@ -96,6 +97,7 @@ LEARNING_KEYS = "raw", *SORTING_KEYS, *FACTS
 @click.option(
     "--stimuli",
     metavar="FILE",
+    callback=lambda _, __, text: ARTEFACTS if text == "artifacts" else text,
     help="A table, Cheetah's event file, or 'artefacts' to find them in the recording.",
 )
 @click.option("--port", metavar="NAME", help="Of the event file, such as 'input 0.1'.")
@@ -113,6 +115,8 @@ def verdict(folder: Sequence[Path], report: Path | None, as_json: bool, **given:
         if report.suffix.lower() not in (".html", ".htm"):
             raise click.UsageError("The name of the --report must end with .html.")
         import_extra("matplotlib", "plot")
+    if table := next((path for path in folder if path.suffix.lower() in TABLE_SUFFIXES), None):
+        raise click.UsageError(f"{table} is a table; give it with --spikes or --stimuli.")
     run = next((path for path in folder if (path / SUMMARY).exists()), None)
     protocol = read_protocol(run) if run else None
     criteria = make_criteria(given, protocol.criteria if protocol else None)
