@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from spikematch.collision.evidence import Flags, Times
+from spikematch.collision.evidence import Flags, Times, count_between
 from spikematch.collision.evoked.aligned import Grid
 from spikematch.collision.evoked.artefact import NEAR_US, Artefact, usual_forms
 from spikematch.collision.evoked.bank import DELAYS, PEAK, PHASES, SAMPLES, WINDOW, Bank
 from spikematch.collision.evoked.electrodes import Electrode
 from spikematch.collision.evoked.hidden import stretches, widen
 from spikematch.collision.evoked.noise import ORDER, Whitener
-from spikematch.collision.evoked.pursuit import Pursuit, Spikes
+from spikematch.collision.evoked.pursuit import Pursuit, Spikes, spike_keys
 from spikematch.collision.evoked.view import Views
 from spikematch.units.filters import delay_matrix
 from spikematch.units.unit import SHAPE_PEAK, Floats
@@ -22,6 +22,8 @@ SIZE, MIN_SPREAD = 1.05, 0.15
 """An evoked spike is often larger than a spontaneous one, and one in a burst smaller."""
 SIZES = 0.6, 2.0
 """Outside these, it is some other cell's spike that the template fits best."""
+BURST_US, BURST_SIZE = 10_000, 0.35
+"""A burst before the stimulus may fade further, and its last spike still collides."""
 MAX_RATE_HZ, EVOKED_ODDS = 200, 5
 RIVAL_SHARE = 0.45
 """A competitor under this share of the smallest unit cannot pass for it, and is left as noise."""
@@ -34,6 +36,7 @@ MAX_STARTS = 4
 TEMPLATE_SPIKES = 10
 """A template counts as this many spikes, against those that the sweeps add to it."""
 MAX_LEARNING_TRIALS = 56
+HISTOGRAM_US, CHANCE_SPIKES = 600, 3
 TRUST_US = 400
 LATE_US = 10_000
 
@@ -57,6 +60,8 @@ class Model:
     """[sample]: 1 over the variance, in noise units, of what the model leaves unexplained."""
     mean: Pursuit | None = None
     """Of the mean sweep, in which a small spike of fixed latency is plainer than in any trial."""
+    usual: Floats | None = None
+    """[sample, shape]: the log odds that spikes gain where many trials have one."""
 
     @property
     def bank(self) -> Bank:
@@ -90,7 +95,8 @@ class Model:
         first = model._with_mean(mean, TRIAL_VARIANCE)._search(white, seen)
         model = model._with_templates(first)._with_artefact(first.left, seen, shared)
         model = model._with_mean(mean, MEAN_VARIANCE)
-        model = replace(model, trust=_trust(model._search(white, seen), model))
+        second = model._search(white, seen)
+        model = replace(model, trust=_trust(second, model), usual=_usual_bonus(second, model))
         return model._with_mean(mean, MEAN_VARIANCE)
 
     def search(self, microvolts: Floats, hidden: Flags) -> Pursuit:
@@ -117,12 +123,15 @@ class Model:
     def units_of(self, spikes: Spikes) -> Times:
         """Each spike's unit, or -1."""
         shapes, sizes = spikes["atom"] // PHASES, spikes["size"]
-        return np.where((shapes < self.units) & (sizes > SIZES[0]) & (sizes < SIZES[1]), shapes, -1)
+        keys = spike_keys(spikes)
+        follows = count_between(np.sort(keys), keys - self.grid.samples(BURST_US), keys - 1) > 0
+        smallest = np.where(follows & (spikes["place"] < self.grid.zero), BURST_SIZE, SIZES[0])
+        return np.where((shapes < self.units) & (sizes > smallest) & (sizes < SIZES[1]), shapes, -1)
 
     def _search(self, white: Floats, seen: Flags) -> Pursuit:
         pursuit = self._pursuit(white, seen, self.trust)
         if self.mean:
-            pursuit.bonus = self.bonus(self.mean)
+            pursuit.bonus = self.bonus(self.mean).clip(self.usual, np.inf)
         pursuit.run()
         return pursuit
 
@@ -241,6 +250,18 @@ def _patterns(seen: Flags) -> tuple[Flags, Times]:
     numbers: dict[bytes, int] = {}
     groups = np.array([numbers.setdefault(each.tobytes(), len(numbers)) for each in seen])
     return seen[np.unique(groups, return_index=True)[1]], groups
+
+
+def _usual_bonus(pursuit: Pursuit, model: Model) -> Floats:
+    """From the histogram of latencies, for a response that jitters too much to show in the mean."""
+    spikes, width = pursuit.spikes, model.grid.samples(HISTOGRAM_US)
+    spikes = spikes[(model.units_of(spikes) >= 0) & (spikes["place"] > model.grid.zero)]
+    counts = np.zeros((model.grid.length, len(model.bank.templates)))
+    np.add.at(counts, (spikes["place"], spikes["atom"] // PHASES), 1)
+    others = ndimage.uniform_filter1d(counts, width, axis=0) - CHANCE_SPIKES / width
+    log_odds = np.log(others.clip(1e-9) / len(pursuit.seen))
+    bonus: Floats = (log_odds - model.bank.log_odds[::PHASES]).clip(0).astype(np.float32)
+    return bonus
 
 
 def _trust(pursuit: Pursuit, model: Model) -> Floats:

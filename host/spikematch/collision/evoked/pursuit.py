@@ -287,6 +287,12 @@ class Pursuit:
         return overlaps
 
 
+def spike_keys(spikes: Spikes) -> Times:
+    """Close only for spikes of one trial and shape, which differ by their distance in samples."""
+    keys: Times = (spikes["trial"] << 32) + (spikes["atom"] // PHASES << 20) + spikes["place"]
+    return keys
+
+
 def within(keys: Times, centres: Times, reach: int) -> Flags:
     """The centres are sorted."""
     return np.searchsorted(centres, keys + reach, "right") > np.searchsorted(centres, keys - reach)

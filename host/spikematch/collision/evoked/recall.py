@@ -5,13 +5,15 @@ import numpy as np
 from spikematch.collision.evidence import Flags, Times
 from spikematch.collision.evoked.bank import PHASES, SAMPLES
 from spikematch.collision.evoked.model import Model
-from spikematch.collision.evoked.pursuit import EDGE, SPIKE, Pursuit, Spikes, within
+from spikematch.collision.evoked.pursuit import EDGE, SPIKE, Pursuit, Spikes, spike_keys, within
+from spikematch.units.unit import Floats
 
 REPEATS = 8
 """For each unit and bin of latency, in each block of trials."""
 COMBS = 8
 """A sweep takes a spike in every so many bins, which keeps them 2 ms apart."""
 SAME_PLACE = 5
+MAX_LEFTOVER = 0.5
 
 
 def latency_bins_us(longest_us: int) -> Times:
@@ -30,8 +32,11 @@ def measure_recall(model: Model, done: Pursuit, own: Flags, edges: Times) -> tup
     unit, number = (each.ravel() for each in np.indices((units, bins)))
     added: Spikes = np.zeros(len(unit), SPIKE)
     added["trial"] = (number % COMBS) * units + (unit + number // COMBS) % units
-    added["place"] = _worst_places(model, done, edges)[unit, number]
-    added["atom"], added["size"] = unit * PHASES + PHASES // 2, 1
+    added["place"], leftovers = _worst_places(model, edges)
+    added["atom"] = unit * PHASES + PHASES // 2
+    # What is left of the unit's shape may be a real spike that the artefact's model has half taken.
+    # So it must not help the added one: it is topped up in a trial, and counts against in the mean.
+    added["size"] = 1 - 2 * leftovers
     assert model.mean
     means = model.mean.copy(np.zeros(COMBS * units, int))
     _add_and_search(means, added)
@@ -41,6 +46,7 @@ def measure_recall(model: Model, done: Pursuit, own: Flags, edges: Times) -> tup
     sources = usable[np.arange(COMBS * units * REPEATS) * 7919 % len(usable)]
     trials = done.copy(sources)
     trials.bonus, trials.tables = model.bonus(means), np.arange(len(sources)) // REPEATS
+    added["size"] = 1 - leftovers
     added = added.repeat(REPEATS)
     added["trial"] = added["trial"] * REPEATS + np.arange(len(added)) % REPEATS
     tried = own[sources[added["trial"]], added["place"]]
@@ -56,22 +62,21 @@ def _add_and_search(pursuit: Pursuit, added: Spikes) -> None:
     pursuit.settle(added["trial"], added["place"])
 
 
-def _worst_places(model: Model, done: Pursuit, edges: Times) -> Times:
-    """In each bin, where each unit's spike would give the least evidence: [unit, bin]."""
-    group, length = np.bincount(done.groups).argmax(), done.seen.shape[1]
-    energies = done.view.energies[group, done.view.rows(np.arange(length))]
-    evidence = energies[:, PHASES // 2 :: PHASES][:, : model.units] * model.trust[:, None]
+def _worst_places(model: Model, edges: Times) -> tuple[Times, Floats]:
+    """In each bin, where each unit is hardest to be sure of, and the size that is left there."""
+    assert model.mean
+    products, energies = (
+        x[0, :, : model.units] for x in model.mean.products(model.mean.residual())
+    )
+    leftovers = (products / energies).clip(0, MAX_LEFTOVER)
+    evidence = energies * model.trust[:, None] * (1 - leftovers) ** 2
     evidence[model.hidden] = 0
-    edges = edges.clip(EDGE[0], length - EDGE[1] - 1)
+    edges = edges.clip(EDGE[0], len(evidence) - EDGE[1] - 1)
     bins = zip(edges[:-1], np.maximum(edges[1:], edges[:-1] + 1), strict=True)
-    return np.array([first + evidence[first:last].argmin(axis=0) for first, last in bins]).T
+    places = np.array([first + evidence[first:last].argmin(axis=0) for first, last in bins])
+    return places.T.ravel(), np.take_along_axis(leftovers, places, axis=0).T.ravel()
 
 
 def _has_near(spikes: Spikes, others: Spikes, reach: int) -> Flags:
     """Whether each has one of the others within reach, in its trial and of its shape."""
-    own, theirs = (
-        (each["trial"] << 32) + (each["atom"] // PHASES << 20) + each["place"]
-        for each in (spikes, others)
-    )
-    theirs.sort()
-    return within(own, theirs, reach)
+    return within(spike_keys(spikes), np.sort(spike_keys(others)), reach)
