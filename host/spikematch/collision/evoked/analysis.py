@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from spikematch.collision.evidence import Flags, Times, Trace
 from spikematch.collision.evoked.aligned import Aligned, Aligner, Grid
 from spikematch.collision.evoked.electrodes import Electrode, electrodes_of
+from spikematch.collision.evoked.fit import fit_model
 from spikematch.collision.evoked.model import Model, near_samples
 from spikematch.collision.evoked.pursuit import Pursuit
 from spikematch.collision.evoked.recall import latency_bins_us, measure_recall
@@ -148,7 +149,7 @@ class SiteAnalysis:
             shared = np.zeros((SHARED_FORMS, grid.length), np.float32)
             forms = _main_forms(np.delete(mean_uv, rows, axis=0))
             shared[: len(forms), near] = forms
-            models.append(Model.learn(grid, electrode, *_of_electrode(trials, rows), shared))
+            models.append(fit_model(grid, electrode, *_of_electrode(trials, rows), shared))
         self.models, self._learned = models, self._count
         for index, model in enumerate(models):
             found, done, own, edges = self._search(index, trials[-in_block:])

@@ -4,7 +4,7 @@ import numpy as np
 
 from spikematch.collision.evidence import Flags, Times
 from spikematch.collision.evoked.bank import PHASES
-from spikematch.collision.evoked.model import SIZES, Model
+from spikematch.collision.evoked.model import MIN_SIZE, Model
 from spikematch.collision.evoked.pursuit import Pursuit
 from spikematch.units.unit import Floats
 
@@ -29,7 +29,7 @@ def count_mirrored(model: Model, done: Pursuit, residual: Floats, edges: Times) 
     nats, sizes = model.bank.weigh(
         products[trials, places, units] * trust, energies * trust, units * PHASES
     )
-    hit = (nats > 0) & (sizes > SIZES[0]) & done.allowed[:, part][trials, places]
+    hit = (nats > 0) & (sizes > MIN_SIZE) & done.allowed[:, part][trials, places]
     found = np.zeros((len(products), model.units, len(edges) - 1), bool)
     bins = np.searchsorted(edges, places + edges[0], "right") - 1
     found[trials[hit], units[hit], bins[hit]] = True

@@ -25,6 +25,7 @@ EDGE = PEAK + REACH, WINDOW - PEAK - REACH
 CORE = 3, 4
 """Around its peak, these samples of a spike must be in view."""
 MAX_ROUNDS, BATCH = 12, 128
+COUPLED = 0.4
 SCAN_SLACK = 4
 """In nats. The scan tries only whole samples, so it reads low."""
 MISFIT_DEVIATIONS, ODD_SIZE = 3, 2
@@ -106,6 +107,20 @@ class Pursuit:
 
     def settle(self, trials: Times, places: Times) -> None:
         """Solve these places, in this order, and then all that this disturbs."""
+        self._solve_until_still(trials, places)
+        # Through the artefact's model, spikes that do not overlap still bear on each other.
+        coupled = self.spikes[
+            self.energies(self.spikes) < COUPLED * self.bank.energies[self.spikes["atom"]]
+        ]
+        self._solve_until_still(coupled["trial"], coupled["place"])
+
+    def energies(self, spikes: Spikes) -> Floats:
+        """What the artefact leaves of each one's template."""
+        groups, rows = self.groups[spikes["trial"]], self.view.rows(spikes["place"])
+        energies: Floats = self.view.energies[groups, rows, spikes["atom"]]
+        return energies
+
+    def _solve_until_still(self, trials: Times, places: Times) -> None:
         length = self.seen.shape[1]
         for _ in range(MAX_ROUNDS):
             keys = trials * length + places.clip(EDGE[0], length - EDGE[1])

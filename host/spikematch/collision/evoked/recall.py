@@ -45,7 +45,7 @@ def measure_recall(model: Model, done: Pursuit, own: Flags, edges: Times) -> tup
     usable = np.flatnonzero(whole >= np.median(whole))
     sources = usable[np.arange(COMBS * units * REPEATS) * 7919 % len(usable)]
     trials = done.copy(sources)
-    trials.bonus, trials.tables = model.bonus(means), np.arange(len(sources)) // REPEATS
+    trials.bonus, trials.tables = model.locked_bonus(means), np.arange(len(sources)) // REPEATS
     added["size"] = 1 - leftovers
     added = added.repeat(REPEATS)
     added["trial"] = added["trial"] * REPEATS + np.arange(len(added)) % REPEATS

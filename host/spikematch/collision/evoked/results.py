@@ -71,8 +71,7 @@ class Detections(NamedTuple):
         peaks_us = onsets_us[trials] + grid.lags_us(
             spikes["place"] + DELAYS[spikes["atom"] % PHASES]
         )
-        templates, rows = model.bank.templates[units], done.view.rows(spikes["place"])
-        energies = done.view.energies[done.groups[trials], rows, spikes["atom"]]
+        templates, energies = model.bank.templates[units], done.energies(spikes)
         white = errors + spikes["size"][:, None, None] * templates
         after = np.arange(grid.length) >= grid.zero
         # Where a sweep takes over from the one before, the trigger's matches bridge the seam.
