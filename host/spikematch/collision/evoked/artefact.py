@@ -12,6 +12,8 @@ import numpy as np
 from scipy import linalg
 
 from spikematch.collision.evidence import Flags
+from spikematch.collision.evoked.hidden import stretches
+from spikematch.units.filters import highpass_coefficients
 from spikematch.units.unit import Floats
 
 NEAR_US = 20_000
@@ -28,6 +30,7 @@ FIRST_SAMPLES = 8
 """After a hidden stretch, each of these is a form by itself, for what is left of the pulse."""
 PENALTY = 0.15
 """Shrinks the forms that the data hardly need, or many together could mimic a spike."""
+ANY_LEVEL = 1000
 STEPS, MIN_VARIANCE = 10, 0.3
 
 
@@ -35,21 +38,27 @@ STEPS, MIN_VARIANCE = 10, 0.3
 class Artefact:
     factors: list[Floats]
     """For each component, [sample, factor]: its covariance is this times its transpose."""
+    highpass_decay: float = 0
+    """For each sample. After a hidden stretch, the high-pass decays from any level at all."""
 
     @classmethod
-    def learn(cls, white: Floats, seen: Flags, forms: list[Floats]) -> "Artefact":
+    def learn(cls, white: Floats, seen: Flags, forms: list[Floats], rate_hz: float) -> "Artefact":
         """`white` is [trial, sample, component], and each component's forms [sample, form]."""
         return cls(
             [
                 _weigh(own * seen[:, None], white[..., index].T.astype(float))
                 for index, own in enumerate(forms)
-            ]
+            ],
+            -highpass_coefficients(rate_hz)[1][1],
         )
 
     def directions(self, seen: Flags) -> Floats:
         """Q as [component, sample, direction]: a signal less Q Qᵀ times itself is free of it."""
+        ends = np.array([end for _, end in stretches(~seen)] if self.highpass_decay else [], int)
+        since = np.arange(len(seen))[:, None] - ends
+        decays = ANY_LEVEL * self.highpass_decay ** since.clip(0) * (since >= 0)
         found = []
-        for factors in (each * seen[:, None] for each in self.factors):
+        for factors in (np.hstack([each, decays]) * seen[:, None] for each in self.factors):
             variances, axes = np.linalg.eigh(factors.T @ factors)
             large = variances > MIN_VARIANCE
             found.append(factors @ axes[:, large] / np.sqrt(1 + variances[large]))

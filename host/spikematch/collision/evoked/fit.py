@@ -127,7 +127,8 @@ def _with_artefact(model: Model, white: Floats, seen: Flags, shared: Floats | No
     shown = np.array([patterns[:, each].all(axis=1)[groups] for each in patterns])
     best = np.argmax(shown.sum(axis=1).clip(0, len(seen) / 2) * patterns.sum(axis=1))
     trials = white[shown[best], near] * patterns[best, :, None]
-    return replace(model, views=Views(model.bank, Artefact.learn(trials, patterns[best], forms)))
+    artefact = Artefact.learn(trials, patterns[best], forms, grid.rate_hz)
+    return replace(model, views=Views(model.bank, artefact))
 
 
 def _with_mean(model: Model, mean: MeanSweep, variance: float) -> Model:
