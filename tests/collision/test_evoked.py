@@ -61,11 +61,13 @@ def test_a_larger_spike_is_the_units_and_a_far_smaller_one_is_not(size, seen):
     assert not block.units["A"].false.any()
 
 
-def test_a_cell_that_only_resembles_the_unit_is_counted_as_false():
+def test_a_cell_that_only_resembles_the_unit_is_no_spike_and_may_hide_one():
     other = spike("A", MS - 6) * [1.1, 0.1, 2.2, 0.2]
     block = analyse(sweeps(lambda rng, _: artefact(rng, "none") + other), make.units("A"))
     false = block.units["A"].false
     assert false.sum() >= 18
+    assert latencies_ms(block, "A") == [[]] * 20
+    assert {5.5, 6} & set(blind_ms(block, "A"))
     assert set(block.bins_us[:-1][false > 0]) <= {5500, 6000}
 
 

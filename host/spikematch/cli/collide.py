@@ -136,15 +136,16 @@ def _conduct(live: LiveScreen, armed: bool, brain: DemoBrain | None) -> None:
     click.echo(f"listening on {listen}, logging to {live.folder}", err=True)
     if not armed:
         click.echo("disarmed: no stimulus is given until 'spikematch arm'", err=True)
-    announced: set[tuple[str, str]] = set()
+    announced: dict[tuple[str, str], str] = {}
     heard_s, heard_us = time.monotonic(), 0
     with Monitor(live.run.summary, partial(_progress, live)) as monitor:
         while not live.over:
             monitor.observe(live.step())
             for verdict in live.screen.verdicts:
                 pair = verdict.unit, verdict.site
-                if verdict.finding.test and pair not in announced | live.screen.unfinished:
-                    announced.add(pair)
+                done = verdict.finding.test and pair not in live.screen.unfinished
+                if done and announced.get(pair) != verdict.verdict:
+                    announced[pair] = verdict.verdict
                     monitor.say(f"{verdict.unit} from {verdict.site}: {verdict.verdict}")
             if live.screen.now_us != heard_us:
                 heard_s, heard_us = time.monotonic(), live.screen.now_us

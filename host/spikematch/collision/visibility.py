@@ -44,6 +44,8 @@ class Visibility:
     @property
     def blindness(self) -> str | None:
         """Why a response at the shortest latency, or later, may have been missed."""
+        if self.sight and not len(self.sight.recall):
+            return "how well it can be seen is not yet measured"
         if self.sight and self.from_us is None:
             return "it could not be seen even at the longest latency"
         from_us = self.from_us or self.blanked_us or 0

@@ -27,9 +27,11 @@ from spikematch.units.unit import Floats
 BLOCK_TRIALS = 32, 112
 """The fewest, however large the sweeps are, and the most."""
 BLOCK_BYTES = 320 << 20
-RELEARN = 3
-"""In the first block, it learns again each time that the trials have grown by this factor."""
+RELEARN = 4
+"""Early in the first block, it learns again each time that the trials have grown by this factor."""
 SHARED_FORMS = 4
+MAX_QUICK_ELECTRODES = 8
+"""With more, recall is measured only when a block ends, so that a live screen keeps up."""
 
 
 def one_core() -> Any:
@@ -99,7 +101,7 @@ class SiteAnalysis:
         self._size = int(np.clip(BLOCK_BYTES // sweep_bytes, *BLOCK_TRIALS))
         self._bins_us = latency_bins_us(aligner.grid.longest_latency_us)
         self.recent: deque[Aligned] = deque(maxlen=self._size)
-        self._count = self._searched = self._learned = 0
+        self._count = self._searched = self._learned = self._finished = 0
         self.models: list[Model] = []
         self._recalls: list[tuple[Times, Times]] = []
         self._detections: list[Detections] = []
@@ -111,10 +113,11 @@ class SiteAnalysis:
         return [] if self._count % self._size else self.update(final=True)
 
     def update(self, *, final: bool) -> list[Block]:
-        due = final or (self._count < self._size and self._count >= RELEARN * self._learned)
+        due = final or RELEARN * self._learned <= self._count < self._size / 2 or not self.models
         in_block = (self._count - 1) % self._size + 1
-        if due and self._count > self._learned:
-            self._learn(in_block)
+        if due and self._count > (self._finished if final else self._learned):
+            self._finished = self._count if final else self._finished
+            self._learn(in_block, final or len(self._electrodes) <= MAX_QUICK_ELECTRODES)
         elif new := self._count - self._searched:
             trials = list(self.recent)[-new:]
             found = [self._search(index, trials)[0] for index in range(len(self.models))]
@@ -138,7 +141,7 @@ class SiteAnalysis:
         stimuli_us = np.array([trial.at_us for trial in self.recent])[-in_block:]
         return [Block(self._name, stimuli_us, self._bins_us, units)]
 
-    def _learn(self, in_block: int) -> None:
+    def _learn(self, in_block: int, measure: bool) -> None:
         """From the newest trials, so that a short last block borrows from the one before."""
         trials, grid = list(self.recent), self._aligner.grid
         near = slice(grid.zero, near_samples(grid).stop)
@@ -154,7 +157,9 @@ class SiteAnalysis:
         for index, model in enumerate(models):
             found, done, own, edges = self._search(index, trials[-in_block:])
             self._detections.append(found)
-            self._recalls.append(measure_recall(model, done, own, edges))
+            nothing = np.zeros((model.units, len(edges) - 1), int)
+            recall = measure_recall(model, done, own, edges) if measure else (nothing, nothing)
+            self._recalls.append(recall)
 
     def _search(
         self, index: int, trials: Sequence[Aligned]

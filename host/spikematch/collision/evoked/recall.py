@@ -1,5 +1,7 @@
 """How well each unit can be seen: add its template to the real sweeps, and look for it."""
 
+from itertools import cycle
+
 import numpy as np
 
 from spikematch.collision.evidence import Flags, Times
@@ -8,8 +10,10 @@ from spikematch.collision.evoked.model import Model
 from spikematch.collision.evoked.pursuit import EDGE, SPIKE, Pursuit, Spikes, spike_keys, within
 from spikematch.units.unit import Floats
 
-REPEATS = 8
-"""For each unit and bin of latency, in each block of trials."""
+REPEATS = 4, 8
+"""For each unit and bin of latency, in each block of trials; and again if any was missed."""
+PLAIN_ENERGY = 80
+"""So plain a spike needs no help from the mean sweep."""
 COMBS = 8
 """A sweep takes a spike in every so many bins, which keeps them 2 ms apart."""
 SAME_PLACE = 5
@@ -32,27 +36,32 @@ def measure_recall(model: Model, done: Pursuit, own: Flags, edges: Times) -> tup
     unit, number = (each.ravel() for each in np.indices((units, bins)))
     added: Spikes = np.zeros(len(unit), SPIKE)
     added["trial"] = (number % COMBS) * units + (unit + number // COMBS) % units
-    added["place"], leftovers = _worst_places(model, edges)
+    added["place"], leftovers, evidence = _worst_places(model, edges)
     added["atom"] = unit * PHASES + PHASES // 2
     # What is left of the unit's shape may be a real spike that the artefact's model has half taken.
     # So it must not help the added one: it is topped up in a trial, and counts against in the mean.
     added["size"] = 1 - 2 * leftovers
     assert model.mean
     means = model.mean.copy(np.zeros(COMBS * units, int))
-    _add_and_search(means, added)
+    _add_and_search(means, added[evidence < PLAIN_ENERGY])
+    added["size"], bonus = 1 - leftovers, model.locked_bonus(means)
 
     whole = own[:, edges[0] : edges[-1]].sum(axis=1)
-    usable = np.flatnonzero(whole >= np.median(whole))
-    sources = usable[np.arange(COMBS * units * REPEATS) * 7919 % len(usable)]
-    trials = done.copy(sources)
-    trials.bonus, trials.tables = model.locked_bonus(means), np.arange(len(sources)) // REPEATS
-    added["size"] = 1 - leftovers
-    added = added.repeat(REPEATS)
-    added["trial"] = added["trial"] * REPEATS + np.arange(len(added)) % REPEATS
-    tried = own[sources[added["trial"]], added["place"]]
-    _add_and_search(trials, added[tried])
-    found = _has_near(added, trials.spikes[model.units_of(trials.spikes) >= 0], SAME_PLACE) & tried
-    return found.reshape(units, bins, -1).sum(axis=2), tried.reshape(units, bins, -1).sum(axis=2)
+    sources = cycle(np.random.default_rng(0).permutation(np.flatnonzero(whole >= np.median(whole))))
+    counts, doubtful = np.zeros((2, len(added)), int), np.ones(len(added), bool)
+    for repeats in REPEATS:
+        tables, rows = np.unique(added["trial"][doubtful], return_inverse=True)
+        chosen = np.fromiter(sources, int, len(tables) * repeats)
+        trials, some = done.copy(chosen), added[doubtful].repeat(repeats)
+        trials.bonus, trials.tables = bonus, tables.repeat(repeats)
+        some["trial"] = (rows[:, None] * repeats + np.arange(repeats)).ravel()
+        tried = own[chosen[some["trial"]], some["place"]]
+        _add_and_search(trials, some[tried])
+        found = _has_near(some, trials.spikes[model.units_of(trials.spikes) >= 0], SAME_PLACE)
+        counts[:, doubtful] += np.reshape([found & tried, tried], (2, -1, repeats)).sum(axis=2)
+        if not (doubtful := (counts[0] < counts[1]) & (evidence > 0)).any():
+            break
+    return counts[0].reshape(units, bins), counts[1].reshape(units, bins)
 
 
 def _add_and_search(pursuit: Pursuit, added: Spikes) -> None:
@@ -62,8 +71,8 @@ def _add_and_search(pursuit: Pursuit, added: Spikes) -> None:
     pursuit.settle(added["trial"], added["place"])
 
 
-def _worst_places(model: Model, edges: Times) -> tuple[Times, Floats]:
-    """In each bin, where each unit is hardest to be sure of, and the size that is left there."""
+def _worst_places(model: Model, edges: Times) -> tuple[Times, Floats, Floats]:
+    """In each bin, where each unit is hardest to be sure of; the size left, and the energy."""
     assert model.mean
     products, energies = (
         x[0, :, : model.units] for x in model.mean.products(model.mean.residual())
@@ -74,7 +83,8 @@ def _worst_places(model: Model, edges: Times) -> tuple[Times, Floats]:
     edges = edges.clip(EDGE[0], len(evidence) - EDGE[1] - 1)
     bins = zip(edges[:-1], np.maximum(edges[1:], edges[:-1] + 1), strict=True)
     places = np.array([first + evidence[first:last].argmin(axis=0) for first, last in bins])
-    return places.T.ravel(), np.take_along_axis(leftovers, places, axis=0).T.ravel()
+    cells = places.T.ravel(), np.arange(model.units).repeat(len(places))
+    return cells[0], leftovers[cells], evidence[cells]
 
 
 def _has_near(spikes: Spikes, others: Spikes, reach: int) -> Flags:

@@ -16,6 +16,7 @@ from spikematch.units.unit import Floats
 
 CUT = slice(PEAK - 8, PEAK + 20)
 SEAM = 32
+MASKED_SHARE = 0.15
 
 
 class UnitResult(NamedTuple):
@@ -107,11 +108,16 @@ class Detections(NamedTuple):
             )
             own, doubts = own[~strangers], doubts[~strangers]
             doubted = np.histogram(self.lags_us[own], bins_us, weights=doubts)[0]
+            # What is surely not its spike would spoil every trial, and may hide one that is.
+            masked = (
+                np.histogram(self.lags_us[own[doubts == 1]], bins_us)[0] > MASKED_SHARE * trials
+            )
+            own = own[doubts < 1]
             yield UnitResult(
                 Waveforms(self.peaks_us[own], self.cuts_uv[own]),
                 self.searched_us,
                 self.hidden_us,
-                recall[0][unit],
+                recall[0][unit] * ~masked,
                 recall[1][unit],
                 np.maximum(mirrored, doubted),
             )
