@@ -36,9 +36,7 @@ def spikematch(*arguments):
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo") / "screen"
-    printed = spikematch(
-        "collide", "--demo", "--trouble", "none", "--seed", 1, "--json", "--out", folder
-    )
+    printed = spikematch("collide", "--demo", "--seed", 1, "--json", "--out", folder)
     return folder, json.loads(printed)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from spikematch import SpikematchError, SpikematchWarning
 from spikematch.collision import Criteria, Evidence, judge, read_files, read_runs
-from spikematch.collision.evidence import Spans, Waveforms
+from spikematch.collision.evidence import Sight, Spans, Waveforms
 from spikematch.collision.trials import COLLISION, VOID
 from spikematch.neuralynx import RawWriter, write_spikes
 from spikematch.neuralynx.events import RECORD
@@ -128,6 +128,57 @@ def test_a_hidden_response_is_void_and_no_collision(kind):
     found = verdict_of(replace(evidence, **{kind: Spans([(t, t + 4500) for t in triggered])}))
     assert found.verdict == "inconclusive"
     assert found.finding.test.trials.of(VOID).trials == 20
+
+
+def test_a_blank_voids_the_trials_of_its_own_electrode_only():
+    evidence = experiment()
+    hidden = Spans([(t, t + 4500) for t in evidence.stimuli["site"]])
+    both = dict.fromkeys("AB", evidence.spikes["A"])
+    evidence = replace(evidence, spikes=both, blanks=hidden, hidden={"A": hidden, "B": Spans()})
+    assert [each.verdict for each in judge(evidence)] == ["inconclusive", "antidromic"]
+
+
+SILENT, SYNAPSE = {"responds": 0}, {"fails_until": 0, "jitter": 100}
+
+
+@pytest.mark.parametrize(
+    ("cell", "blind_us", "false_rate", "shortest_us", "verdict", "reason"),
+    [
+        (SILENT, 1250, 0, 1500, "no response", "none found in 20 trials"),
+        (SILENT, 1500, 0, 1500, "inconclusive", "seen only from 1.75 ms"),
+        (SILENT, 1500, 0, 2000, "no response", "none found"),
+        (SILENT, 9750, 0, 1500, "inconclusive", "even at the longest"),
+        (SYNAPSE, 1250, 0.05, 1500, "synaptic", "20/20 collision"),
+        (SYNAPSE, 3000, 0, 1500, "inconclusive", "20/20 collision trials, but it could be seen"),
+        (SYNAPSE, 1250, 0.3, 1500, "inconclusive", "another cell or an artefact"),
+        ({}, 3000, 0, 1500, "antidromic", "0/20 collision"),
+    ],
+)
+def test_a_verdict_asks_what_could_be_seen(
+    cell, blind_us, false_rate, shortest_us, verdict, reason
+):
+    latencies_us = np.arange(0, 10_000, 250)
+    sight = Sight(latencies_us, 1.0 * (latencies_us != blind_us), np.full(40, false_rate))
+    evidence = replace(experiment(**cell), sights={("A", "site"): sight})
+    found = verdict_of(evidence, shortest_latency_us=shortest_us)
+    assert found.verdict == verdict
+    assert reason in found.reason
+
+
+@pytest.mark.parametrize(
+    ("blank_us", "verdict", "reason"),
+    [
+        (None, "no response", "spike times alone cannot show"),
+        (900, "inconclusive", "no raw signal was kept"),
+        (4000, "inconclusive", "seen only from 4 ms"),
+    ],
+)
+def test_silence_with_no_signal_says_what_it_cannot_know(blank_us, verdict, reason):
+    evidence = experiment(**SILENT)
+    blanks = Spans([(t, t + blank_us) for t in evidence.stimuli["site"] if blank_us])
+    found = verdict_of(replace(evidence, blanks=blanks))
+    assert (found.verdict, found.visible_from_us) == (verdict, None)
+    assert reason in found.reason
 
 
 def test_p_values_pay_for_every_unit_that_responds():

@@ -104,7 +104,7 @@ class Raster:
             first = int((ends - np.arange(len(ends))).argmax())
             inside = slice(first, ends[first])
             hits = len(set(self.trials[inside].tolist()))
-            # A stimulus may raise the rate for long, and a tolerant search adds spikes of its own.
+            # A stimulus may raise the rate for long.
             elsewhere_hz = (len(lags_us) - hits) * 1e6 / (len(self) * (longest_us - width_us))
             chance = -math.expm1(-max(self.rate_hz, elsewhere_hz, LEAST_RATE_HZ) * width_us / 1e6)
             looks = len(WIDTHS_US) * 2 * longest_us / width_us

@@ -1,0 +1,25 @@
+# For --settings. Give --out and --arm anew each time.
+version: 1
+templates: units.yaml
+platform: spp
+no-unit: true
+delay: '0'
+train: 1
+train-period: '0'
+width: 200us
+min-interval: 120ms
+rate-cap: none
+budget: none
+max-lateness: 10s
+stream-timeout: 5s
+host-timeout: 2s
+blank: '0'
+blank-input-time: '0'
+track: false
+listen: 127.0.0.1:0
+ttl: udp:127.0.0.1:60603
+scheduler: default
+priority: 80
+wait: block
+duration: '0'
+record: false
