@@ -23,6 +23,8 @@ ONSET_US = -1500, 5000
 SOON_US = 1000
 SHORTEST_VIEW_US = 750
 """A glimpse between two hidden stretches, such as a pulse's phases, is of no use."""
+DEAD_WIRE_UV = 1
+"""A wire whose templates stay under this was dead already when they were learned."""
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,11 @@ class Aligner:
         self.grid = grid
         self.channels = sorted({channel for each in electrodes for channel in each.channels})
         self._bends_uv = np.zeros(len(self.channels), np.float32)
+        self._needed = np.zeros(len(self.channels), bool)
         for each in electrodes:
             rows, sharpest_uv = self.rows(each), np.abs(np.diff(each.waveforms_uv, 2, axis=1)).max()
             self._bends_uv[rows] = np.maximum(self._bends_uv[rows], sharpest_uv)
+            self._needed[rows] |= np.abs(each.waveforms_uv).max(axis=(0, 1)) > DEAD_WIRE_UV
 
     def rows(self, electrode: Electrode) -> list[int]:
         return [self.channels.index(channel) for channel in electrode.channels]
@@ -86,7 +90,9 @@ class Aligner:
             own[: np.clip(reach, 0, grid.zero)] = False
 
         rest_uv = microvolts[:, grid.zero + grid.samples(ONSET_US[0])]
-        hidden = find_saturation(microvolts, rest_uv, grid.zero, grid.samples(SOON_US))
+        hidden = find_saturation(
+            microvolts, rest_uv, self._needed, grid.zero, grid.samples(SOON_US)
+        )
         hidden |= find_corners(microvolts, self._bends_uv) | ~(own & recorded)
         glimpse = grid.samples(SHORTEST_VIEW_US)
         hidden = ~widen(~widen(hidden, 1, glimpse), glimpse - 1, 0)

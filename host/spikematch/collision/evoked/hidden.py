@@ -22,11 +22,16 @@ def find_corners(microvolts: Floats, spike_bends_uv: Floats) -> Flags:
     return np.pad(bends > limits[:, None], ((0, 0), (1, 1)))
 
 
-def find_saturation(microvolts: Floats, rest_uv: Floats, onset: int, soon: int) -> Flags:
-    """A plateau must begin within `soon` samples of the onset, which a field potential cannot."""
+def find_saturation(
+    microvolts: Floats, rest_uv: Floats, needed: Flags, onset: int, soon: int
+) -> Flags:
+    """A dead wire hides nothing, unless it is `needed` for a spike.
+
+    A plateau must begin within `soon` samples of the onset, which a field potential cannot.
+    """
     steps, swings_uv = np.abs(np.diff(microvolts, axis=1)), np.abs(microvolts - rest_uv[:, None])
     noise_uv = _noise_uv(steps)
-    alive = (noise_uv > 0)[:, None]
+    alive = ((noise_uv > 0) | needed)[:, None]
     repeats = np.pad(steps == 0, ((0, 0), (1, 0))) & alive
     saturated: Flags = (np.abs(microvolts) > RAIL_UV) & alive
     some = (repeats[:, 2:] & repeats[:, 1:-1] & repeats[:, :-2]).any(axis=1)
