@@ -33,7 +33,8 @@ class LiveSweeps:
         self._known = set(logbook.moments())
         self._unanalysed: set[tuple[str, int]] = set()
         self._saved_us = self._words = 0
-        self._traces: dict[tuple[str, int], Trace] = {}
+        self._traces: dict[tuple[str, int], tuple[Trace, int]] = {}
+        """Each with how much the analysis had learned when it was made."""
         self._tracing = False
 
     def open(self, path: Path) -> None:
@@ -79,14 +80,15 @@ class LiveSweeps:
         self._unanalysed -= {(each.site, int(at)) for each in blocks for at in each.stimuli_us}
 
     def traces(self, wanted: Mapping[str, Sequence[int]]) -> dict[tuple[str, int], Trace]:
-        """Those that are ready. The others are made for a later call."""
+        """Those that are ready. The others, and those of an older model, are made for later."""
         keys = [(unit, int(at)) for unit, times_us in wanted.items() for at in times_us]
-        ready = self._traces
-        lacking = {u: [at for at in own if (u, at) not in ready] for u, own in wanted.items()}
+        ready, learned = self._traces, self._analysis.learned
+        fresh = {key for key, (_, then) in ready.items() if then == learned}
+        lacking = {u: [at for at in own if (u, at) not in fresh] for u, own in wanted.items()}
         if any(lacking.values()) and self._words and not self._tracing:
             self._tracing = True
             self._background.consult(partial(self._trace, lacking, self._timeline()))
-        return {key: ready[key] for key in keys if key in ready}
+        return {key: ready[key][0] for key in keys if key in ready}
 
     def _timeline(self) -> Timeline:
         return self._logbook.timeline((self._logbook.now_us, NEVER))
@@ -102,7 +104,9 @@ class LiveSweeps:
         units_at = units_by_time(wanted, shift_us := self._logbook.shift_us)
         sweeps = self._read_back(sorted(units_at), timeline)
         made = trace_sweeps(self._analysis, timeline, sweeps, units_at, shift_us)
-        self._traces = dict([*self._traces.items(), *made.items()][-MAX_TRACES:])
+        older = [each for each in self._traces.items() if each[0] not in made]
+        newer = [(key, (trace, self._analysis.learned)) for key, trace in made.items()]
+        self._traces = dict([*older, *newer][-MAX_TRACES:])
         self._tracing = False
 
     def _read_back(self, times_us: Sequence[int], timeline: Timeline) -> Iterator[Sweep]:

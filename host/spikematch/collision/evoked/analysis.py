@@ -55,6 +55,11 @@ class Analysis:
         """How many the sweeps must have."""
         return max(self._aligner.channels, default=-1) + 1
 
+    @property
+    def learned(self) -> int:
+        """It grows whenever a model is learned from more trials."""
+        return sum(site.learned for site in list(self._sites.values()))
+
     def add(self, site: str, sweep: Sweep, others_us: Sequence[int]) -> list[Block]:
         """In order of time. Returns the block that it completes, if any."""
         if site not in self._sites:
@@ -101,7 +106,7 @@ class SiteAnalysis:
         self._size = int(np.clip(BLOCK_BYTES // sweep_bytes, *BLOCK_TRIALS))
         self._bins_us = latency_bins_us(aligner.grid.longest_latency_us)
         self.recent: deque[Aligned] = deque(maxlen=self._size)
-        self._count = self._searched = self._learned = self._finished = 0
+        self._count = self._searched = self.learned = self._finished = 0
         self.models: list[Model] = []
         self._recalls: list[tuple[Times, Times]] = []
         self._detections: list[Detections] = []
@@ -113,9 +118,9 @@ class SiteAnalysis:
         return [] if self._count % self._size else self.update(final=True)
 
     def update(self, *, final: bool) -> list[Block]:
-        due = final or RELEARN * self._learned <= self._count < self._size / 2 or not self.models
+        due = final or RELEARN * self.learned <= self._count < self._size / 2 or not self.models
         in_block = (self._count - 1) % self._size + 1
-        if due and self._count > (self._finished if final else self._learned):
+        if due and self._count > (self._finished if final else self.learned):
             self._finished = self._count if final else self._finished
             self._learn(in_block, final or len(self._electrodes) <= MAX_QUICK_ELECTRODES)
         elif new := self._count - self._searched:
@@ -153,7 +158,7 @@ class SiteAnalysis:
             forms = _main_forms(np.delete(mean_uv, rows, axis=0))
             shared[: len(forms), near] = forms
             models.append(fit_model(grid, electrode, *_of_electrode(trials, rows), shared))
-        self.models, self._learned = models, self._count
+        self.models, self.learned = models, self._count
         for index, model in enumerate(models):
             found, done, own, edges = self._search(index, trials[-in_block:])
             self._detections.append(found)
