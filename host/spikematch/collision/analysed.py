@@ -47,7 +47,7 @@ class Analysed:
             if unit not in units:
                 return matched.spikes[unit], NO_TIMES
             own, matches_us = results(unit), matched.spikes[unit]
-            found_us = np.sort(np.concatenate([each.spikes.peaks_us for each in own]))
+            found_us = _peaks_us(blocks, unit)
             searched = Spans(np.concatenate([each.searched_us for each in own]))
             outside = ~searched.touch(matches_us, matches_us) & ~_is_near(matches_us, found_us)
             known = _is_near(found_us, matches_us)
@@ -74,6 +74,7 @@ class Analysed:
 
         return replace(
             matched,
+            busiest=max(matched.spikes, key=lambda unit: len(matched.spikes[unit])),
             spikes=OnDemand(matched.spikes, lambda unit: peaks(unit)[0]),
             evoked=OnDemand(units, lambda unit: peaks(unit)[1]),
             hidden=OnDemand(matched.spikes, hidden),
@@ -86,6 +87,16 @@ class Analysed:
 
 def _is_near(times_us: Times, others_us: Times) -> Flags:
     return count_between(others_us, times_us - SAME_SPIKE_US, times_us + SAME_SPIKE_US) > 0
+
+
+def _peaks_us(blocks: list[Block], unit: str) -> Times:
+    """Sites that are stimulated together share a sweep, whose spikes must count once."""
+    peaks_us = NO_TIMES
+    for site in dict.fromkeys(block.site for block in blocks):
+        own = [b.units[unit].spikes.peaks_us for b in blocks if b.site == site and unit in b.units]
+        own_us = np.concatenate([NO_TIMES, *own])
+        peaks_us = np.sort(np.append(peaks_us, own_us[~_is_near(own_us, peaks_us)]))
+    return peaks_us
 
 
 def _sight(blocks: list[Block], unit: str) -> Sight:

@@ -95,6 +95,8 @@ class Evidence:
     """By unit: when its own wires were hidden. For a unit that is not here, `blanks` applies."""
     sights: Mapping[tuple[str, str], Sight] = field(default_factory=dict)
     """By unit and site, where the raw signal was analysed."""
+    busiest: str | None = None
+    """The unit with the most spikes, where it would be slow to work out every unit's."""
 
     @cached_property
     def all_stimuli(self) -> Times:
@@ -103,7 +105,8 @@ class Evidence:
     @cached_property
     def observed_us(self) -> int:
         """The length of the recording, without its long breaks."""
-        busiest = max(self.spikes.values(), key=len, default=NO_TIMES)
+        units = [self.busiest] if self.busiest else self.spikes
+        busiest = max((self.spikes[unit] for unit in units), key=len, default=NO_TIMES)
         steps_us = np.diff(np.sort(np.append(busiest, self.all_stimuli)))
         return max(int(np.minimum(steps_us, LONGEST_SILENCE_US).sum()), 1)
 
