@@ -15,6 +15,7 @@ from spikematch.neuralynx.events import RECORD
 from spikematch.neuralynx.header import format_header
 from spikematch.rig.cheetah import FILTERS
 from spikematch.runs import GuardRules, LineRules, Settings, replay
+from spikematch.runs.folder import LATER_UNITS
 from synthetic import marker_packets, marker_units
 
 START_US = 5_000_000_000
@@ -110,6 +111,20 @@ def test_what_follows_a_restart_is_not_mixed_into_the_time_before(tmp_path):
     assert (
         evidence.spikes["M.0"].tolist() == evidence.all_stimuli.tolist() == [1_003_125, 2_246_875]
     )
+
+
+def test_a_unit_that_an_upload_removed_is_not_called_silent(tmp_path):
+    with RawWriter(tmp_path / "a.nrd", 32, 32_000) as writer:
+        writer.write(marker_packets(100_000, [(8000 * n, 0) for n in range(1, 13)]))
+    rules, run = GuardRules(LineRules(min_interval_us=0)), tmp_path / "run"
+    replay(tmp_path / "a.nrd", marker_units(), Settings(rules=rules), run)
+    units = (run / "units.yaml").read_text()
+    (run / LATER_UNITS.format(2)).write_text(units)
+    (run / "units.yaml").write_text(units.replace("M.0", "gone"))
+    with (run / "events.csv").open("a") as events:
+        events.write("1100000,plan,units: 1\n")
+    found = {each.unit: each.verdict for each in judge(read_runs(run))}
+    assert found["gone"] == "inconclusive"
 
 
 def test_the_optogenetic_preset_allows_more_jitter():

@@ -40,6 +40,7 @@ class Logbook:
         self._gaps: list[list[int]] = [[-NEVER, NEVER]]
         """The last is open until a run's first event: its folder tells of nothing earlier."""
         self._blanks = Blanks([ANY_UNIT, *self._spikes])
+        self._absences: dict[str, list[list[int]]] = defaultdict(list)
         self._inputs = 0
 
     @property
@@ -76,6 +77,10 @@ class Logbook:
         for block in blocks:
             self._analysed.add(block, self.shift_us)
 
+    def add_absence(self, unit: str, start_us: int, end_us: int) -> None:
+        """Nothing looked for the unit then, so it was hidden and not silent."""
+        self._absences[unit].append([start_us, end_us])
+
     def timeline(self, span_us: tuple[int, int]) -> Timeline:
         """Of the newest run, which lies within this span."""
         return Timeline(
@@ -100,7 +105,9 @@ class Logbook:
             Spans(self._blanks.spans(ANY_UNIT)),
             shams=_sorted(self.shams),
             tracer=tracer,
-            hidden=OnDemand(self._spikes, lambda unit: Spans(self._blanks.spans(unit))),
+            hidden=OnDemand(
+                self._spikes, lambda unit: Spans(self._blanks.spans(unit) + self._absences[unit])
+            ),
         )
         return self._analysed.amend(matched)
 

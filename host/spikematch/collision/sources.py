@@ -1,7 +1,8 @@
 """Evidence from what was saved: run folders, Cheetah's files, or plain tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from spikematch.collision.logbook import Logbook, event_times_us
 from spikematch.collision.protocol import StimulationSite, check_sites
 from spikematch.collision.recorded_sweeps import analyse_signal
 from spikematch.collision.stimuli import read_stimuli
-from spikematch.engine.events import Pulse
+from spikematch.engine.events import Event, Notice, Pulse
 from spikematch.errors import SpikematchError, warn
 from spikematch.neuralynx import RawFile, kind_of, read_spikes
 from spikematch.neuralynx.session import files_of_kind, leaving_out
@@ -68,11 +69,33 @@ def read_logbook(
         for unit, peaks_us in read_shams(history.path).items():
             logbook.shams[unit] += (peaks_us + logbook.shift_us).tolist()
         raws = [history.path / name for name in (SWEEPS, folder.RAW)]
+        analysed: Collection[str] = ()
         if raw := next((each for each in raws if each.is_file() and each.stat().st_size), None):
             span_us, units = (first_us, logbook.now_us), history.last_units()
             with leaving_out(raw):
                 tracers.append(analyse_signal(logbook, RawFile(raw), units, criteria, span_us))
+                analysed = units.names
+        _add_absences(logbook, history, events, first_us, analysed)
     return logbook, tracers
+
+
+def _add_absences(
+    logbook: Logbook,
+    history: History,
+    events: list[Event],
+    first_us: int,
+    analysed: Collection[str],
+) -> None:
+    """Of the units that an upload lacks, unless they were sought in every sweep."""
+    uploads_us = [
+        max(event.timestamp_us + logbook.shift_us, first_us)
+        for event in events
+        if isinstance(event, Notice) and event.kind == "plan"
+    ]
+    spans_us = pairwise([first_us, *uploads_us[1:], logbook.now_us])
+    for names, span_us in zip(history.uploads(), spans_us, strict=False):
+        for unit in set(logbook.units) - {*names, *analysed}:
+            logbook.add_absence(unit, *span_us)
 
 
 def _sites_of_lines(history: History) -> list[StimulationSite]:

@@ -113,12 +113,15 @@ class History:
 
     def unit_names(self) -> list[str]:
         """Of every upload."""
+        return list(dict.fromkeys(name for names in self.uploads() for name in names))
+
+    def uploads(self) -> list[list[str]]:
+        """The names of the units in each."""
         # The summary of a killed run may not know of the last.
         logged = sum(notice.kind == "plan" for notice in self.table(Notice))
         uploads = max(logged, len(self.summary.get("uploads", ())))
         files = [folder.UNITS, *map(folder.LATER_UNITS.format, range(2, uploads + 1))]
-        sets = (load_units(self.path / file) for file in files)
-        return list(dict.fromkeys(name for units in sets for name in units.names))
+        return [list(load_units(self.path / file).names) for file in files]
 
     def events(self) -> list[Event]:
         """Matches, pulses and notices, up to the first restart of the amplifier's clock."""
