@@ -1,16 +1,22 @@
 """The analysis of sweeps, on signals whose every spike is known."""
 
+import time
+from contextlib import closing
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from pytest import approx  # noqa: PT013
 
 import sweep_maker as make
-from spikematch.collision import Evidence
+from spikematch.collision import Criteria, Evidence, StimulationSite, analysed
 from spikematch.collision.analysed import Analysed
 from spikematch.collision.evidence import Spans
 from spikematch.collision.evoked import analysis
+from spikematch.collision.finding import examine
+from spikematch.collision.live_sweeps import LiveSweeps
+from spikematch.collision.logbook import Logbook
 from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.units import Band, EnvelopeSite, Unit, UnitSet
 from sweep_maker import MS, analyse, artefact, blind_ms, latencies_ms, spike, sweeps
@@ -141,6 +147,70 @@ def test_a_dead_wire_is_no_obstacle():
     known = make.units("A")
     known.units[0].template.waveform_uv[:, 2] = 0
     assert latencies_ms(analyse(made, known), "A") == [at(2)] * 20
+
+
+@pytest.mark.parametrize(
+    ("wires", "from_ms", "level_uv"),
+    [(4, -30, 0), (1, -30, 0), (4, -30, 131_071), (4, -20, 131_071)],
+)
+def test_a_wire_that_has_died_since_the_upload_hides_its_units(wires, from_ms, level_uv):
+    def kill(microvolts):
+        microvolts[from_ms <= MS, :wires] = level_uv
+        return microvolts
+
+    block = analyse(sweeps(lambda *_: spike("A", MS - 3), trials=4, spoil=kill))
+    assert blind_ms(block, "A") == (block.bins_us[:-1] / 1000).tolist()
+
+
+def test_sites_that_are_stimulated_together_do_not_double_the_spikes():
+    block = analyse(sweeps(lambda *_: spike("A", MS + 20) + spike("A", MS - 3), trials=4))
+    kept, sites = Analysed(), {"V4": block.stimuli_us, "SC": block.stimuli_us}
+    for site in sites:
+        kept.add(replace(block, site=site), 0)
+    assert len(kept.amend(Evidence({"A": block.stimuli_us[:0]}, sites)).all_spikes("A")) == 8
+
+
+def test_a_look_at_one_unit_does_not_work_out_the_spikes_of_all(monkeypatch):
+    block = analyse(sweeps(lambda *_: spike("A", MS - 3), trials=2))
+    spikes = {f"u{count}": make.START_US + 70_000 * np.arange(count) for count in range(50)}
+    (kept := Analysed()).add(replace(block, units=dict.fromkeys(spikes, block.units["A"])), 0)
+    monkeypatch.setattr(analysed, "_peaks_us", merge := Mock(wraps=analysed._peaks_us))
+    examine(kept.amend(Evidence(spikes, {"site": block.stimuli_us})), "u7", "site", Criteria())
+    assert {call.args[1] for call in merge.call_args_list} == {"u7", "u49"}
+
+
+def test_a_live_trace_is_made_again_when_the_model_improves(tmp_path):
+    made = sweeps(lambda rng, _: artefact(rng, "ringing"), trials=4)
+    logbook = Logbook(["A"], [StimulationSite("site", 0)])
+    live = LiveSweeps(make.units(), Criteria(longest_latency_us=14_000), logbook)
+    key = "A", made[0].at_us
+
+    def until(ready):
+        for _ in range(6000):
+            live.step()
+            if ready():
+                return
+            time.sleep(0.01)
+        pytest.fail("it never came")
+
+    def trace():
+        return live.traces({"A": [key[1]]}).get(key)
+
+    def stimulate(some):
+        for sweep in some:
+            logbook.stimuli["site"].append(sweep.at_us)
+            live(sweep.packets)
+            live.step()
+        until(live.settle)
+
+    live.open(tmp_path / "sweeps.nrd")
+    with closing(live):
+        stimulate(made[:2])
+        until(trace)
+        first = trace()
+        stimulate(made[2:])
+        until(lambda: trace() is not first)
+        assert not np.allclose(trace().microvolts, first.microvolts, equal_nan=True)
 
 
 def test_an_envelope_serves_as_a_template():
