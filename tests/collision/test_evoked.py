@@ -35,6 +35,12 @@ def test_a_spike_in_every_trial_is_not_taken_for_part_of_the_artefact(tail, wire
     assert max(blind_ms(block, "A")) < 1.5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spike_in_step_with_the_ringing_is_not_taken_for_it(seed):
+    made = sweeps(lambda rng, _: artefact(rng, "ringing") + spike("A", MS - 1.88), seed=seed)
+    assert latencies_ms(analyse(made), "A") == [at(1.88)] * 20
+
+
 @pytest.mark.parametrize("tail", make.TAILS)
 def test_an_artefact_alone_gives_no_spike(tail):
     block = analyse(sweeps(lambda rng, _: artefact(rng, tail)))

@@ -196,6 +196,12 @@ def test_silence_with_no_signal_says_what_it_cannot_know(blank_us, verdict, reas
     assert reason in found.reason
 
 
+def test_a_unit_that_never_fires_may_have_been_lost():
+    evidence = experiment()
+    found = verdict_of(replace(evidence, spikes={"A": evidence.spikes["A"][:0]}))
+    assert (found.verdict, "never fired" in found.reason) == ("inconclusive", True)
+
+
 def test_p_values_pay_for_every_unit_that_responds():
     one = experiment()
     many = replace(one, spikes={str(index): one.spikes["A"] for index in range(50)})

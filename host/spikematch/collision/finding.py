@@ -57,6 +57,7 @@ class Finding:
     quiet_trials: int
     test: Test | None
     visibility: Visibility
+    spikes: int
 
 
 def examine(evidence: Evidence, unit: str, site: str, criteria: Criteria) -> Finding:
@@ -73,7 +74,9 @@ def examine(evidence: Evidence, unit: str, site: str, criteria: Criteria) -> Fin
     response = raster.response()
     visibility = Visibility.of(evidence, unit, site, criteria)
     test = _test(evidence, unit, site, response, raster, quiet) if response else None
-    return Finding(unit, site, len(evidence.stimuli[site]), len(raster), test, visibility)
+    return Finding(
+        unit, site, len(evidence.stimuli[site]), len(raster), test, visibility, len(spikes_us)
+    )
 
 
 def _test(

@@ -132,6 +132,8 @@ def _silence(finding: Finding) -> tuple[str, str]:
             INCONCLUSIVE,
             f"only {quiet} whole trials had no spike just before; it takes {needed}",
         )
+    if not finding.spikes:
+        return INCONCLUSIVE, f"{found}, but it never fired at all; has the electrode lost it?"
     if visibility.sight:
         return NO_RESPONSE, found
     if visibility.blanked_us:

@@ -20,7 +20,7 @@ from spikematch.collision.evoked.model import (
     near_samples,
 )
 from spikematch.collision.evoked.noise import ORDER, Whitener
-from spikematch.collision.evoked.pursuit import Pursuit, Spikes
+from spikematch.collision.evoked.pursuit import COUPLED, SPIKE, Pursuit, Spikes
 from spikematch.collision.evoked.view import Views
 from spikematch.units.unit import SHAPE_PEAK, Floats
 
@@ -37,6 +37,8 @@ QUIET_US, MIN_QUIET_SAMPLES = 10_000, 2000
 MAX_STARTS = 4
 MEAN_VARIANCE, HOPEFUL_VARIANCE = 0.25, 0.05
 """Distant cells of fixed latency stay in the mean sweep, with about this share of the noise."""
+MAX_TURNS, MIN_GROWTH, FULL_SIZE = 5, 0.05, 0.85
+MIN_REMNANT_SIZE, REMNANT_ENERGY = 0.12, 25
 FAINT_ENERGY, MIN_MISSING = 40, 3
 TEMPLATE_SPIKES = 10
 """A template counts as this many spikes, against those that the sweeps add to it."""
@@ -65,11 +67,8 @@ def fit_model(
     some = slice(None, None, -(-len(white) // MAX_TRIALS))
     white, seen = white[some, :end], seen[some, :end]
 
-    # A spike of fixed latency first teaches the artefact its own shape, and half hides. So all that
-    # may be one is taken out for a start, and the artefact is learned again.
-    model = _with_mean(_with_artefact(model, white, seen), mean, HOPEFUL_VARIANCE)
-    model = _with_artefact(model, white - _mean_spikes(model)[:, :end], seen)
-    first = _with_mean(model, mean, HOPEFUL_VARIANCE).search_white(white, seen)
+    model = _without_locked_spikes(_with_artefact(model, white, seen), white, seen, mean)
+    first = model.search_white(white, seen)
     model = _with_templates(_with_missing(model, first), first)
     model = _with_mean(_with_artefact(model, first.left, seen, shared), mean, MEAN_VARIANCE)
 
@@ -139,12 +138,47 @@ def _with_mean(model: Model, mean: MeanSweep, variance: float) -> Model:
     return replace(model, mean=pursuit)
 
 
-def _mean_spikes(model: Model) -> Floats:
+def _without_locked_spikes(model: Model, white: Floats, seen: Flags, mean: MeanSweep) -> Model:
+    """A spike of fixed latency first teaches the artefact its own shape, and so looks smaller.
+
+    Whatever shows of it is taken out and the artefact is learned again, until no more comes back.
+    """
+    taken = -np.inf
+    for turn in range(MAX_TURNS + 1):
+        model = _with_mean(model, mean, HOPEFUL_VARIANCE)
+        assert model.mean
+        spikes = np.append(model.mean.spikes, _remnants(model))
+        shares = model.mean.energies(spikes) / model.bank.energies[spikes["atom"]]
+        shown = spikes["size"].clip(0, FULL_SIZE).sum()
+        growing = shown > taken + MIN_GROWTH and np.any(
+            (shares < COUPLED) & (spikes["size"] < FULL_SIZE)
+        )
+        if turn == MAX_TURNS or (turn and not growing):
+            break
+        alone, taken = model.mean.copy(np.zeros(1, int)), shown
+        alone.left[:] = 0
+        alone.add(spikes)
+        model = _with_artefact(model, white - alone.left[:, : white.shape[1]], seen)
+    return model
+
+
+def _remnants(model: Model) -> Spikes:
+    """Too small to pass for a spike in the mean sweep, but plain, and near the artefact."""
     assert model.mean
-    alone = model.mean.copy(np.zeros(1, int))
-    alone.left[:] = 0
-    alone.add(alone.spikes)
-    return alone.left
+    mean, units = model.mean, slice(model.units)
+    products, energies = (each[0, :, units] for each in mean.products(mean.residual()))
+    sizes, shares = products / energies, energies / model.bank.energies[::PHASES][units]
+    evidence = sizes * products * (mean.trust * mean.allowed[0])[:, None]
+    evidence *= (sizes > MIN_REMNANT_SIZE) & (shares < COUPLED)
+    best = evidence.max(axis=1)
+    places = np.flatnonzero(
+        (best > REMNANT_ENERGY) & (best == ndimage.maximum_filter1d(best, WINDOW))
+    )
+    shapes = evidence[places].argmax(axis=1)
+    spikes: Spikes = np.zeros(len(places), SPIKE)
+    spikes["place"], spikes["atom"] = places, shapes * PHASES + PHASES // 2
+    spikes["size"] = sizes[places, shapes]
+    return spikes
 
 
 def _with_missing(model: Model, done: Pursuit) -> Model:
