@@ -13,7 +13,7 @@ import sweep_maker as make
 from spikematch.collision import Criteria, Evidence, StimulationSite, analysed
 from spikematch.collision.analysed import Analysed
 from spikematch.collision.evidence import Spans
-from spikematch.collision.evoked import analysis
+from spikematch.collision.evoked import analysis, site
 from spikematch.collision.finding import examine
 from spikematch.collision.live_sweeps import LiveSweeps
 from spikematch.collision.logbook import Logbook
@@ -227,7 +227,7 @@ def test_an_envelope_serves_as_a_template():
 
 
 def test_a_live_analysis_ends_just_as_a_recorded_one(monkeypatch):
-    monkeypatch.setattr(analysis, "BLOCK_TRIALS", (8, 8))
+    monkeypatch.setattr(site, "BLOCK_TRIALS", (8, 8))
     made = sweeps(
         lambda rng, trial: artefact(rng, "ringing") * (1 + trial / 9) + spike("B", MS - 3)
     )
@@ -236,7 +236,8 @@ def test_a_live_analysis_ends_just_as_a_recorded_one(monkeypatch):
     for live in True, False:
         own, kept = analysis.Analysis(make.units(), ["B"], make.LONGEST_US), Analysed()
         for count, sweep in enumerate(made, 1):
-            for block in own.add("site", sweep, []) + (own.update(final=False) if live else []):
+            blocks = own.add("site", sweep, [], wait=not live)
+            for block in blocks + (own.update(final=False) + own.work() if live else []):
                 kept.add(block, 0)
             if live:
                 evidence = kept.amend(Evidence({"B": stimuli_us[:0]}, {"site": stimuli_us}))

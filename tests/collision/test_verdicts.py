@@ -166,6 +166,7 @@ SILENT, SYNAPSE = {"responds": 0}, {"fails_until": 0, "jitter": 100}
         (SYNAPSE, 1250, 0.05, 1500, "synaptic", "20/20 collision"),
         (SYNAPSE, 3000, 0, 1500, "inconclusive", "20/20 collision trials, but it could be seen"),
         (SYNAPSE, 1250, 0.3, 1500, "inconclusive", "another cell or an artefact"),
+        (SYNAPSE | {"jitter": 38}, 1250, 0, 1500, "inconclusive", "hardly varies"),
         ({}, 3000, 0, 1500, "antidromic", "0/20 collision"),
     ],
 )

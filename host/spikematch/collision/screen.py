@@ -172,7 +172,8 @@ class Screen:
         if self._closing:
             return not self.analysis.settle()
         self._backlog = self.analysis.backlog
-        return self._backlog > min(len(self.unfinished) // 4 - 3, MAX_BACKLOG) and self._backlog > 0
+        ahead = max(len(self.unfinished) // 4 - 3, len(self._findings) // 48)
+        return self._backlog > min(ahead, MAX_BACKLOG)
 
     def _pairs(self) -> list[tuple[str, str]]:
         return [(unit, site.name) for unit in self.logbook.units for site in self.protocol.sites]

@@ -24,7 +24,8 @@ FEWEST_FOR_SILENCE, FEWEST_COLLISIONS, FEWEST_LATE, FEWEST_FOR_JITTER = 10, 5, 2
 LEAST_CONTROL_RATE, MOST_SURVIVING, LEAST_LIKENESS = 0.6, 0.25, 0.9
 RETURNED = 0.7
 SYNAPTIC_JITTERS = 2.5
-ARTEFACT_JITTER_US = 25
+ARTEFACT_JITTER_US, NOISY_JITTER_US = 25, 50
+"""Noise alone can move a small spike in a sweep by the second."""
 MAX_FALSE_SHARE = 0.4
 
 
@@ -146,6 +147,8 @@ def _synapse_doubt(finding: Finding, test: Test) -> str | None:
     responses = test.trials.count(test.trials.kinds != VOID)
     if _false_rate(finding, test) > MAX_FALSE_SHARE * responses.rate:
         return "its size or shape is not the unit's own, so it may be another cell or an artefact"
+    if finding.visibility.sight and test.response.jitter_us < NOISY_JITTER_US:
+        return "it hardly varies, like an artefact or field"
     return finding.visibility.blindness
 
 

@@ -18,6 +18,7 @@ class BackgroundAnalysis:
         self._sweeps: deque[tuple[str, Sweep, Sequence[int]]] = deque()
         self._blocks: deque[Block] = deque()
         self._added = self._settling = self._settled = 0
+        self._working = False
 
     def add(self, site: str, sweep: Sweep, others_us: Sequence[int]) -> None:
         self._added += 1
@@ -53,8 +54,19 @@ class BackgroundAnalysis:
     def _catch_up(self) -> None:
         if self._sweeps:
             while self._sweeps:
-                self._blocks += self._analysis.add(*self._sweeps.popleft())
+                self._blocks += self._analysis.add(*self._sweeps.popleft(), wait=False)
             self._blocks += self._analysis.update(final=False)
+            self._work_later()
+
+    def _work_later(self) -> None:
+        if self._analysis.is_learning and not self._working:
+            self._working = True
+            self.offer(self._work)
+
+    def _work(self) -> None:
+        self._blocks += self._analysis.work()
+        self._working = False
+        self._work_later()
 
     def _finish(self, count: int) -> None:
         self._blocks += self._analysis.update(final=True)
