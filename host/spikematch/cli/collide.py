@@ -18,6 +18,7 @@ from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import DURATION, Command, load_settings, settings_option
 from spikematch.cli.run import on_ending_signal, stop_on_signals
 from spikematch.cli.run_options import COUNT, ENGINE, LIVE, make_settings, with_options
+from spikematch.cli.summary import print_limits
 from spikematch.cli.verdict import CRITERIA, make_criteria, print_verdicts
 from spikematch.collision import LiveScreen, Protocol, judge, read_runs, write_report
 from spikematch.collision.folder import SCREEN
@@ -134,6 +135,7 @@ def _protocol(given: dict[str, Any]) -> Protocol:
 def _conduct(live: LiveScreen, armed: bool, brain: DemoBrain | None) -> None:
     listen = format_address(live.run.granted.listen)
     click.echo(f"listening on {listen}, logging to {live.folder}", err=True)
+    print_limits(live.run.limits())
     if not armed:
         click.echo("disarmed: no stimulus is given until 'spikematch arm'", err=True)
     announced: dict[tuple[str, str], str] = {}

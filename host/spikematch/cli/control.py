@@ -1,14 +1,14 @@
 """`status`, `arm`, `disarm` and `state`: commands for an engine that is running."""
 
 import json
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict
 
 import click
 
 from spikematch import control
 from spikematch.cli.options import Command
-from spikematch.cli.summary import print_summary
+from spikematch.cli.summary import print_limits, print_summary
 from spikematch.control.client import IdleError, request
 
 
@@ -55,6 +55,11 @@ def status(as_json: bool, platform: str, device: str | None) -> None:
 @control_options
 def arm(as_json: bool, platform: str, device: str | None) -> None:
     """Clear a fault of the running engine, and allow pulses."""
+    from spikematch.engine.limits import Limits
+
+    with suppress(control.NoEngineError):
+        setup = request("setup")
+        print_limits(Limits(setup.get("limits", []), setup.get("limit_warnings", [])))
     ask("arm", as_json, platform, device)
 
 

@@ -11,7 +11,7 @@ import click
 from spikematch.cli import decode_demo
 from spikematch.cli.decode_summary import decoding_rows, trigger_lines
 from spikematch.cli.graph import FILE, JSON, RUN_LIMITS, check_log, describe, run_graph
-from spikematch.cli.graph_options import RUNNING, URIS
+from spikematch.cli.graph_options import RUNNING, URIS, run_options
 from spikematch.cli.run import on_ending_signal
 from spikematch.cli.run_options import with_options
 from spikematch.cli.summary import print_summary
@@ -100,7 +100,7 @@ def _decode(config: Path, given: dict[str, Any], as_json: bool) -> dict[str, Any
     if given["show_graph"]:
         click.echo(experiment.graph.text, nl=False)
     elif given["check"]:
-        describe(config, experiment.graph, as_json)
+        describe(config, experiment.graph, as_json, run_options(given))
     else:
         return _run(experiment, given | {"replay": None if session else replay})
     return None

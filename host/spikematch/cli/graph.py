@@ -12,9 +12,10 @@ from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import DURATION
 from spikematch.cli.run import stop_on_signals
 from spikematch.cli.run_options import with_options
-from spikematch.cli.summary import describe_granted, print_summary
+from spikematch.cli.summary import describe_granted, print_limits, print_summary
 from spikematch.errors import SpikematchError, warn
 from spikematch.graph import Graph, GraphRun, RunOptions, load_graph, replay_graph
+from spikematch.graph.running import graph_limits
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
@@ -45,7 +46,8 @@ def check(file: Path, uris: Any, as_json: bool) -> None:
     describe(file, _load(file, uris), as_json)
 
 
-def describe(file: Path, loaded: Graph, as_json: bool) -> None:
+def describe(file: Path, loaded: Graph, as_json: bool, options: RunOptions | None = None) -> None:
+    print_limits(graph_limits(loaded, options))
     if as_json:
         classes = {name: type(each).__name__ for name, each in loaded.processors.items()}
         links = [f"{up}={down}" for up, down in loaded.links]
@@ -92,6 +94,7 @@ def run(file: Path, uris: Any, as_json: bool, **given: Any) -> None:
 def run_graph(loaded: Graph, given: dict[str, Any], fast: bool) -> dict[str, Any]:
     """`fast` replays the recording that is given, or else the graph's own."""
     options = replace(run_options(given), duration_us=given["duration"])
+    print_limits(graph_limits(loaded, options))
     if fast:
         return _replay(loaded, given["replay"], options, given["out"])
     return _run_live(loaded, options, given["out"], given["arm"])

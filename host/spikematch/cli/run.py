@@ -16,7 +16,7 @@ from spikematch.cli.progress import byte_progress
 from spikematch.cli.run_options import ENGINE, LIVE, TRIGGERS, make_settings, with_options
 from spikematch.cli.run_screens import offer_screens
 from spikematch.cli.run_store import STORE, make_run
-from spikematch.cli.summary import describe_granted, print_summary
+from spikematch.cli.summary import describe_granted, print_limits, print_summary
 from spikematch.errors import SpikematchError
 from spikematch.quantities import format_address
 from spikematch.runs.history import History
@@ -94,6 +94,7 @@ def watch(live: runs.Run, note: str) -> None:
             f"granted: {describe_granted(vars(live.granted))}\n{note}".rstrip(),
             err=True,
         )
+        print_limits(live.limits())
         with Monitor(live.summary) as monitor:
             live.wait(monitor.observe)
 

@@ -2,11 +2,14 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from spikematch.quantities import format_address
+
+if TYPE_CHECKING:
+    from spikematch.engine.limits import Limits
 
 STREAM_TROUBLE = ("lost", "invalid", "duplicates", "reordered", "pauses", "restarts", "foreign")
 ENDINGS = {
@@ -15,6 +18,11 @@ ENDINGS = {
     "recording": "replayed to the end",
     "error": "ended by an error",
 }
+
+
+def print_limits(limits: "Limits") -> None:
+    if text := str(limits):
+        click.echo(text, err=True)
 
 
 def print_summary(

@@ -50,6 +50,7 @@ class Conductor:
         else:
             warn("this device keeps its samples, so a spike under an artefact may be missed")
         run.check_lines(Route(tuple(site.line or 0 for site in self._protocol.sites)))
+        run.experiment_lines = [s.line for s in self._protocol.sites if s.line is not None]
         run.set_routes({})
         run.experiment = {"folder": str(path), **self._protocol.to_options()}
         folder.write_screen(path, self._protocol, run.settings)

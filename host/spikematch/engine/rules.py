@@ -40,6 +40,8 @@ class LineRules:
     """At most this many pulses in any window of this many microseconds."""
     budget: int | None = None
     """Pulses in the whole run."""
+    interval_stated: bool = True
+    """False where a graph gives neither an interval nor a lockout."""
 
     def __post_init__(self) -> None:
         _check_duration("the pulse width", self.width_us, 1, LONGEST_ACTION_US)

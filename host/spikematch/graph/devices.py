@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from spikematch.engine.limits import Limits, describe_limits
 from spikematch.engine.linux import Output
 from spikematch.engine.rules import LINES, GuardRules
 from spikematch.errors import SpikematchError
@@ -24,6 +25,8 @@ class Device:
     """Where its processor itself sends what has pulsed."""
     widths_us: dict[int, int] = field(default_factory=dict)
     """The longest time that each line in use may be high."""
+    without_lockout: set[int] = field(default_factory=set)
+    """The lines that some processor raises with no lockout."""
 
     @property
     def lines(self) -> int:
@@ -51,11 +54,23 @@ class Devices:
 
     def with_widths(self, rules: GuardRules) -> GuardRules:
         lines = {
-            self.first_line(device) + line: replace(rules.default, width_us=width_us)
+            self.first_line(device) + line: replace(
+                rules.default,
+                width_us=width_us,
+                interval_stated=rules.default.interval_stated or line not in device.without_lockout,
+            )
             for device in self._devices.values()
             for line, width_us in device.widths_us.items()
         }
         return replace(rules, lines=lines)
+
+    def limits(self, rules: GuardRules) -> Limits:
+        outputs = {
+            self.first_line(device) + line: device.name or device.relay
+            for device in self._devices.values()
+            for line in device.widths_us
+        }
+        return describe_limits(rules, outputs.keys(), outputs)
 
     def describe(self) -> str | None:
         """Which of the guard's lines lead where, as `pulses.csv` counts them."""

@@ -71,7 +71,7 @@ class Layout:
         self.schedule, self.devices = Schedule(), Devices(ttl)
         self.engine_thread = self.thread = self.schedule.threads[0]
         self.amplifier: Amplifier | None = None
-        self.rules = GuardRules(LineRules(min_interval_us=0))
+        self.rules = GuardRules(LineRules(min_interval_us=0, interval_stated=False))
         self.guard: Guard | None = None
         self.tasks: list[Task] = []
         self.plan = next((each.plan for each in graph.processors.values() if each.plan), None)

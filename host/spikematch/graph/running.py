@@ -14,6 +14,7 @@ from typing import Any
 
 from spikematch.control.server import Request
 from spikematch.engine.events import Event, Notice, Status
+from spikematch.engine.limits import Limits
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError
@@ -58,9 +59,10 @@ class RunOptions:
 def _settings(layout: Layout, options: RunOptions) -> Settings:
     rules = layout.guard.limit(layout.rules) if layout.guard else layout.rules
     if options.min_interval_us is not None:
-        rules = replace(
-            rules, default=replace(rules.default, min_interval_us=options.min_interval_us)
+        stated = replace(
+            rules.default, min_interval_us=options.min_interval_us, interval_stated=True
         )
+        rules = replace(rules, default=stated)
     if options.max_lateness_us is not None:
         rules = replace(rules, max_lateness_us=options.max_lateness_us)
     thread, amplifier = layout.engine_thread, layout.amplifier
@@ -74,6 +76,13 @@ def _settings(layout: Layout, options: RunOptions) -> Settings:
     )
     rules = layout.devices.with_widths(rules)
     return Settings(rules=rules, live=live, duration_us=options.duration_us)
+
+
+def graph_limits(graph: Graph, options: RunOptions | None = None) -> Limits:
+    """Those that a run with these options would have. It opens nothing."""
+    options = options or RunOptions()
+    layout = Layout(graph, options.ttl)
+    return layout.devices.limits(_settings(layout, options).rules)
 
 
 class Processing:
@@ -227,6 +236,9 @@ class GraphRun(Run):
         if flows.source and flows.source.samples >= flows.source.limit:
             return True
         return bool(ended) and all(ended) and not any(p.waiting for p in flows.pipes.values())
+
+    def limits(self) -> Limits:
+        return self._layout.devices.limits(self.settings.rules)
 
     def step(self, timeout_s: float = STEP_S) -> list[Event]:
         events = super().step(timeout_s)

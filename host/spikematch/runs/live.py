@@ -10,6 +10,7 @@ from typing import Any
 
 from spikematch.control.server import Handler, Request, Server
 from spikematch.engine.events import Event, Notice, Status
+from spikematch.engine.limits import Limits, describe_limits
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
@@ -55,6 +56,7 @@ class Run:
         self._chapter: chapter.Chapter | None = None
         self.experiment: dict[str, Any] = {}
         """What an experiment that sets the routes will do, for whoever is asked to arm it."""
+        self.experiment_lines: list[int] = []
         self.commands: dict[str, Handler] = {
             "status": lambda _: self.summary(),
             "arm": lambda _: self._summary_after(self.arm),
@@ -243,6 +245,13 @@ class Run:
         """Raise if the output lacks one of its lines."""
         self._platform.check_lines({"the experiment": route})
 
+    def limits(self) -> Limits:
+        """Of each line in use."""
+        routes = self._own_routes() if self._journal.routes is None else self._journal.routes
+        lines = [line for route in routes.values() for line in route.lines]
+        lent = self.experiment_lines if self._journal.routes is not None else []
+        return describe_limits(self.settings.rules, lines + lent)
+
     def status(self) -> Status:
         return self._platform.status()
 
@@ -342,6 +351,7 @@ class Run:
             "lent": lent,
             "experiment": self.experiment if lent else {},
             "lines": self._platform.lines,
+            **dict(zip(("limits", "limit_warnings"), self.limits(), strict=True)),
             "options": to_options(self.settings, live=True),
             "commands": list(self.commands),
         }

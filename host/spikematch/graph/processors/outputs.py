@@ -74,6 +74,13 @@ class _Stimulator(Processor):
                 for each in layout.texts
             ]
 
+        if self.settings["lockout period"] is None and not self.cells["lockout period"].value:
+            device.without_lockout.update(
+                line
+                for own in actions.values()
+                for kind in own.keys() - {"low"}
+                for line in own[kind]
+            )
         streams = inputs["events"]
         fields = {"actions": masks, "accepted_us": Zeros(len(streams)), "width_us": width_us}
         given = events(*(each for each in texts_of(streams) if each in actions))
@@ -228,9 +235,10 @@ class Guard(Processor):
             if given[name] is not None
         }
         mask = input_mask(given["blank input"])
+        interval_us, stated = given["min interval"] or 0, given["min interval"] is not None
         return replace(
             rules,
-            default=LineRules(1, given["min interval"] or 0, given["rate cap"], given["budget"]),
+            default=LineRules(1, interval_us, given["rate cap"], given["budget"], stated),
             blanking=BlankingRules(given["blank"], mask, given["blank input time"]),
             **times,
         )

@@ -8,12 +8,13 @@ from typing import Any
 
 from spikematch.control.client import IdleError
 from spikematch.engine.events import Event, Notice
+from spikematch.engine.limits import Limits
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
 from spikematch.graph.mistakes import GraphError
 from spikematch.graph.paths import Paths
 from spikematch.graph.processor import Log
-from spikematch.graph.running import GraphRun, RunOptions
+from spikematch.graph.running import GraphRun, RunOptions, graph_limits
 from spikematch.graph.serving.folders import RunPlace
 from spikematch.text import write_atomically
 
@@ -51,6 +52,7 @@ class Lifecycle:
         self._enter("CONSTRUCTING")
         try:
             graph = read()
+            limits = graph_limits(graph, self._options)
         except Exception:
             self._enter("NOGRAPH")
             raise
@@ -58,6 +60,7 @@ class Lifecycle:
         self.graph = graph
         for warning in graph.warnings:
             self._log("WARNING", warning)
+        self._log_limits(limits)
         self._take_processors_logs()
         try:
             file = self.paths.resolve(LAST_GRAPH, "graphs")
@@ -94,7 +97,9 @@ class Lifecycle:
         except OSError as error:
             self._log("WARNING", f"the links to the last run are not made: {error.strerror}")
         self._log("INFO", f"the {'test ' if test else ''}run's folder is {place.base}")
-        if not self._arms_at_start:
+        if self._arms_at_start:
+            self._log_limits(run.limits())
+        else:
             self._log("WARNING", "disarmed: no line moves until 'arm'")
         self._enter("PROCESSING")
 
@@ -123,6 +128,7 @@ class Lifecycle:
     def arm(self) -> None:
         run = self.run
         self._note_any_fault(run)  # arming clears it
+        self._log_limits(run.limits())
         run.arm()
 
     def disarm(self) -> None:
@@ -145,6 +151,12 @@ class Lifecycle:
             self._fail(error)
         self._run = None
         self._become_ready()
+
+    def _log_limits(self, limits: Limits) -> None:
+        for line in limits.lines:
+            self._log("INFO", line)
+        for warning in limits.warnings:
+            self._log("WARNING", warning)
 
     def _observe(self, events: list[Event]) -> None:
         for event in events:

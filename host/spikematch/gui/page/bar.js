@@ -59,7 +59,8 @@ function describeScreen({ unit, site, paired, "most-stimuli": most }) {
 }
 
 export async function confirmArming() {
-  const { routes, lent, experiment, options, commands, fault, stamp } = await call("setup");
+  const setup = await call("setup");
+  const { routes, lent, experiment, options, commands, fault, stamp, limits } = setup;
   const listed = Object.entries(routes).map(
     ([unit, lines]) => `${unit} → line ${lines.join(", ")}`,
   );
@@ -68,19 +69,14 @@ export async function confirmArming() {
     : lent
       ? describeScreen(experiment)
       : listed.join(";  ");
-  const limits = ["width", "min-interval", "rate-cap", "budget"].flatMap((key) => [
-    ...(options[key] === "none" ? [] : [`${key.replace("-", " ")} ${options[key]}`]),
-    ...Object.entries(options[`line-${key}`] ?? {}).map(
-      ([line, value]) => `${key.replace("-", " ")} ${value} on line ${line}`,
-    ),
-  ]);
   const facts = {
     Triggers: triggers || "nothing yet; choose a unit’s line under Units",
     Output: options.ttl ?? "none: pulses are only logged",
-    Limits: [...limits, ...(options.train > 1 ? [`trains of ${options.train}`] : [])].join(", "),
+    Limits: [...limits, ...(options.train > 1 ? [`trains of ${options.train}`] : [])].join("; "),
   };
   const content = [
     fault && h("p.caution", `This clears the fault: ${fault}`),
+    ...setup.limit_warnings.map((text) => h("p.caution", `Warning: ${text}.`)),
     h(
       ".scroll",
       form(
