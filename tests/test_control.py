@@ -6,8 +6,8 @@ import pytest
 import zmq
 
 from spikematch import SpikematchError, control
-from spikematch.control import protocol
-from spikematch.control.client import request
+from spikematch.control import protocol, registry
+from spikematch.control.client import request, send
 from spikematch.control.server import Server
 
 ECHO = {"echo": lambda got: {**got.arguments, "sizes": list(map(len, got.attachments))}}
@@ -55,11 +55,28 @@ def test_after_a_time_out_arm_is_dropped_and_disarm_is_done():
 
 @pytest.mark.parametrize("junk", [b"", b"[]", b"\xff", b'{"version": 1}', b'{"version": 99}'])
 def test_junk_gets_an_error(junk):
-    def send():
+    def send_junk():
         with protocol.socket_path() as path, zmq.Context() as zero, zero.socket(zmq.REQ) as link:
             link.connect(f"ipc://{path}")
             link.send(junk)
             return link.recv_json()
 
     with closing(Server(ECHO)) as server:
-        assert list(served(server, send)) == ["error"]
+        assert list(served(server, send_junk)) == ["error"]
+
+
+def test_an_arm_is_dropped_after_a_later_disarm_and_when_meant_for_another_run(monkeypatch):
+    done = []
+    commands = dict.fromkeys(["arm", "disarm"], lambda got: done.append(got.command) or {})
+    with closing(Server(commands, folder="/old")) as server:
+        [old] = registry.running()
+        server.set_folder("/new")
+        with pytest.raises(SpikematchError, match="/old has ended"):
+            served(server, send, old, "arm")
+        served(server, send, old, "disarm")
+        before = protocol.now()
+        served(server, control.disarm)
+        monkeypatch.setattr(protocol, "now", lambda: before)
+        with pytest.raises(SpikematchError, match="a disarm came after"):
+            served(server, control.arm)
+    assert done == ["disarm", "disarm"]

@@ -125,10 +125,10 @@ def test_a_signal_ends_the_run_cleanly(out, number):
     assert (run.summary()["ended"], len(rows(out / "matches.csv"))) == ("stopped", 1)
 
 
-def test_a_second_run_goes_on_without_the_control_socket(out, cli, tmp_path):
+def test_a_second_run_starts_and_leaves_the_first_its_socket(out, cli, tmp_path):
     with LiveRun(out) as run:
         second = cli("run", *GENTLE, "--duration", "200ms", "--json")
-        assert "will not reach this run" in second.stderr
+        assert "will not reach this run" not in second.stderr
         assert control.status()["folder"] == str(out)
         run.end()
     summary = json.loads(second.stdout)

@@ -11,6 +11,10 @@ from spikematch.cli.options import Command
 from spikematch.cli.summary import print_limits, print_summary
 from spikematch.control.client import IdleError, request
 
+run_option = click.option(
+    "--run", metavar="FOLDER", help="Which run, where the home has several. See 'status'."
+)
+
 
 def control_options(command: Command) -> Command:
     for option in (
@@ -24,9 +28,9 @@ def control_options(command: Command) -> Command:
     return command
 
 
-def ask(action: str, as_json: bool, platform: str, device: str | None) -> None:
+def ask(action: str, as_json: bool, platform: str, device: str | None, **which: str | None) -> None:
     try:
-        print_summary(getattr(control, action)(), as_json)
+        print_summary(getattr(control, action)(**which), as_json)
         return
     except control.NoEngineError as error:
         # Any other device would be reset by opening it, and has nothing to tell.
@@ -46,27 +50,29 @@ def ask(action: str, as_json: bool, platform: str, device: str | None) -> None:
 
 @click.command()
 @control_options
-def status(as_json: bool, platform: str, device: str | None) -> None:
-    """Show the state and the counts of the running engine."""
-    ask("status", as_json, platform, device)
+@run_option
+def status(run: str | None, as_json: bool, platform: str, device: str | None) -> None:
+    """Show the state and the counts of the running engine, and name every run."""
+    ask("status", as_json, platform, device, run=run)
 
 
 @click.command()
 @control_options
-def arm(as_json: bool, platform: str, device: str | None) -> None:
+@run_option
+def arm(run: str | None, as_json: bool, platform: str, device: str | None) -> None:
     """Clear a fault of the running engine, and allow pulses."""
     from spikematch.engine.limits import Limits
 
     with suppress(control.NoEngineError):
-        setup = request("setup")
+        setup = request("setup", run=run)
         print_limits(Limits(setup.get("limits", []), setup.get("limit_warnings", [])))
-    ask("arm", as_json, platform, device)
+    ask("arm", as_json, platform, device, run=run)
 
 
 @click.command()
 @control_options
 def disarm(as_json: bool, platform: str, device: str | None) -> None:
-    """Set every line low. Matching and logging go on."""
+    """Set every line low, in every run of the home. Matching and logging go on."""
     ask("disarm", as_json, platform, device)
 
 
@@ -74,14 +80,15 @@ def disarm(as_json: bool, platform: str, device: str | None) -> None:
 @click.argument("name", required=False)
 @click.argument("value", required=False)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def state(name: str | None, value: str | None, as_json: bool) -> None:
+@run_option
+def state(name: str | None, value: str | None, run: str | None, as_json: bool) -> None:
     """Show the states of the running graph or decoder, or set one."""
     from spikematch.graph.names import find
 
     if value is not None:
-        found = request("set", {"name": name, "value": value})
+        found = request("set", {"name": name, "value": value}, run=run)
     else:
-        found = request("states")
+        found = request("states", run=run)
         if name:
             name = find(name, found, "there is no state")
             found = {name: found[name]}

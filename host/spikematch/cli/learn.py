@@ -67,7 +67,8 @@ def learn(output: Path | None, plot: Path | None, as_json: bool, **given: Any) -
     if given["activate"]:
         if engine and not old:
             warn("the run's units are replaced by a new sorting, so a name may mean another neuron")
-        where = "in the running engine" if control.activate(units) else "for the next run"
+        running = control.activate(units, run=engine["folder"] if engine else None)
+        where = "in the running engine" if running else "for the next run"
         click.echo(f"{made} are active {where}", err=True)
 
 

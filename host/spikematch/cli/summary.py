@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from spikematch.control.client import describe_run
 from spikematch.quantities import format_address
 
 if TYPE_CHECKING:
@@ -126,6 +127,9 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if summary["events_lost"]:
         yield "unlogged", f"{summary['events_lost']:,} events came faster than they were logged"
     yield "folder", summary["folder"]
+    if len(runs := summary.get("runs", ())) > 1:
+        for place, run in enumerate(runs):
+            yield "" if place else "runs", describe_run(run)
 
 
 def _print_load(load: dict[str, Any]) -> None:

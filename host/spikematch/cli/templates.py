@@ -7,10 +7,12 @@ import click
 from click.core import ParameterSource
 
 from spikematch import control
+from spikematch.cli.control import run_option
 from spikematch.cli.options import Command, Parsed, settings_option
 from spikematch.cli.progress import byte_progress
 from spikematch.cli.signal_options import SOURCE, binary_options
 from spikematch.cli.unit_table import show_units
+from spikematch.control.client import request
 from spikematch.errors import SpikematchError
 from spikematch.learning import LearnOptions
 from spikematch.learning.learn import learn_from
@@ -111,20 +113,24 @@ def templates(
 @click.option(
     "--device", metavar="NAME", help="For hpp: an overlay's .bit file, sim, or serial:PORT."
 )
+@run_option
 def upload(
     files: tuple[Path, ...],
     plot: Path | None,
     as_json: bool,
     platform: str,
     device: str | None,
+    run: str | None,
     **options: Any,
 ) -> None:
     """Make units the active set, in a running engine too.
 
     FILES are a units file, or whatever 'templates' takes.
     """
+    if run:
+        request("status", run=run)  # a wrong folder is refused before the learning
     units = make_units(files, plot, options)
-    running = control.activate(units, platform.lower(), device)
+    running = control.activate(units, platform.lower(), device, run=run)
     show_units(units, plot, as_json)
     where = "in the running engine" if running else "for the next run"
     click.echo(f"{len(units.names)} units are active {where}", err=True)

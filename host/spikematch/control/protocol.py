@@ -1,8 +1,8 @@
 """Where the control socket is, and what passes over it.
 
-A request is a JSON frame, `{"version", "command", "arguments", "sent", "expires"}`, followed by any
-binary attachments. The reply is a JSON frame, `{"result": {...}}` or `{"error": "..."}`, followed
-by the result's `attachments`.
+A request is a JSON frame, `{"version", "command", "arguments", "sent", "expires", "folder"}`,
+followed by any binary attachments. With a `folder`, no other run carries it out. The reply is a
+JSON frame, `{"result": {...}}` or `{"error": "..."}`, followed by the result's `attachments`.
 """
 
 import os
@@ -25,7 +25,7 @@ def now() -> float:
 
 @contextmanager
 def socket_path() -> Iterator[Path]:
-    """The socket's path, in a private folder of the home. It is valid inside the block only.
+    """The first run's socket, in a private folder of the home. Valid inside the block only.
 
     It leads through a descriptor, since a home can be longer than a socket path's 107 bytes.
     """

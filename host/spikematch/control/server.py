@@ -1,7 +1,7 @@
 """The engine's end of the control socket."""
 
-import fcntl
 import json
+import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from typing import Any
 
 import zmq
 
-from spikematch.control import protocol
+from spikematch.control import protocol, registry
 from spikematch.control.client import IdleError
 from spikematch.control.frames import FrameSocket
 from spikematch.errors import SpikematchError
@@ -26,24 +26,38 @@ class Request:
     expires: float | None
     arguments: dict[str, Any] = field(default_factory=dict)
     attachments: list[bytes] = field(default_factory=list)
+    folder: str | None = None
 
 
 Handler = Callable[[Request], dict[str, Any]]
 
 
 class Server:
-    """Answers from a table of commands, in the thread that calls `serve`. One for each home.
+    """Answers from a table of commands, in the thread that calls `serve`. One for each run.
 
     It tends a `further` socket too. With no `commands` it tends only that, and needs no home.
+    If its own socket is removed, it calls `on_loss` once, with the reason.
     """
 
     def __init__(
-        self, commands: Mapping[str, Handler] | None, further: FrameSocket | None = None
+        self,
+        commands: Mapping[str, Handler] | None,
+        further: FrameSocket | None = None,
+        *,
+        folder: str | None = None,
+        on_loss: Callable[[str], None] | None = None,
     ) -> None:
         self.commands, self._further = commands or {}, further
+        self._folder, self._on_loss = folder, on_loss
+        self._disarm_sent = -math.inf
         self._poller = zmq.Poller()
+        self._slot: registry.Slot | None = None
+        self._socket: zmq.Socket[bytes] | None = None
         with ExitStack() as stack:
-            self._socket = None if commands is None else _bind(stack)
+            if commands is not None:
+                self._slot = registry.Slot(stack)
+                self._slot.record(folder)
+                self._socket = _bind(stack, self._slot)
             self._resources = stack.pop_all()
         for socket in filter(None, [self._socket, further and further.socket]):
             self._poller.register(socket, zmq.POLLIN)
@@ -53,10 +67,25 @@ class Server:
         if self._further:
             timeout_s = min(timeout_s, self._further.patience_s)
         self._poller.poll(round(timeout_s * 1000))
+        if self._slot:
+            self._check_slot(self._slot)
         if self._socket:
             self._serve_own(self._socket)
         if self._further:
             self._further.serve()
+
+    def set_folder(self, folder: str | None) -> None:
+        """Of the run that it now answers for."""
+        if self._slot and folder != self._folder:
+            self._folder = folder
+            self._slot.record(folder)
+
+    def _check_slot(self, slot: registry.Slot) -> None:
+        if slot.take_disarm():
+            self._answer(Request("disarm", self._disarm_sent, None))
+        if self._on_loss and (reason := slot.loss()):
+            on_loss, self._on_loss = self._on_loss, None
+            on_loss(reason)
 
     def _serve_own(self, socket: "zmq.Socket[bytes]") -> None:
         waiting: list[tuple[Request, bytes]] = []
@@ -80,6 +109,12 @@ class Server:
             return {"error": f"the engine has no command {request.command!r}"}
         if request.expires is not None and protocol.now() > request.expires:
             return {"error": f"the engine was too busy to {request.command} in time; try again"}
+        if request.folder not in (None, self._folder):
+            return {"error": f"the run {request.folder} has ended"}
+        if request.command == "disarm":
+            self._disarm_sent = max(self._disarm_sent, min(request.sent, protocol.now()))
+        elif request.command == "arm" and request.sent < self._disarm_sent:
+            return {"error": "not armed, since a disarm came after it"}
         try:
             return {"result": self.commands[request.command](request)}
         except IdleError as error:
@@ -88,23 +123,15 @@ class Server:
             return {"error": str(error)}
 
 
-def _bind(stack: ExitStack) -> "zmq.Socket[bytes]":
-    path = stack.enter_context(protocol.socket_path())
-    # Binding replaces whatever socket is there. The lock dies with its process, so whoever
-    # gets it knows that such a socket is stale.
-    lock = stack.enter_context(path.with_name("lock").open("w"))
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise SpikematchError(f"another run has the control socket of {home()}") from None
-    stack.callback(path.unlink, missing_ok=True)
+def _bind(stack: ExitStack, slot: registry.Slot) -> "zmq.Socket[bytes]":
     socket: zmq.Socket[bytes] = stack.enter_context(zmq.Context()).socket(zmq.ROUTER)
     stack.callback(socket.close, linger=100)
     socket.maxmsgsize = protocol.LARGEST_FRAME_BYTES
     try:
-        socket.bind(f"ipc://{path}")
+        socket.bind(f"ipc://{slot.socket_path}")
     except zmq.ZMQError as error:
         raise SpikematchError(f"{home()} cannot hold a socket: {error.strerror}") from None
+    slot.note_bound()
     return socket
 
 
@@ -125,6 +152,7 @@ def _parse(frames: list[bytes]) -> Request:
             expires=None if fields["expires"] is None else float(fields["expires"]),
             arguments=dict(fields["arguments"]),
             attachments=attachments,
+            folder=fields.get("folder"),
         )
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
         raise SpikematchError("that is not a spikematch request") from None

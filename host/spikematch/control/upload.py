@@ -4,9 +4,10 @@ import fcntl
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spikematch.control.client import NoEngineError, request
+from spikematch.control.client import NoEngineError, choose_aloud, send
 from spikematch.errors import warn
 from spikematch.home import active_units_path, home
 
@@ -24,13 +25,14 @@ def activate(
     *,
     lines: Mapping[str, Sequence[int]] | None = None,
     if_disarmed: bool = False,
+    run: str | Path | None = None,
 ) -> bool:
     """Store the active set, and put it in force where an engine runs. Returns whether one ran.
 
     If the engine refuses the units, this raises, and the old set stays in force and active. Where
     none runs, the named platform is loaded instead, to see that it takes them. With `lines`, only
     those units trigger in a running engine, from the same packet on. With `if_disarmed`, an armed
-    engine refuses.
+    engine refuses. `run` chooses among several runs, by its folder.
     """
     # Imported here, so that `disarm` does not wait for NumPy to load.
     from spikematch.engine import compile_plan
@@ -53,7 +55,8 @@ def activate(
         try:
             save_units(units, draft)
             try:
-                reply = request("load", plan, [image, draft.read_bytes()], timeout_s=TIMEOUT_S)
+                entry = choose_aloud(run, "upload")
+                reply = send(entry, "load", plan, [image, draft.read_bytes()], timeout_s=TIMEOUT_S)
             except NoEngineError:
                 reply = None
                 with closing(open_platform(platform, GuardRules(), device)) as idle:

@@ -9,8 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from spikematch import control
-from spikematch.control.client import request
+from spikematch.control import NoEngineError, registry
+from spikematch.control.client import choose, request, send
 from spikematch.errors import SpikematchError
 from spikematch.home import home
 
@@ -43,7 +43,7 @@ class Launcher:
     def launch(self, recipe: str) -> None:
         """Returns once it answers, disarmed."""
         with self._lock:
-            if _is_running():
+            if registry.running():
                 raise SpikematchError("a run is going on; stop it first")
             self.close()
             (arguments, rig), until_s = self.recipes[recipe], time.monotonic() + PATIENCE_S
@@ -58,11 +58,11 @@ class Launcher:
             if rig:
                 self._start(rig)
 
-    def stop(self) -> None:
+    def stop(self, run: str | None = None) -> None:
         with self._lock:
-            request("stop")
+            send(entry := choose(registry.running(), run), "stop")
             until_s = time.monotonic() + PATIENCE_S
-            while _is_running() and time.monotonic() < until_s:
+            while entry in registry.running() and time.monotonic() < until_s:
                 time.sleep(0.05)
             self.close()
 
@@ -91,8 +91,8 @@ class Launcher:
 
 def _is_running() -> bool:
     try:
-        control.status()
-    except control.NoEngineError:
+        request("status")
+    except NoEngineError:
         return False
     except SpikematchError:
         pass  # it has the socket, and is busy starting or ending

@@ -49,6 +49,8 @@ class Run:
         self._arm_at_start = arm
         self._controlled = control
         self._stopping = False
+        self._disarms = 0
+        self._control_loss: str | None = None
         self._unseen: list[Event] = []
         self._taps = Taps()
         self._follower: Follower | None = None
@@ -59,7 +61,7 @@ class Run:
         self.experiment_lines: list[int] = []
         self.commands: dict[str, Handler] = {
             "status": lambda _: self.summary(),
-            "arm": lambda _: self._summary_after(self.arm),
+            "arm": self._take_arm,
             "disarm": lambda _: self._summary_after(self.disarm),
             "load": self._take_upload,
             "record": self._taps.start_asked_recording,
@@ -194,13 +196,31 @@ class Run:
         """Clear a latched fault and allow pulses."""
         if log_error := self._journal.facts["log_error"]:
             raise SpikematchError(f"not armed, since {log_error}; make room and start a new run")
+        if self._control_loss:
+            raise SpikematchError(f"not armed, since {self._control_loss}; start a new run")
         if self.settings.live.ttl is None:
             warn("armed with no --ttl: pulses are logged, and no line moves")
         self._platform.arm()
 
     def disarm(self) -> None:
         """Returns once every line is low."""
+        self._disarms += 1
         self._platform.disarm()
+
+    def lose_control(self, reason: str) -> None:
+        """No `disarm` can reach the run any more, so it disarms for good."""
+        self._control_loss = reason
+        try:
+            self.disarm()
+        finally:
+            warn(f"disarmed, since {reason} and 'spikematch disarm' cannot reach this run")
+            self._collect()
+            self._log([Notice(self.status().timestamp_us, "control", f"disarmed, since {reason}")])
+
+    def check_confirmed(self, request: Request) -> None:
+        """An `arm` may carry the count of disarms from the `setup` that its user confirmed."""
+        if request.arguments.get("disarms", self._disarms) != self._disarms:
+            raise SpikematchError("not armed, since it was disarmed while you were asked")
 
     def set_routes(self, routes: Mapping[str, Route]) -> None:
         """Choose what triggers from now on. Uploads are then refused: a name must keep its cell."""
@@ -270,13 +290,18 @@ class Run:
 
     def _open_server(self) -> Server | None:
         try:
-            return Server(self.commands)
+            folder = str(self._journal.folder.path)
+            return Server(self.commands, folder=folder, on_loss=self.lose_control)
         except (SpikematchError, OSError) as error:
             warn(
                 f"status, arm, disarm and upload will not reach this run ({error}); "
                 "give it a SPIKEMATCH_HOME of its own"
             )
             return None
+
+    def _take_arm(self, request: Request) -> dict[str, Any]:
+        self.check_confirmed(request)
+        return self._summary_after(self.arm)
 
     def _summary_after(self, action: Callable[[], None]) -> dict[str, Any]:
         action()
@@ -349,6 +374,7 @@ class Run:
             "units": list(self._plan.unit_names),
             "routes": {name: route.lines for name, route in routes.items()},
             "lent": lent,
+            "disarms": self._disarms,
             "experiment": self.experiment if lent else {},
             "lines": self._platform.lines,
             **dict(zip(("limits", "limit_warnings"), self.limits(), strict=True)),

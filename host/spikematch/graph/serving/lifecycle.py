@@ -37,6 +37,11 @@ class Lifecycle:
         self._run: GraphRun | None = None
         self._running = ExitStack()
         self._arms_at_start, self._sources_ended = arm, False
+        self._control_loss: str | None = None
+
+    @property
+    def folder(self) -> str | None:
+        return str(self._run.folder) if self._run else None
 
     @property
     def run(self) -> GraphRun:
@@ -125,8 +130,18 @@ class Lifecycle:
         if self.graph:
             self.destroy()
 
+    def lose_control(self, reason: str) -> None:
+        """No `spikematch disarm` can reach the server any more, so it disarms for good."""
+        self._control_loss = reason
+        self._arm_no_more()
+        self._log("ERROR", f"the server cannot be armed until it is restarted, since {reason}")
+        if self._run:
+            self._run.lose_control(reason)
+
     def arm(self) -> None:
         run = self.run
+        if self._control_loss:
+            raise SpikematchError(f"not armed, since {self._control_loss}; restart the server")
         self._note_any_fault(run)  # arming clears it
         self._log_limits(run.limits())
         run.arm()

@@ -88,6 +88,7 @@ class GraphServer:
             while not (self._stopping or self._commands.over):
                 if show and pressed:
                     self._press(pressed(), show)
+                self._server.set_folder(self._life.folder)
                 self._server.serve(STEP_S)
                 self._life.step()
 
@@ -128,7 +129,9 @@ class GraphServer:
         names: tuple[str, ...] = "status", "arm", "disarm", "load", "record", "recording"
         names += "setup", "units", "look", "graph", "probe", "states", "set"
         try:
-            self._server = Server(dict.fromkeys(names, self._control), falcon)
+            self._server = Server(
+                dict.fromkeys(names, self._control), falcon, on_loss=self._life.lose_control
+            )
         except (SpikematchError, OSError) as error:
             self._server = Server(None, falcon)
             self._log(
@@ -141,6 +144,7 @@ class GraphServer:
     def _control(self, request: Request) -> dict[str, Any]:
         life = self._life
         if request.command == "arm":
+            life.run.check_confirmed(request)
             life.arm()
         elif request.command == "disarm":
             life.disarm()
