@@ -4,6 +4,7 @@ import json
 import os
 import pty
 import re
+import shutil
 import subprocess
 import sys
 import termios
@@ -252,7 +253,9 @@ def test_arm_holds_for_each_start_until_a_disarm(receiver):
             assert listener.recv(100)
             assert control.status()["armed"]
             client.stop()
-        assert json.loads(spikematch_says("disarm", "--json")) == {
+        idle = json.loads(spikematch_says("disarm", "--json"))
+        assert [(run["folder"], run["armed"]) for run in idle.pop("runs")] == [(None, False)]
+        assert idle == {
             "graph_state": "READY",
             "arms_at_start": False,
             "armed": False,
@@ -269,6 +272,22 @@ def test_arm_holds_for_each_start_until_a_disarm(receiver):
         client.stop()
         client.start()
         assert not client.status()["armed"]
+
+
+def test_a_server_whose_home_is_removed_disarms_for_good(receiver, home):
+    listener, output = receiver
+    with served(graph="events.yaml", arm=True, running=replace(CALM, ttl=output)) as client:
+        client.start()
+        assert listener.recv(100)
+        assert control.status(client.status()["folder"])["armed"]
+        shutil.rmtree(home)
+        until(lambda: not client.status()["armed"])
+        client.stop()
+        client.start()
+        with pytest.raises(SpikematchError, match="restart the server"):
+            client.arm()
+        until(lambda: client.status()["graph"]["processors"]["out"]["packets"] > 2)
+        assert client.status()["pulses"] == 0
 
 
 def test_a_fault_ends_arming_at_start(monkeypatch):
