@@ -171,8 +171,8 @@ def test_a_wire_that_has_died_since_the_upload_hides_its_units(wires, from_ms, l
 def test_sites_that_are_stimulated_together_do_not_double_the_spikes():
     block = analyse(sweeps(lambda *_: spike("A", MS + 20) + spike("A", MS - 3), trials=4))
     kept, sites = Analysed(), {"V4": block.stimuli_us, "SC": block.stimuli_us}
-    for site in sites:
-        kept.add(replace(block, site=site), 0)
+    for name in sites:
+        kept.add(replace(block, site=name), 0)
     assert len(kept.amend(Evidence({"A": block.stimuli_us[:0]}, sites)).all_spikes("A")) == 8
 
 

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import spikeinterface.core as si
 from scipy import signal
 
 from spikematch.collision import Criteria, StimulationSite, judge, read_recording
@@ -176,6 +177,20 @@ def test_a_phy_folder_counts_from_zero_and_its_spikes_on_artefacts_spoil_nothing
     options = LearnOptions(microvolts_per_count=0.25, inverted=True, wires=4)
     evidence = read_recording(tmp_path, stimuli=table, criteria=CRITERIA, options=options)
     assert check(evidence, lab, ("TT1.11", "TT1.12"), 0)["cluster.13"].verdict == "synaptic"
+
+
+@pytest.mark.filterwarnings("ignore:.*(serializable|provenance)")
+def test_spikeinterface_folders_give_the_verdicts(lab, tmp_path):
+    recording = si.NumpyRecording([lab.microvolts.astype("f4")], RATE_HZ)
+    recording.set_channel_gains(1)
+    recording.set_channel_offsets(0)
+    recording.set_channel_groups([0] * 4)
+    recording.save(folder=tmp_path / "r")
+    trains = {int(cell): np.sort(lab.spikes[lab.cells == cell]) for cell in set(lab.cells)}
+    si.NumpySorting.from_unit_dict(trains, RATE_HZ).save(folder=tmp_path / "s")
+    table = write_table(tmp_path / "t.csv", "timestamp_us", times_us(lab.stimuli[:, None], 0))
+    folders = [tmp_path / "r", tmp_path / "s"]
+    check(read_recording(folders, stimuli=table, criteria=CRITERIA), lab, ("TT1.1", "TT1.2"), 0)
 
 
 def test_a_table_of_spikes_is_a_sorting_and_a_pause_does_not_shift_it(lab, tmp_path):

@@ -13,6 +13,7 @@ from spikematch.rig import Electrode, Scene
 from spikematch.rig.brain import Axon, Cell, LiveCell
 from spikematch.rig.brain_recording import BrainRecording
 from spikematch.rig.closed_loop import STEP, SimulatedAnimal
+from spikematch.rig.preparation import Preparation
 from spikematch.rig.troubles import NAMES, Troubles
 
 MS = 32
@@ -154,3 +155,8 @@ def test_troubles_are_written_as_they_are_read(text):
 def test_a_mistaken_trouble_is_explained(text, message):
     with pytest.raises(SpikematchError, match=message):
         Troubles.parse(text)
+
+
+def test_under_saturation_only_a_slow_axon_can_be_judged():
+    brain = Preparation.demo(Troubles.parse("saturation=4ms", 1))
+    assert [unit for unit in brain.cells if not brain.is_obscured(unit)] == ["TT2.1"]

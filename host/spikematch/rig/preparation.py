@@ -121,10 +121,12 @@ class Preparation:
 
     def is_obscured(self, unit: str, line: int = 0) -> bool:
         """Whether a long saturation or a spike-shaped artefact may leave no way to the truth."""
-        cell, latency_us = self.cells[unit], self.truth(unit, line)[1] or 0
-        if "saturation" in self.troubles and latency_us < self.troubles.saturation_us + SETTLED_US:
+        verdict, latency_us = self.truth(unit, line)
+        # Any other verdict denies an axon, whose spike could be under the saturation.
+        axon_us = latency_us if latency_us and verdict == ANTIDROMIC else 0
+        if "saturation" in self.troubles and axon_us < self.troubles.saturation_us + SETTLED_US:
             return True
-        return self.troubles.applied_to(cell, unit).field_us is not None
+        return self.troubles.applied_to(self.cells[unit], unit).field_us is not None
 
     def animal(self, seed: int) -> SimulatedAnimal:
         return SimulatedAnimal(self.scene, self.cells, seed, self.troubles)
