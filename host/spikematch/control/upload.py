@@ -2,13 +2,14 @@
 
 import fcntl
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from spikematch.control.client import NoEngineError, choose_aloud, send
-from spikematch.errors import warn
+from spikematch.control.registry import Entry
+from spikematch.errors import SpikematchError, warn
 from spikematch.home import active_units_path, home
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ def activate(
     none runs, the named platform is loaded instead, to see that it takes them. With `lines`, only
     those units trigger in a running engine, from the same packet on. With `if_disarmed`, an armed
     engine refuses. `run` chooses among several runs, by its folder.
+
+    An engine disarms first if a name that was given a line gets another waveform.
     """
     # Imported here, so that `disarm` does not wait for NumPy to load.
     from spikematch.engine import compile_plan
@@ -56,6 +59,7 @@ def activate(
             save_units(units, draft)
             try:
                 entry = choose_aloud(run, "upload")
+                plan["comparison"] = _compare_with_run(entry, units)
                 reply = send(entry, "load", plan, [image, draft.read_bytes()], timeout_s=TIMEOUT_S)
             except NoEngineError:
                 reply = None
@@ -67,3 +71,23 @@ def activate(
     for message in reply["warnings"] if reply else ():
         warn(message)
     return reply is not None
+
+
+def _compare_with_run(entry: Entry, units: "UnitSet") -> dict[str, Any] | None:
+    """With its units as tracking has left them. Reading them could stall the engine's heartbeat."""
+    from spikematch.runs.history import History
+    from spikematch.units import load_units
+    from spikematch.units.identity import changed_units
+
+    status = send(entry, "status", timeout_s=TIMEOUT_S)
+    folder, uploads = status["folder"], status["uploads"]
+    # With no comparison, the engine takes every name to have changed.
+    with suppress(SpikematchError, OSError, IndexError):
+        tracked = (status["tracking"] or {}).get("updates")
+        old = (
+            History(folder).last_units()
+            if tracked
+            else load_units(Path(folder, uploads[-1]["file"]))
+        )
+        return {"with": [folder, len(uploads)], "changed": changed_units(old, units)}
+    return None

@@ -310,7 +310,7 @@ class GraphRun(Run):
         self._log([Notice(timestamp_us, "state", f"{name} was set to {value}")])
         return {name: value}
 
-    def _swap(self, plan: Plan, units_file: bytes) -> list[str]:
+    def _check_upload(self, plan: Plan) -> None:
         raise SpikematchError("a graph takes its units when it is built; build it again")
 
 

@@ -19,6 +19,7 @@ from spikematch.runs import chapter
 from spikematch.runs.folder import RAW
 from spikematch.runs.following import Follower
 from spikematch.runs.journal import Journal, Units, check_stream
+from spikematch.runs.reassignment import changed_names, find_reassignment, listed
 from spikematch.runs.settings import Settings, to_options
 from spikematch.runs.taps import Subscriber, Taps
 from spikematch.runs.window import Window
@@ -430,23 +431,40 @@ class Run:
     def _take_upload(self, request: Request) -> dict[str, Any]:
         self._check_expected(request)
         lines = request.arguments.pop("lines", None)
+        comparison = request.arguments.pop("comparison", None)
         try:
             image, units_file = request.attachments
             names = tuple(request.arguments["unit_names"])
             plan = Plan(**{**request.arguments, "image": image, "unit_names": names})
         except (ValueError, KeyError, TypeError):
             raise SpikematchError("the engine cannot read this upload; restart the run") from None
+        old, was_armed, warnings = self.settings.triggers, self.status().armed, []
+        in_force, known = [str(self.folder), len(self._journal.uploads)], set(self._plan.unit_names)
+        changed = [name for name in changed_names(comparison, in_force, names) if name in known]
         try:
             with nullcontext() if lines is None else self._rerouting(lines):
-                warnings = self._swap(plan, units_file)
-            return {"warnings": warnings if lines is None else []}
+                self._check_upload(plan)
+                queried = bool(self._platform.further_routes)
+                moved = find_reassignment(changed, old, self.settings.triggers, queried=queried)
+                if moved.chosen:
+                    self.disarm()
+                warnings += self._swap(plan, units_file)
         except (SpikematchError, OSError) as error:
-            raise SpikematchError(f"the running engine keeps its old units: {error}") from None
+            now = ", and is now disarmed" if was_armed and not self.status().armed else ""
+            raise SpikematchError(f"the running engine keeps its old units{now}: {error}") from None
+        for text in (reassigned := moved.warnings(was_armed)):
+            self._log([Notice(self.status().timestamp_us, "identity", text)])
+        if moved.chosen and was_armed:
+            warn(reassigned[0])
+        return {"warnings": reassigned + (warnings if lines is None else [])}
 
-    def _swap(self, plan: Plan, units_file: bytes) -> list[str]:
+    def _check_upload(self, plan: Plan) -> None:
         self._check_free()
         status = self._platform.status()
         check_stream(plan, "the stream", status.channels, status.rate_hz)
+        self._platform.check_lines(self.settings.triggers.routes(plan.unit_names))
+
+    def _swap(self, plan: Plan, units_file: bytes) -> list[str]:
         routes = self.settings.triggers.routes(plan.unit_names)
         self._collect()
         self._log(self._journal.upload(self._platform, plan, units_file))
@@ -454,7 +472,6 @@ class Run:
             self._follower.restart(self.folder / self._journal.uploads[-1]["file"])
         newcomers = sorted(routes.keys() - set(self._plan.unit_names))
         self._plan = plan
-        if status.armed and newcomers:
-            listed = ", ".join(newcomers[:8]) + (", ..." if len(newcomers) > 8 else "")
-            return [f"the run is armed, and these new units now drive line 0: {listed}"]
+        if self.status().armed and newcomers:
+            return [f"the run is armed, and these new units now drive line 0: {listed(newcomers)}"]
         return []
