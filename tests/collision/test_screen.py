@@ -141,3 +141,11 @@ def test_the_guard_must_outlast_the_response():
     rules = GuardRules(LineRules(min_interval_us=200_000))
     with pytest.raises(SpikematchError, match="evoked spike could trigger"):
         Screen(SpikeBench({}, 1), Protocol(), rules, Logbook([], Protocol().sites))
+
+
+def test_a_screen_that_is_armed_as_it_listens_says_that_it_listens():
+    screen = Screen(SpikeBench({}, 1), Protocol(), GuardRules(), Logbook(["A"], Protocol().sites))
+    screen.take([], 10**6)
+    for armed, activity in (False, "disarmed"), (True, "listening"):
+        screen.act(armed)
+        assert screen.activity == activity

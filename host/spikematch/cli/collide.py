@@ -3,7 +3,6 @@
 import json
 import signal
 import time
-from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -12,6 +11,7 @@ from typing import Any
 
 import click
 
+from spikematch.cli import collide_words as words
 from spikematch.cli.brain_options import demo_brain_options, take_brain_options
 from spikematch.cli.collide_demo import DEMO_OPTIONS, DemoBrain, wrong_verdicts
 from spikematch.cli.monitor import Monitor
@@ -20,12 +20,14 @@ from spikematch.cli.run import on_ending_signal, stop_on_signals
 from spikematch.cli.run_options import COUNT, ENGINE, LIVE, make_settings, with_options
 from spikematch.cli.summary import print_limits
 from spikematch.cli.verdict import CRITERIA, make_criteria, print_verdicts
-from spikematch.collision import LiveScreen, Protocol, judge, read_runs, write_report
-from spikematch.collision.folder import SCREEN
+from spikematch.collision import LiveScreen, Protocol, judge, write_report
+from spikematch.collision.folder import SCREEN, read_rules
 from spikematch.collision.report import REPORT, write_tables
-from spikematch.collision.verdict import RANKED, verdicts_to_json
+from spikematch.collision.sources import read_logbook, traced_evidence
+from spikematch.collision.verdict import verdicts_to_json
 from spikematch.errors import SpikematchError, warn
 from spikematch.quantities import format_address
+from spikematch.runs.settings import LIMITS
 
 USUAL = Protocol().to_options()
 
@@ -66,7 +68,7 @@ def take_demo_settings(ctx: click.Context, _: click.Parameter, demo: bool) -> bo
     metavar="DIR",
     is_eager=True,
     callback=take_earlier_settings,
-    help="Go on with this screen, with its units and settings.",
+    help="Go on with this screen, with its units, its settings and what is left of its budget.",
 )
 @click.option("--unit", metavar="NAME", multiple=True, help="Screen only these.")
 @with_options(CRITERIA)
@@ -90,6 +92,8 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
     protocol, chosen = _protocol(given), take_brain_options(given, demo)
     if resume and (given["out"] or demo):
         raise click.UsageError("--resume goes with neither --out nor --demo.")
+    if resume:
+        _keep_line_limits(given, resume)
     with ExitStack() as stack:
         units, brain = given["templates"], None
         if demo:
@@ -105,6 +109,7 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
             resume=bool(resume),
             control=not demo,
             seed=seed,
+            replace_limits=True,
         )
         stop_on_signals(live.run.stop)
         with live:
@@ -113,6 +118,18 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
             _conduct(live, given["arm"], brain)
     on_ending_signal(signal.default_int_handler)
     _conclude(live, as_json, brain)
+
+
+def _keep_line_limits(given: dict[str, Any], screen: Path) -> None:
+    """A limit that is given anew for one line leaves those of the others."""
+    rules = read_rules(screen)
+    for name in (limit.attribute for limit in LIMITS):
+        named = dict(given[f"line_{name}"])
+        given[f"line_{name}"] += tuple(
+            (line, getattr(own, name))
+            for line, own in rules.lines.items()
+            if line not in named and getattr(own, name) != getattr(rules.default, name)
+        )
 
 
 def _protocol(given: dict[str, Any]) -> Protocol:
@@ -136,13 +153,19 @@ def _conduct(live: LiveScreen, armed: bool, brain: DemoBrain | None) -> None:
     listen = format_address(live.run.granted.listen)
     click.echo(f"listening on {listen}, logging to {live.folder}", err=True)
     print_limits(live.run.limits())
+    for text in words.carried_over(live):
+        click.echo(text, err=True)
     if not armed:
         click.echo("disarmed: no stimulus is given until 'spikematch arm'", err=True)
     announced: dict[tuple[str, str], str] = {}
+    warned: set[str] = set()
     heard_s, heard_us = time.monotonic(), 0
-    with Monitor(live.run.summary, partial(_progress, live)) as monitor:
+    with Monitor(live.run.summary, partial(words.progress_line, live)) as monitor:
         while not live.over:
             monitor.observe(live.step())
+            for trouble in set(words.troubles(live)) - warned:
+                warned.add(trouble)
+                warn(trouble)
             for verdict in live.screen.verdicts:
                 pair = verdict.unit, verdict.site
                 done = verdict.finding.test and pair not in live.screen.unfinished
@@ -160,38 +183,45 @@ def _conduct(live: LiveScreen, armed: bool, brain: DemoBrain | None) -> None:
                     live.run.arm()  # a stall of this machine is no reason to end a demo
 
 
-def _progress(live: LiveScreen, summary: dict[str, Any]) -> str:
-    screen = live.screen
-    state = "FAULT" if summary["fault"] else "ARMED" if summary["armed"] else "disarmed"
-    finished = Counter(
-        v.verdict for v in screen.verdicts if (v.unit, v.site) not in screen.unfinished
-    )
-    tally = [f"{finished[kind]} {kind}" for kind in RANKED if finished[kind]]
-    tally += [f"{len(screen.unfinished)} to go"] * bool(screen.unfinished)
-    parts = f"{state} {screen.stimuli} stimuli", ", ".join(tally) or "no verdicts", screen.activity
-    return " | ".join(parts)
-
-
 def _conclude(live: LiveScreen, as_json: bool, brain: DemoBrain | None) -> None:
     """From the folder, so that `verdict` gives the same later."""
-    demo = brain is not None
-    criteria, ended = live.protocol.criteria, live.screen.ended or "it was stopped"
-    evidence = read_runs(live.folder)
+    demo, failure = brain is not None, live.failure
+    criteria, ended = live.protocol.criteria, failure or live.screen.ended or "it was stopped"
+    logbook, tracers = read_logbook(live.folder, criteria)
+    evidence = traced_evidence(logbook, tracers)
     verdicts = judge(evidence, criteria)
-    write_tables(verdicts, criteria, live.folder)
-    facts = {"folder": str(live.folder), "ended": ended, "stimuli": live.screen.stimuli}
+    given, judged = logbook.pulses.total(), len(evidence.all_stimuli)
+    account = words.account(live, given, logbook.unread, judged)
+    facts = {
+        "folder": str(live.folder),
+        "ended": ended,
+        "stimuli": given,
+        "unread": logbook.unread,
+        "unsure": live.limits.unsure,
+        "refusals_by_reason": dict(live.screen.refusals),
+    }
     if as_json:
         click.echo(json.dumps(verdicts_to_json(verdicts, criteria) | facts | {"simulated": demo}))
     else:
         print_verdicts(verdicts)
     note = "The brain and the amplifier were simulated." if demo else live.protocol.strength
     try:
+        write_tables(verdicts, criteria, live.folder)
         write_report(evidence, verdicts, criteria, live.folder / REPORT, note)
-        click.echo(f"{live.screen.stimuli} stimuli; the report is {live.folder / REPORT}", err=True)
+        account += f"; the report is {live.folder / REPORT}"
     except SpikematchError as error:
         warn(f"there is no report: {error}; then run 'spikematch verdict --report'")
+    except OSError as error:
+        warn("the report is not written; 'spikematch verdict --report' makes it later")
+        failure = failure or f"{live.folder} cannot be written ({error.strerror})"
+    click.echo(account, err=True)
+    if failure:
+        raise SpikematchError(
+            f"the screen has ended, since {failure}. What it saved is kept; make room, "
+            f"and {words.how_to_resume(live)}"
+        )
     if ended != "finished":
-        click.echo(f"unfinished, since {ended}; go on with --resume {live.folder}", err=True)
+        click.echo(f"unfinished, since {ended}; {words.how_to_resume(live)}", err=True)
     elif brain and (wrong := wrong_verdicts(verdicts, brain.preparation)):
         raise SpikematchError(f"not every verdict is the simulated truth. {'. '.join(wrong)}")
     elif demo:

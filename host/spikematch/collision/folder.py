@@ -1,19 +1,25 @@
 """A screen's folder is a run folder with more files. `docs/collision.md` describes them."""
 
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import yaml
 
 from spikematch.collision.evidence import Times
 from spikematch.collision.protocol import Protocol
+from spikematch.engine.rules import GuardRules
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.session import leaving_out
 from spikematch.runs import folder
-from spikematch.runs.settings import Settings, to_options
+from spikematch.runs.settings import Settings, from_options, to_options
 from spikematch.tables import read_table
 from spikematch.text import SETTINGS_VERSION, load_yaml, write_atomically
 
 SCREEN, PLANNED, SWEEPS, PART = "screen.yaml", "planned.csv", "sweeps.nrd", "part-{}"
+REQUESTS = "requests.jsonl"
 PLANNED_COLUMNS = "timestamp_us", "kind", "site", "unit", "delay_us", "strength"
 TRIGGER_KEYS = "unit", "no-unit", "line", "delay", "train", "train-period"
 """The options of `run` that a screen sets for itself."""
@@ -25,6 +31,22 @@ def part_folders(path: Path) -> list[Path]:
     while (later := path / PART.format(len(parts) + 1)).is_dir():
         parts.append(later)
     return parts
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Two runs of one screen would each spend what is left of its budget."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise SpikematchError(f"the screen in {path} is still running; stop it first") from None
+        except OSError:
+            pass  # some network file systems have no locks
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def write_screen(path: Path, protocol: Protocol, settings: Settings) -> None:
@@ -43,6 +65,15 @@ def read_protocol(path: Path) -> Protocol | None:
         if options["version"] != str(SETTINGS_VERSION):
             raise SpikematchError(f"{file} has version {options['version']}; upgrade spikematch")
         return Protocol.from_options(options)
+    except (LookupError, TypeError, AttributeError, ValueError):
+        raise SpikematchError(f"{file} is not as the screen left it; restore it") from None
+
+
+def read_rules(path: Path) -> GuardRules:
+    """The limits of the whole screen."""
+    options = load_yaml(file := path / SCREEN, 1 << 20, as_text=True)
+    try:
+        return from_options({"delay": "0", "train": "1", "train-period": "0", **options}).rules
     except (LookupError, TypeError, AttributeError, ValueError):
         raise SpikematchError(f"{file} is not as the screen left it; restore it") from None
 

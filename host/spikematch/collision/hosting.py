@@ -1,17 +1,19 @@
 """Screens within a run that goes on, started and stopped through its control socket."""
 
 import itertools
+import shutil
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any
 
 from spikematch.collision.conductor import Conductor, check_output, new_logbook
+from spikematch.collision.folder import locked
 from spikematch.collision.protocol import Protocol
 from spikematch.collision.screen import check_rules
 from spikematch.control.server import Request
 from spikematch.engine.events import Event, Status
 from spikematch.engine.rules import Route
-from spikematch.errors import SpikematchError
+from spikematch.errors import SpikematchError, warn
 from spikematch.runs import Run
 from spikematch.runs.history import History
 from spikematch.units.file import dump_units
@@ -47,13 +49,17 @@ class ScreenHost:
         conductor, units_text = prepared.result()
         paths = (run.folder / f"screen-{number}" for number in itertools.count(1))
         path = next(each for each in paths if not each.exists())
-        with ExitStack() as stack:
+        with ExitStack() as undo, ExitStack() as stack:
+            path.mkdir()
+            undo.callback(shutil.rmtree, path, ignore_errors=True)
+            stack.enter_context(locked(path))
             run.open_chapter(
                 path, units_text, self._follow, lambda: self._end("the run was stopped")
             )
             stack.callback(run.close_chapter)
             conductor.begin(stack, path, path)
             self._ending, self._conductor = stack.pop_all(), conductor
+            undo.pop_all()
         return {"folder": str(path)}
 
     def _prepare(self, protocol: Protocol) -> tuple[Conductor, str]:
@@ -79,3 +85,5 @@ class ScreenHost:
         if conductor := self._conductor:
             conductor.screen.ended, self._conductor = reason, None
             self._ending.close()
+            if conductor.failure:
+                warn(f"the screen has ended, since {conductor.failure}")

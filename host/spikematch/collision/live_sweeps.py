@@ -14,6 +14,7 @@ from spikematch.collision.evoked.background import BackgroundAnalysis
 from spikematch.collision.logbook import Logbook
 from spikematch.collision.recorded_sweeps import trace_sweeps, units_by_time
 from spikematch.collision.sweeps import BEFORE_US, Sweep, SweepCutter, Timeline
+from spikematch.errors import warn
 from spikematch.neuralynx import packet_counts, packet_timestamps
 from spikematch.neuralynx.header import HEADER_BYTES
 from spikematch.neuralynx.packets import Packets
@@ -49,6 +50,12 @@ class LiveSweeps:
         finally:
             self._recorder.close()
             self._recorder.join()
+
+    @property
+    def error(self) -> str | None:
+        """Why sweeps are no longer saved."""
+        error: str | None = self._recorder.report()["error"]
+        return error
 
     def __call__(self, packets: Packets) -> None:
         self._cutter(packets)
@@ -95,7 +102,10 @@ class LiveSweeps:
 
     def _save(self, packets: Packets) -> None:
         times_us = packet_timestamps(packets)
+        lost = self._recorder.report()["lost"]
         self._recorder(packets[np.searchsorted(times_us, self._saved_us, "right") :])
+        if not lost and self._recorder.report()["lost"]:
+            warn("the disk is too slow for the sweeps, so the report will lack some trials")
         self._saved_us, self._words = max(self._saved_us, int(times_us[-1])), packets.shape[1]
 
     # The rest runs on the analysis's thread.

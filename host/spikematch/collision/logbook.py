@@ -47,6 +47,14 @@ class Logbook:
     def units(self) -> list[str]:
         return list(self._spikes)
 
+    @property
+    def unread(self) -> int:
+        """How many more pulses were given than the amplifier's inputs showed."""
+        given: Counter[str] = Counter()
+        for (_, site), count in self.pulses.items():
+            given[site] += count
+        return sum(max(count - len(self.stimuli[site]), 0) for site, count in given.items())
+
     def begin(self, first_us: int) -> None:
         """A run starts, at this time of its own clock."""
         if self.now_us and first_us + self.shift_us <= self.now_us:

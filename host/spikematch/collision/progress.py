@@ -35,6 +35,8 @@ def describe_progress(
         "activity": screen.activity,
         "ended": screen.ended,
         "stimuli": screen.stimuli,
+        "refusals": dict(screen.refusals),
+        "unread": screen.unread,
         "verdicts": [
             table_cells(each) | {"open": (each.unit, each.site) in screen.unfinished}
             for each in screen.verdicts

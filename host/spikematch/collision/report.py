@@ -106,7 +106,7 @@ def write_report(
         name = re.sub(r"[^\w.-]+|^\W", "_", f"{verdict.unit}-{verdict.site}")[:80]
         name += f"-{index}" * (name.lower() in names)
         names.add(name.lower())
-        (pictures / f"{name}.svg").write_bytes(picture)
+        write_atomically(pictures / f"{name}.svg", picture.decode(), durable=False)
         sections.append(_section(index, verdict, picture))
     write_atomically(path, _page(evidence, verdicts, criteria, note, sections))
 

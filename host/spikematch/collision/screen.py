@@ -3,12 +3,13 @@
 import statistics
 import time
 import typing
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from spikematch.collision.finding import Finding, examine
+from spikematch.collision.limits import ScreenLimits
 from spikematch.collision.logbook import Logbook, event_times_us
 from spikematch.collision.planner import PAIR_GAPS_US, TRAIN_PULSES, Planner, Trial
 from spikematch.collision.protocol import Protocol
@@ -26,6 +27,7 @@ THINKING_S = 0.05
 """The most work between two heartbeats."""
 UNREAD_PULSES = 3
 MAX_BACKLOG = 40
+BUDGET_SPENT = "the guard's pulse budget is spent"
 
 
 class Stimulator(typing.Protocol):
@@ -63,6 +65,11 @@ class Screen:
         self.activity = "waiting for the stream"
         self.ended: str | None = None
         self.analysis: SweepAnalysis | None = None
+        self.limits: ScreenLimits | None = None
+        self.refusals: Counter[str] = Counter()
+        """By reason, in this run."""
+        self.unread = logbook.unread
+        """Pulses that did not show on the amplifier's input, and so are no trials."""
         self._stimulator, self._rules, self._on_trial = stimulator, rules, on_trial
         self._thinking_s = thinking_s
         self._rng = np.random.default_rng(seed)
@@ -70,6 +77,11 @@ class Screen:
         self._findings: dict[tuple[str, str], Finding] = {}
         self._stale: list[tuple[str, str]] | None = None
         self._trial: Trial | None = None
+        self._next: Trial | None = None
+        """Chosen, and waiting for the limits or for its record."""
+        self._recording = False
+        self._over_us = 0
+        """When the last trial can give no more pulses."""
         self._began_us = self._ready_us = self._due_us = self._unsure_us = self._rounds = 0
         self._last_unit = ""
         self._lags_us = deque([FIRST_LAG_US], 9)
@@ -93,6 +105,7 @@ class Screen:
             self._ready_us = self._due_us
             self.activity = "listening"
         if self._unsure_us and now_us > self.now_us:
+            self._over_us = max(self._over_us, now_us + self._unsure_us)
             self._ready_us, self._unsure_us = max(self._ready_us, now_us + self._unsure_us), 0
         self.now_us = now_us
         self.logbook.add(events)
@@ -107,13 +120,23 @@ class Screen:
             self._planner.timeouts[self._trial.unit] += armed
             self._close_trial(now_us)
         if not armed:
-            self.activity = "disarmed"
-        idle = armed and not self._trial and not self.ended and now_us >= self._due_us
+            self.activity, self._next, self._recording = "disarmed", None, False
+        elif self.activity == "disarmed":
+            self.activity = "listening"
+        if not (self._trial or self._recording or self._unsure_us) and now_us >= self._over_us:
+            self.unread = self.logbook.unread
+            if self.limits:
+                self.limits.settle()
+        idle = armed and not (self._trial or self._next or self.ended) and now_us >= self._due_us
         if idle and self._think(now_us) and now_us >= self._ready_us and not self._unsure_us:
-            self._start_trial(now_us)
+            self._choose_trial(now_us)
+        if self._next and not self.ended and self._may_start(self._next):
+            self._start_trial(self._next, now_us)
 
     def _observe(self, event: Event) -> None:
         trial = self._trial
+        if isinstance(event, Refusal):
+            self.refusals[event.reason] += 1
         if isinstance(event, Match) and trial and event.unit == trial.unit:
             self._planner.timeouts[trial.unit] = 0
             if trial.kind == "sham" and event.peak_us > self._ready_us:
@@ -131,14 +154,17 @@ class Screen:
             rest_us = self._rules.of_line(event.line).min_interval_us * self._rng.uniform(1.01, 1.1)
             self._close_trial(event.edge_us + round(rest_us))
             self._due_us = event.edge_us + self.protocol.criteria.longest_latency_us + 2 * MARGIN_US
+            self._over_us = max(self._over_us, self._due_us)
         elif isinstance(event, Refusal) and event.reason == "budget":
             self._close_trial(0)
-            self.ended = "the guard's pulse budget is spent"
+            self.ended = BUDGET_SPENT
         elif isinstance(event, Refusal) and trial and not event.reason.startswith("line_"):
             self._aimed = None
             self._close_trial(event.timestamp_us + RETRY_US)
 
     def _close_trial(self, ready_us: int) -> None:
+        if self._trial:
+            self._over_us = max(self._over_us, self.now_us + RETRY_US)
         if self._trial and self._trial.unit:
             self._stimulator.set_routes({})
             # A spike may have been accepted just now, and its pulse outlasts the route.
@@ -201,7 +227,7 @@ class Screen:
                 "check the wiring, and the INPUT of --site"
             )
 
-    def _start_trial(self, now_us: int) -> None:
+    def _choose_trial(self, now_us: int) -> None:
         self.verdicts = conclude(self._findings.values(), self.protocol.criteria)
         listened_us = now_us - self._began_us
         wishes = {
@@ -215,22 +241,40 @@ class Screen:
             self._closing or not self.analysis,
             trial is None and not self._backlog,
         )
+        spent = self.limits.spent if self.limits else self.stimuli
         if trial is None:
             self.ended, self._stale = "finished" if looked_at_all and settled else None, None
-        elif self.stimuli + trial.pulses > self.protocol.most_stimuli:
+        elif spent + trial.pulses > self.protocol.most_stimuli:
             self.ended = f"the limit of {self.protocol.most_stimuli} stimuli is reached"
+        elif self.limits and not self.limits.affords(trial):
+            self.ended = BUDGET_SPENT
         elif trial.kind == "listen":
             self.activity, self.unfinished = "listening", set()
             self._close_trial(now_us + LISTEN_US)
             self._due_us = self._ready_us
         else:
-            self._trial, self._ready_us, self._last_unit = trial, now_us, trial.unit
-            self.activity = f"{trial.kind} {trial.unit}".strip()
-            lines = (trial.site.line or 0,)
-            if not trial.unit:
-                self._stimulator.stimulate(Route(lines, 0, trial.pulses, trial.delay_us))
-            elif trial.pulses:
-                self._stimulator.set_routes({trial.unit: Route(lines, self._route_delay_us(trial))})
+            self._next = trial
+
+    def _may_start(self, trial: Trial) -> bool:
+        if not self.limits or not trial.pulses:
+            return True
+        if not self._recording:
+            if reason := self.limits.wait(trial):
+                self.activity = reason
+                return False
+            self.limits.record(trial)
+            self._recording = True
+        return self.limits.is_recorded()
+
+    def _start_trial(self, trial: Trial, now_us: int) -> None:
+        self._next, self._recording = None, False
+        self._trial, self._ready_us, self._last_unit = trial, now_us, trial.unit
+        self.activity = f"{trial.kind} {trial.unit}".strip()
+        lines = (trial.site.line or 0,)
+        if not trial.unit:
+            self._stimulator.stimulate(Route(lines, 0, trial.pulses, trial.delay_us))
+        elif trial.pulses:
+            self._stimulator.set_routes({trial.unit: Route(lines, self._route_delay_us(trial))})
 
     def _route_delay_us(self, trial: Trial) -> int:
         return max(trial.delay_us - round(statistics.median(self._lags_us)), 0)

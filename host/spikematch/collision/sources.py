@@ -34,7 +34,10 @@ def read_runs(
     """A screen's folder, or any run's. Without `sites`, they are the screen's, or one a line."""
     protocol = read_protocol(Path(path))
     criteria = criteria or (protocol.criteria if protocol else Criteria())
-    logbook, tracers = read_logbook(Path(path), criteria, sites, stimulator_delay_us)
+    return traced_evidence(*read_logbook(Path(path), criteria, sites, stimulator_delay_us))
+
+
+def traced_evidence(logbook: Logbook, tracers: Sequence[Tracer]) -> Evidence:
     return logbook.evidence(tracer=partial(_traces, tracers) if tracers else None)
 
 

@@ -50,8 +50,9 @@ class Table:
         try:
             while unwritten:
                 unwritten = unwritten[self.file.write(unwritten) :]
-        except OSError:
+        except OSError as error:
             self.file.truncate(self.file.seek(end))
+            error.filename = self.file.name
             raise
 
 

@@ -273,6 +273,15 @@ class Run:
         lent = self.experiment_lines if self._journal.routes is not None else []
         return describe_limits(self.settings.rules, lines + lent)
 
+    @property
+    def facts(self) -> dict[str, Any]:
+        """The start of the summary, to which an experiment may add."""
+        return self._journal.facts
+
+    def discard(self) -> None:
+        """Remove the folder of a run that has ended, since its experiment could not start."""
+        self._journal.folder.discard()
+
     def status(self) -> Status:
         return self._platform.status()
 

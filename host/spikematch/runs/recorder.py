@@ -21,6 +21,11 @@ RESERVE_BYTES = 256 << 20
 """Left free, so that the log of stimuli outlasts the recording."""
 
 
+def check_room(file: Path) -> None:
+    if shutil.disk_usage(file.parent).free < RESERVE_BYTES:
+        raise SpikematchError(f"the disk of {file} is full, but for under {RESERVE_BYTES >> 20} MB")
+
+
 class Recorder:
     """A subscriber. The file must be new, and stays empty until packets come."""
 
@@ -28,7 +33,7 @@ class Recorder:
         """A rate that is not given is measured. With `most_us`, it closes by itself."""
         self.path = path
         self._rate_hz, self._most_us = rate_hz, most_us
-        self._check_room()
+        check_room(path)
         self._files = ExitStack()
         self._descriptor = self._files.enter_context(path.open("xb")).fileno()
         self._writer: RawWriter | None = None
@@ -113,13 +118,7 @@ class Recorder:
             os.fdatasync(self._descriptor)
             os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
             self._unsynced_bytes = 0
-            self._check_room()
-
-    def _check_room(self) -> None:
-        if shutil.disk_usage(self.path.parent).free < RESERVE_BYTES:
-            raise SpikematchError(
-                f"the disk of {self.path} is full, but for under {RESERVE_BYTES >> 20} MB"
-            )
+            check_room(self.path)
 
     def _finish(self) -> None:
         try:

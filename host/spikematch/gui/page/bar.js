@@ -11,10 +11,10 @@ import {
   h,
   refill,
   select,
-  sum,
   toast,
 } from "./dom.js";
 import { call, live, onStatus } from "./link.js";
+import { refusedFigure } from "./refusals.js";
 
 const element = (id) => document.getElementById(id);
 const UNKNOWN =
@@ -162,9 +162,6 @@ function figures(run) {
   const flowing = run.packets && live.packetRate !== 0;
   const rate = run.rate_hz ? `, ${+(run.rate_hz / 1000).toFixed(1)} kHz` : "";
   const stream = flowing ? `${run.channels} ch${rate}` : run.packets ? "stopped" : "waiting";
-  const refusals = Object.entries(run.refusals_by_reason).map(
-    ([reason, n]) => `${reason.replace("_", " ")}: ${n}`,
-  );
   const { median, p99, max } = run.latency_us ?? {};
   return [
     ["Stream", stream, !flowing, run.sender ?? ""],
@@ -175,7 +172,10 @@ function figures(run) {
       `${count(run.invalid)} more were invalid`,
     ],
     ["Pulses", count(run.pulses)],
-    ["Refused", count(sum(Object.values(run.refusals_by_reason))), false, refusals.join("\n")],
+    refusedFigure(run),
+    ...(run.unread_pulses
+      ? [["Not read back", count(run.unread_pulses), true, "The screen’s report leaves them out."]]
+      : []),
     [
       "Latency: median, 99 %",
       median == null ? "–" : `${fixed(median)}, ${fixed(p99)} µs`,

@@ -17,6 +17,7 @@ import {
   table,
 } from "./dom.js";
 import { call, live } from "./link.js";
+import { listRefusals } from "./refusals.js";
 import { trialPlots } from "./trial-plots.js";
 
 const COLUMNS = {
@@ -43,7 +44,13 @@ export function collision(root, life) {
   top.style.maxHeight = "30%";
 
   function showProgress(progress) {
-    const { ended, stimuli, activity, folder, readable, trials } = progress;
+    const { ended, stimuli, activity, folder, readable, trials, refusals = {}, unread } = progress;
+    const refused = listRefusals(refusals).join(", ");
+    const counts = [
+      `${stimuli} stimuli`,
+      unread && `${unread} not read back, and left out of the report`,
+      refused && `refused (${refused})`,
+    ];
     const report = async () => download(fileAddress(await call("report", { path: folder })));
     const state =
       ended === "finished"
@@ -63,7 +70,7 @@ export function collision(root, life) {
       button(ended ? "button.main" : "button", "Download the report", report),
     ]);
     heading.children[0].textContent = state;
-    heading.children[1].textContent = `${stimuli} stimuli${readable ? "" : `. For the report, give the page a --folder that holds ${folder}`}`;
+    heading.children[1].textContent = `${counts.filter(Boolean).join("; ")}${readable ? "" : `. For the report, give the page a --folder that holds ${folder}`}`;
     const rank = (each) => (each.verdict === "antidromic" ? 0 : each["latency ms"] === "-" ? 2 : 1);
     const rows = progress.verdicts.toSorted(
       (a, b) => rank(a) - rank(b) || a.unit.localeCompare(b.unit, "en", { numeric: true }),
