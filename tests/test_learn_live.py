@@ -147,3 +147,13 @@ def test_mistakes_are_refused_before_the_wait(units, cli, tmp_path, arguments, w
     (tmp_path / "old.nrd").write_text("precious")
     assert words in cli("learn", *arguments, ok=False).stderr
     assert (tmp_path / "old.nrd").read_text() == "precious"
+
+
+def test_a_refit_warns_of_a_unit_by_its_own_name(saved, units, monkeypatch):
+    [site] = units.sites
+    names = ["large", "TT1.1", "TT1.2"]
+    renamed = tuple(replace(u, name=name) for u, name in zip(site.units, names, strict=True))
+    monkeypatch.setattr("spikematch.units.unit.FEWEST_SPIKES", 10**6)
+    with pytest.warns(SpikematchWarning) as said:
+        refit_units(replace(units, sites=(replace(site, units=renamed),)), saved.train)
+    assert [str(each.message).partition(" is not fit")[0] for each in said] == names

@@ -23,3 +23,8 @@ def home() -> Path:
 def active_units_path() -> Path:
     """The units that `upload` stored last, which `run` and `replay` use by default."""
     return home() / "active-units.yaml"
+
+
+def no_lines_path() -> Path:
+    """While this empty file exists, no active unit drives line 0 by default."""
+    return home() / "active-units.no-lines"

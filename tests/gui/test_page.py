@@ -105,6 +105,16 @@ def test_learn_choose_a_unit_arm_see_pulses_and_disarm(page):
         assert {(row["unit"], row["line"]) for row in csv.DictReader(file)} == {("TT1.2", "3")}
     assert len(run["uploads"]) == 2
 
+    turn_to(page, "Units")
+    unit_row(page, "TT1.2").click()
+    press(page, "Rename…")
+    page.get_by_label("Name", exact=True).fill("chosen")
+    confirm(page, "Rename")
+    expect(unit_row(page, "chosen")).to_be_visible()
+    press(page, "Upload…")
+    expect(page.get_by_role("dialog").get_by_label("Line of chosen")).to_have_value("3")
+    confirm(page, "Cancel")
+
 
 def test_units_are_merged_split_renamed_dropped_and_bounded(page):
     turn_to(page, "Units")

@@ -193,7 +193,7 @@ def test_lines_change_in_mid_run_and_with_an_upload_and_the_run_still_repeats(li
         calls["upload"](2, {"S0.1": [1]}, False)
     with pytest.raises(SpikematchError, match="armed meanwhile"):
         calls["upload"](2, {"S1.1": [4]})
-    assert not calls["same-cells"]()
+    assert calls["upload-preview"]()["names_in_force"]["first"] == "S0.1"
     assert calls["setup"]()["routes"] == {"S0.1": [2]}
     assert calls["upload"](2, {"S1.1": [4]}, False)
     live.send(later(2))

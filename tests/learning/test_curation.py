@@ -1,12 +1,14 @@
 """Changes by hand, on the sorted spike file of a simulated tetrode."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from spikematch.errors import SpikematchError
 from spikematch.gui.portraits import portrait
 from spikematch.learning import LearnOptions, learn_units
-from spikematch.learning.curation import drafts_of, learn_drafts, units_of
+from spikematch.learning.curation import Draft, drafts_of, learn_drafts, units_of
 from spikematch.learning.sources import gather
 from spikematch.rig import Recording, Scene, save_spikes
 from spikematch.units.file import dump_units
@@ -40,6 +42,28 @@ def test_a_split_undoes_a_merge_and_names_stay_with_their_cells(draft):
     site = parted.finished()
     assert [unit.name for unit in site.units] == ["big", "TT1.5"]
     assert site.competitors[0] is parted.site.units[1].template
+
+
+def test_a_name_never_passes_to_another_unit(draft):
+    merged = draft.merged(["TT1.2", "TT1.3"])
+    assert merged.split("TT1.1").names == ["TT1.1", "TT1.2", "TT1.4"]
+    named = merged.renamed("TT1.2", "TT1.4").renamed("TT1.4", "small")
+    assert named.by_method("envelope").split("TT1.1").names == ["TT1.1", "small", "TT1.5"]
+    assert named.renamed("small", "TT1.2").names == merged.names
+    for taken in "TT1.2", "TT1.3", "TT1.4":
+        with pytest.raises(SpikematchError, match="another unit was called"):
+            named.renamed("TT1.1", taken)
+    undone = draft.split("TT1.1")
+    assert draft.restored(undone, []).split("TT1.2").names[-1] == "TT1.4"
+    assert draft.restored(undone, ["TT1.4"]).split("TT1.2").names[-1] == "TT1.5"
+
+
+def test_the_dial_keeps_a_doubt_that_it_cannot_try(draft):
+    unit = draft.site.units[0]
+    poor = replace(unit, quality=replace(unit.quality, precision=0.43, recall=0.1))
+    bare = Draft(replace(draft.site, units=(poor,)), draft.rate_hz)
+    assert len(poor.quality.doubts) == 2
+    assert bare.tuned(1).site.units[0].quality.doubts == poor.quality.doubts
 
 
 def test_bounds_by_hand_are_tried_and_outlast_other_changes(draft):

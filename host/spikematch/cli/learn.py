@@ -15,7 +15,7 @@ from spikematch.cli.progress import byte_progress
 from spikematch.cli.templates import FILE, NEW_FILE, _is_units_file, upload
 from spikematch.cli.unit_table import show_units
 from spikematch.errors import SpikematchError, warn
-from spikematch.home import active_units_path, home
+from spikematch.home import active_units_path, home, no_lines_path
 from spikematch.learning import LearnOptions, learn_units, refit_units
 from spikematch.learning.refit import ROUNDS
 from spikematch.runs.history import History
@@ -67,7 +67,8 @@ def learn(output: Path | None, plot: Path | None, as_json: bool, **given: Any) -
     if given["activate"]:
         if engine and not old:
             warn("the run's units are replaced by a new sorting, so a name may mean another neuron")
-        running = control.activate(units, run=engine["folder"] if engine else None)
+        run, bare = engine["folder"] if engine else None, bool(old) and no_lines_path().exists()
+        running = control.activate(units, run=run, start_without_lines=bare)
         where = "in the running engine" if running else "for the next run"
         click.echo(f"{made} are active {where}", err=True)
 

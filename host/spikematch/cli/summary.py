@@ -100,6 +100,8 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "units", f"{summary['uploads'][-1]['units']:,}"
         by_unit = summary["matches_by_unit"]
         yield "matches", f"{summary['matches']:,}{_counts(by_unit) if len(by_unit) <= 8 else ''}"
+    for name, doubts in summary.get("not_fit", {}).items():
+        yield "not fit", f"{name} triggers, though {', and '.join(doubts)}"
     yield "pulses", f"{summary['pulses']:,}" + ("" if granted else ", had it been armed")
     yield "refusals", f"{summary['refusals']:,}{_counts(summary['refusals_by_reason'])}"
     if latency := summary["latency_us"]:

@@ -9,6 +9,7 @@ import click
 
 from spikematch.cli.tables import figure, print_table
 from spikematch.units import Quality, UnitSet
+from spikematch.units.fitness import unit_doubts
 from spikematch.units.plot import plot_units
 
 
@@ -19,7 +20,7 @@ def show_units(units: UnitSet, plot: Path | None, as_json: bool) -> None:
     rows: list[dict[str, Any]] = [
         {"name": unit.name, "channels": list(site.channels)}
         | (dataclasses.asdict(unit.quality) if unit.quality else unknown)
-        | {"doubts": unit.quality.doubts if unit.quality else []}
+        | {"doubts": unit_doubts(site, unit)}
         for site in units.sites
         for unit in site.units
     ]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from spikematch.control.client import NoEngineError, choose_aloud, send
 from spikematch.control.registry import Entry
 from spikematch.errors import SpikematchError, warn
-from spikematch.home import active_units_path, home
+from spikematch.home import active_units_path, home, no_lines_path
 
 if TYPE_CHECKING:
     from spikematch.units import UnitSet
@@ -27,6 +27,7 @@ def activate(
     lines: Mapping[str, Sequence[int]] | None = None,
     if_disarmed: bool = False,
     run: str | Path | None = None,
+    start_without_lines: bool = False,
 ) -> bool:
     """Store the active set, and put it in force where an engine runs. Returns whether one ran.
 
@@ -35,18 +36,21 @@ def activate(
     those units trigger in a running engine, from the same packet on. With `if_disarmed`, an armed
     engine refuses. `run` chooses among several runs, by its folder.
 
-    An engine disarms first if a name that was given a line gets another waveform.
+    An engine disarms first if a name that was given a line gets another waveform. With
+    `start_without_lines`, a later run of the active set triggers only on the units that it names.
     """
     # Imported here, so that `disarm` does not wait for NumPy to load.
     from spikematch.engine import compile_plan
     from spikematch.engine.rules import GuardRules
     from spikematch.platforms import open_platform
     from spikematch.units import save_units
+    from spikematch.units.fitness import find_doubts
 
     # Compiling in this process leaves the engine's heartbeat, memory and cores alone.
     compiled = compile_plan(units)
     plan = asdict(compiled)
     image = plan.pop("image")
+    plan["not_fit"] = find_doubts(units)
     if if_disarmed:
         plan["if_disarmed"] = True
     if lines is not None:
@@ -65,7 +69,12 @@ def activate(
                 reply = None
                 with closing(open_platform(platform, GuardRules(), device)) as idle:
                     idle.load(compiled, {})
+            # In this order, so that a kill between the steps gives no unit a line.
+            if start_without_lines:
+                no_lines_path().touch()
             draft.replace(active_units_path())
+            if not start_without_lines:
+                no_lines_path().unlink(missing_ok=True)
         finally:
             draft.unlink(missing_ok=True)
     for message in reply["warnings"] if reply else ():

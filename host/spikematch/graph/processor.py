@@ -1,6 +1,6 @@
 """What every class of processor is made from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -65,6 +65,7 @@ class Processor:
     units: "UnitSet | None" = None
     plan: "Plan | None" = None
     """These two are the matcher's, for the engine to load."""
+    announced_units: Set[str] = frozenset()
 
     def __init__(self, name: str, settings: Mapping[str, Any], paths: Paths) -> None:
         self.name, self.settings, self.paths = name, settings, paths

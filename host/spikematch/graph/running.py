@@ -6,7 +6,7 @@ import shutil
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -238,7 +238,11 @@ class GraphRun(Run):
         return bool(ended) and all(ended) and not any(p.waiting for p in flows.pipes.values())
 
     def limits(self) -> Limits:
-        return self._layout.devices.limits(self.settings.rules)
+        return self._with_doubts(self._layout.devices.limits(self.settings.rules))
+
+    def _triggering(self) -> Collection[str]:
+        processors = self.graph.processors.values() if self.settings.live.ttl else ()
+        return [name for each in processors for name in each.announced_units]
 
     def step(self, timeout_s: float = STEP_S) -> list[Event]:
         events = super().step(timeout_s)

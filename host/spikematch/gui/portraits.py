@@ -14,6 +14,7 @@ from spikematch.learning.examples import CUT_PEAK, RUNS
 from spikematch.learning.fit import Fitter
 from spikematch.learning.shapes import CORE
 from spikematch.units.filters import whiten
+from spikematch.units.fitness import unit_doubts
 from spikematch.units.plot import band_uv
 from spikematch.units.unit import Floats, Unit
 
@@ -31,7 +32,8 @@ def outline(draft: Draft) -> dict[str, Any]:
         "channels": draft.site.channels,
         "units": [
             {"name": unit.name, "dropped": unit.name in draft.dropped}
-            | (asdict(unit.quality) | {"doubts": unit.quality.doubts} if unit.quality else {})
+            | {"doubts": unit_doubts(draft.site, unit)}
+            | (asdict(unit.quality) if unit.quality else {})
             for unit in draft.site.units
         ],
     }

@@ -1,5 +1,6 @@
 """The units that are being worked on. Nothing reaches the engine before `upload`."""
 
+import hashlib
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -15,7 +16,7 @@ from spikematch.errors import SpikematchError
 from spikematch.gui import portraits
 from spikematch.gui.folders import OPENABLE, Folders
 from spikematch.gui.jobs import Jobs
-from spikematch.home import active_units_path, home
+from spikematch.home import active_units_path, home, no_lines_path
 from spikematch.learning import LearnOptions, refit_units
 from spikematch.learning.curation import Draft, drafts_of, learn_drafts, units_of
 from spikematch.learning.refit import ROUNDS
@@ -26,6 +27,7 @@ from spikematch.runs.history import History
 from spikematch.runs.recorder import RESERVE_BYTES
 from spikematch.units import UnitSet, load_units
 from spikematch.units.file import dump_units
+from spikematch.units.identity import unit_changes
 from spikematch.units.unit import FULL_SCALE_UV
 
 UNDO_STEPS, LONGEST_S = 30, 600
@@ -37,9 +39,10 @@ class Workbench:
         self._drafts: list[Draft] = []
         self._origin = ""
         self._kin: object = None
-        """The upload in which each name means the neuron that it means here."""
+        """The upload that the drafts come from. A new sorting has none."""
         self._earlier: list[tuple[list[Draft], str, object]] = []
         self._in_force: tuple[bytes, UnitSet] | None = None
+        self._uploaded_names: set[str] = set()
         self.version = 0
         self.calls: dict[str, Callable[..., Any]] = {
             "in-force": self.describe_in_force,
@@ -50,7 +53,8 @@ class Workbench:
             "edit": self.edit,
             "undo": self.undo,
             "units-file": lambda: dump_units(units_of(self._drafts)),
-            "same-cells": lambda: self._kin is not None and self._kin == _upload_in_force(),
+            "same-cells": self._comes_from_units_in_force,
+            "upload-preview": self.preview_upload,
             "upload": self.upload,
         }
 
@@ -107,21 +111,53 @@ class Workbench:
         with self._changing(version, "Fitting"):
             drafts = list(self._drafts)
             drafts[site] = CHANGES[change](drafts[site], **given)
-            self._replace(drafts, self._origin, None if change == "rename" else self._kin)
+            others = (each for each in drafts if each is not drafts[site])
+            if taken := {n for each in others for n in each.former_names} & {*drafts[site].names}:
+                raise SpikematchError(f"another unit was called {min(taken)}; choose another name")
+            self._replace(drafts, self._origin, self._kin)
 
     def undo(self, version: int) -> None:
         with self._changing(version, "Undoing"):
-            self._drafts, self._origin, self._kin = self._earlier.pop()
+            undone = {each.site.name: each for each in self._drafts}
+            drafts, self._origin, self._kin = self._earlier.pop()
+            self._drafts = [
+                each.restored(undone.get(each.site.name, each), self._uploaded_names)
+                for each in drafts
+            ]
             self.version += 1
+
+    def preview_upload(self) -> dict[str, Any]:
+        """`names_in_force` gives the name of each unit that is in force already, as that neuron."""
+        new, same = units_of(self._drafts), {}
+        if self._comes_from_units_in_force():
+            try:
+                old = self._tracked_units()
+            except SpikematchError:  # the run's folder may lie outside those of the page
+                old = self._units_in_force()
+            now = {name: name for name in new.names}
+            for draft in self._drafts:
+                now |= {was: name for was, name in draft.former_names.items() if name in new.names}
+            pairs = [(name, now[name]) for name in old.names if name in now]
+            changes = zip(pairs, unit_changes(old, new, pairs), strict=True)
+            same = {name: was for (was, name), change in changes if change < 1}
+        bare = len(same) < len(new.names) or no_lines_path().exists()
+        return {"names_in_force": same, "start_without_lines": bare}
 
     def upload(
         self, version: int, lines: Mapping[str, list[int]], if_disarmed: bool = True
     ) -> bool:
         """Returns whether an engine took them."""
         with self._changing(version, "Uploading"):
-            running = control.activate(units_of(self._drafts), lines=lines, if_disarmed=if_disarmed)
+            units, bare = units_of(self._drafts), self.preview_upload()["start_without_lines"]
+            running = control.activate(
+                units, lines=lines, if_disarmed=if_disarmed, start_without_lines=bare
+            )
             self._kin = _upload_in_force()
+            self._uploaded_names |= set(units.names)
         return running
+
+    def _comes_from_units_in_force(self) -> bool:
+        return self._kin is not None and self._kin == _upload_in_force()
 
     @contextmanager
     def _changing(self, version: int, what: str) -> Iterator[None]:
@@ -204,7 +240,8 @@ def _upload_in_force() -> object:
     try:
         status = control.status()
     except control.NoEngineError:
-        return None
+        active = active_units_path()
+        return hashlib.sha256(active.read_bytes()).digest() if active.exists() else None
     return status["folder"], len(status["uploads"])
 
 

@@ -4,8 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from spikematch.errors import SpikematchError, warn
 from spikematch.interchange.boundaries import Entity, read_boundaries
 from spikematch.interchange.hpp_table import read_table
@@ -16,6 +14,7 @@ from spikematch.neuralynx import SpikeFile
 from spikematch.neuralynx.spikes import empty_spikes, plain_name
 from spikematch.recordings.signal import LACKING_RATE, require_facts
 from spikematch.units import Band, EnvelopeSite, Unit
+from spikematch.units.fitness import describe_doubts, unit_doubts
 from spikematch.units.unit import Fir
 
 Imported = tuple[float, list[int], EnvelopeSite | None]
@@ -82,10 +81,9 @@ def _site(
         for cell, band in bands.items()
         if cell in (options.cells or [cell])
     )
-    for unit in units:
-        low, high = unit.template.low_counts, unit.template.high_counts
-        if np.all((low < 0).sum(axis=0) + (high > 0).sum(axis=0) >= options.threshold):
-            warn(f"{unit.name} is not fit to trigger on: a flat line lies within its bounds")
     if not units:
         return None
-    return EnvelopeSite(name, channels, units, filter=view, threshold=options.threshold, **settings)
+    site = EnvelopeSite(name, channels, units, filter=view, threshold=options.threshold, **settings)
+    for text in describe_doubts({u.name: own for u in units if (own := unit_doubts(site, u))}):
+        warn(text)
+    return site

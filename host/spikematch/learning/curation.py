@@ -45,6 +45,8 @@ class Draft:
     dropped: frozenset[str] = frozenset()
     by_hand: Mapping[int, Band] = field(default_factory=dict)
     """Bounds in place of the fitted ones, by the unit's place."""
+    former_names: Mapping[str, str | None] = field(default_factory=dict)
+    """What each is called now, or None. No other unit gets one, since a line would follow it."""
 
     @property
     def method(self) -> str:
@@ -73,8 +75,20 @@ class Draft:
     def renamed(self, name: str, new: str) -> "Draft":
         if new != name and new in self.names:
             raise SpikematchError(f"there is a unit {new} already; choose another name")
+        if self.former_names.get(new, name) != name:
+            raise SpikematchError(f"another unit was called {new} before; choose another name")
         dropped = frozenset(new if each == name else each for each in self.dropped)
-        return replace(self._with_unit(name, name=new), dropped=dropped)
+        former = {old: new if now == name else now for old, now in self.former_names.items()}
+        former = {old: now for old, now in (former | {name: new}).items() if old != new}
+        return replace(self._with_unit(name, name=new), dropped=dropped, former_names=former)
+
+    def restored(self, undone: "Draft", used: Collection[str]) -> "Draft":
+        """After an undo. Those of the undone draft's names that were `used` stay taken."""
+        same = {id(unit.template): unit.name for unit in self.site.units}
+        taken = dict.fromkeys(undone.former_names)
+        taken |= {unit.name: same.get(id(unit.template)) for unit in undone.site.units}
+        kept = {old: now for old, now in taken.items() if old in used and old not in self.names}
+        return replace(self, former_names=kept | dict(self.former_names))
 
     def dropping(self, names: Collection[str], dropped: bool = True) -> "Draft":
         known = {self.names[self._place(name)] for name in names}
@@ -98,7 +112,7 @@ class Draft:
         if len(self.names) == MOST_SITE_UNITS:
             raise SpikematchError(f"an electrode has up to {MOST_SITE_UNITS} units; merge some")
         new = int(cells.max()) + 1
-        while f"{self.site.name}.{new}" in self.names:
+        while f"{self.site.name}.{new}" in (*self.names, *self.former_names):
             new += 1
         cells[leaving] = new
         return self._refitted(cells, self.method)
@@ -175,8 +189,12 @@ class Draft:
                     by_hand[place] = self.by_hand[before]
                     units[place] = replace(units[place], template=by_hand[place])
         site = replace(fresh.site, units=tuple(units))
-        dropped = self.dropped & {unit.name for unit in units}
-        kept = replace(fresh, site=site, dropped=dropped, by_hand=by_hand)
+        left = {unit.name for unit in units}
+        former = {old: now if now in left else None for old, now in self.former_names.items()}
+        former |= dict.fromkeys(set(self.names) - left)
+        kept = replace(
+            fresh, site=site, dropped=self.dropped & left, by_hand=by_hand, former_names=former
+        )
         return kept.tuned(self.setting) if same else kept
 
     def _tallies(self, value: float) -> list[Tally]:
@@ -187,15 +205,14 @@ class Draft:
         return self.rehearsal.tallies(None, **changes)
 
     def _measured(self) -> "Draft":
-        """With no spikes to try, what was once expected no longer holds."""
+        """With no spikes to try, what was once expected no longer holds, but a doubt does."""
         units: list[Unit[Any]] = []
         if self.rehearsal:
             tallies = self._tallies(getattr(self.site, DIALS[self.method][0]))
             for unit, cell, tally in zip(self.site.units, self.fitter.cells, tallies, strict=True):
                 units.append(replace(unit, quality=measure_quality(self.fitter, cell, tally)))
         for unit in () if self.rehearsal else self.site.units:
-            unknown = dict.fromkeys(["precision", "recall", "delay_us"])
-            units.append(replace(unit, quality=unit.quality and replace(unit.quality, **unknown)))
+            units.append(replace(unit, quality=unit.quality and unit.quality.unmeasured()))
         return replace(self, site=replace(self.site, units=tuple(units)))
 
 

@@ -1,6 +1,7 @@
 """From one electrode's examples to a site of units."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from spikematch.learning.options import LearnOptions
 from spikematch.learning.precision import choose_margins
 from spikematch.learning.quality import measure_quality
 from spikematch.learning.rehearsal import Rehearsal, with_margins
+from spikematch.units.fitness import describe_doubts
 from spikematch.units.unit import MOST_SITE_UNITS, AnySite
 
 
@@ -58,17 +60,21 @@ class Lesson:
         return None
 
 
-def finish(rehearsal: Rehearsal, margins: list[float]) -> AnySite:
-    """The site fitted on all its examples, with what the rehearsal says of each unit."""
+def finish(rehearsal: Rehearsal, margins: list[float], names: Sequence[str] = ()) -> AnySite:
+    """The site fitted on all its examples, with what the rehearsal says of each unit.
+
+    `names` take the place of those that come from the cells' numbers.
+    """
     fitter = rehearsal.fitter
     site: Any = fitter.site()
     units = []
-    for unit, cell, tally in zip(
-        with_margins(site, margins), fitter.cells, rehearsal.tallies(margins), strict=True
+    names = names or [unit.name for unit in site.units]
+    for unit, name, cell, tally in zip(
+        with_margins(site, margins), names, fitter.cells, rehearsal.tallies(margins), strict=True
     ):
         quality = measure_quality(fitter, cell, tally)
         if quality.doubts:
-            warn(f"{unit.name} is not fit to trigger on: {', and '.join(quality.doubts)}")
-        units.append(dataclasses.replace(unit, quality=quality))
+            warn(*describe_doubts({name: quality.doubts}))
+        units.append(dataclasses.replace(unit, name=name, quality=quality))
     finished: AnySite = dataclasses.replace(site, units=tuple(units))
     return finished

@@ -81,7 +81,7 @@ class Refit:
     def __init__(self, site: EarlySite, rate_hz: float) -> None:
         self.site = self.old = site
         self.rate_hz = rate_hz
-        self.cells = _cell_numbers(site)
+        self.cells = list(range(1, len(site.units) + 1))
 
     def begin_round(self) -> None:
         self._spotter = Spotter(self.site, self.rate_hz)
@@ -124,7 +124,8 @@ class Refit:
             options = LearnOptions(lookahead=self.old.lookahead, certainty=self.old.certainty)
             fitter = Fitter(examples, [self.cells[place] for place in places], options)
             margins = [units[place].margin for place in places]
-            fitted: Any = finish(Rehearsal(fitter), margins) if last else fitter.site()
+            names = [units[place].name for place in places]
+            fitted: Any = finish(Rehearsal(fitter), margins, names) if last else fitter.site()
             for place, new in zip(places, fitted.units, strict=True):
                 units[place] = dataclasses.replace(
                     new, name=units[place].name, margin=units[place].margin
@@ -178,12 +179,3 @@ class Refit:
                     f"{old.name} now correlates only {correlation:.2f} with its old shape; "
                     "check that it is the same neuron"
                 )
-
-
-def _cell_numbers(site: EarlySite) -> list[int]:
-    """The units' own numbers where they have them, so that warnings name them rightly."""
-    endings = [unit.name.removeprefix(f"{site.name}.") for unit in site.units]
-    numbers = [int(e) if e.isdecimal() and len(e) < 9 else 0 for e in endings]
-    if 0 in numbers or len(set(numbers)) < len(numbers):
-        return list(range(1, len(numbers) + 1))
-    return numbers

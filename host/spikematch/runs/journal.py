@@ -25,6 +25,7 @@ from spikematch.runs.settings import Settings, Triggers, to_options
 from spikematch.text import SETTINGS_VERSION, write_atomically
 from spikematch.tracking.update import Update
 from spikematch.units import UnitSet, load_units, save_units
+from spikematch.units.fitness import Doubts, find_doubts
 
 Units = UnitSet | str | Path | None
 """Units, their file, or None for the active set."""
@@ -67,6 +68,8 @@ class Journal:
         self.refused_by_host = 0
         """Triggers that were dropped before they reached the guard."""
         self.uploads: list[dict[str, Any]] = []
+        self.doubts: Doubts = {}
+        """Of the units in force."""
         self.open_blank = OpenBlank()
         self._updates = self._pulses = 0
         self._sizes: dict[str, float] = {}
@@ -93,6 +96,7 @@ class Journal:
         plan = compile_plan(units, self.facts["arithmetic"])
         platform.load(plan, routes)
         self._note_units(kept, plan, 0)
+        self.doubts = find_doubts(units)
         self._write_settings()
         return units, plan
 
@@ -120,6 +124,7 @@ class Journal:
         if units:
             save_units(units, kept := self.folder.claim(folder.UNITS))
             self._note_units(kept, plan, 0)
+            self.doubts = find_doubts(units)
         return plan
 
     def upload(self, platform: Platform, plan: Plan, units_file: bytes) -> list[Event]:

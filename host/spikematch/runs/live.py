@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -14,6 +14,7 @@ from spikematch.engine.limits import Limits, describe_limits
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
+from spikematch.home import no_lines_path
 from spikematch.platforms import open_platform
 from spikematch.runs import chapter
 from spikematch.runs.folder import RAW
@@ -23,6 +24,7 @@ from spikematch.runs.reassignment import changed_names, find_reassignment, liste
 from spikematch.runs.settings import Settings, to_options
 from spikematch.runs.taps import Subscriber, Taps
 from spikematch.runs.window import Window
+from spikematch.units.fitness import Doubts, describe_doubts
 
 STEP_S = 0.05
 
@@ -106,6 +108,10 @@ class Run:
     def _open(self, stack: ExitStack) -> None:
         """Make the platform and load it. The stack undoes a start that fails."""
         settings = self.settings
+        if self._units is None and settings.triggers.units is None and no_lines_path().exists():
+            named = replace(settings.triggers, units=list(settings.triggers.lines))
+            settings = self.settings = self._journal.settings = replace(settings, triggers=named)
+            warn("the units are a new sorting, so only those of --unit, --line or the page trigger")
         self._platform = open_platform(settings.platform, settings.rules, settings.device)
         stack.callback(self._platform.close)
         units, self._plan = self._journal.prepare(self._platform, self._units)
@@ -271,7 +277,21 @@ class Run:
         routes = self._own_routes() if self._journal.routes is None else self._journal.routes
         lines = [line for route in routes.values() for line in route.lines]
         lent = self.experiment_lines if self._journal.routes is not None else []
-        return describe_limits(self.settings.rules, lines + lent)
+        return self._with_doubts(describe_limits(self.settings.rules, lines + lent))
+
+    def not_fit(self) -> Doubts:
+        """The units that can cause a pulse, and were marked not fit to trigger on."""
+        names = set(self._triggering()) if self._journal.doubts else ()
+        return {name: own for name, own in self._journal.doubts.items() if name in names}
+
+    def _triggering(self) -> Collection[str]:
+        if self._journal.routes is None:
+            return self._own_routes()
+        screened = self.experiment and (self.experiment.get("unit") or self._plan.unit_names)
+        return [*self._journal.routes, *screened]
+
+    def _with_doubts(self, limits: Limits) -> Limits:
+        return Limits(limits.lines, limits.warnings + describe_doubts(self.not_fit()))
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -287,6 +307,7 @@ class Run:
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` would hold now. It still works after the run."""
+        self._journal.facts["not_fit"] = self.not_fit()
         return self._journal.summary(self._platform.status())
 
     def _pause(self, timeout_s: float) -> None:
@@ -337,6 +358,7 @@ class Run:
         file = self._journal.folder.path / RAW
         record = self._taps.recorder(file).report() if self.settings.record else None
         self._journal.facts |= {"record": record, "tap_lost": self._platform.tap_lost}
+        self._journal.facts["not_fit"] = self.not_fit()
         for trouble in self._taps.news(record):
             self._log([Notice(self._platform.status().timestamp_us, "record", trouble)])
 
@@ -383,6 +405,7 @@ class Run:
         return {
             "units": list(self._plan.unit_names),
             "routes": {name: route.lines for name, route in routes.items()},
+            "doubts": self._journal.doubts,
             "lent": lent,
             "disarms": self._disarms,
             "experiment": self.experiment if lent else {},
@@ -441,9 +464,11 @@ class Run:
         self._check_expected(request)
         lines = request.arguments.pop("lines", None)
         comparison = request.arguments.pop("comparison", None)
+        doubts = request.arguments.pop("not_fit", {})
         try:
             image, units_file = request.attachments
             names = tuple(request.arguments["unit_names"])
+            doubts = {name: list(map(str, own)) for name, own in dict(doubts).items()}
             plan = Plan(**{**request.arguments, "image": image, "unit_names": names})
         except (ValueError, KeyError, TypeError):
             raise SpikematchError("the engine cannot read this upload; restart the run") from None
@@ -461,11 +486,13 @@ class Run:
         except (SpikematchError, OSError) as error:
             now = ", and is now disarmed" if was_armed and not self.status().armed else ""
             raise SpikematchError(f"the running engine keeps its old units{now}: {error}") from None
+        self._journal.doubts = doubts
         for text in (reassigned := moved.warnings(was_armed)):
             self._log([Notice(self.status().timestamp_us, "identity", text)])
         if moved.chosen and was_armed:
             warn(reassigned[0])
-        return {"warnings": reassigned + (warnings if lines is None else [])}
+        newcomers = warnings if lines is None else []
+        return {"warnings": reassigned + newcomers + describe_doubts(self.not_fit())}
 
     def _check_upload(self, plan: Plan) -> None:
         self._check_free()

@@ -7,7 +7,7 @@ made, so a UnitSet that exists can be compiled.
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -98,6 +98,12 @@ class Quality:
         if self.violations is not None and self.violations > MOST_VIOLATIONS:
             doubts.append(f"{self.violations:.1%} of its intervals are too short for one neuron")
         return doubts
+
+    def unmeasured(self) -> "Quality":
+        """After a change that cannot be tried. A figure that made it not fit stays."""
+        precision = self.precision if (self.precision or 0) < LEAST_PRECISION else None
+        recall = self.recall if (self.recall or 0) < LEAST_RECALL else None
+        return replace(self, precision=precision, recall=recall, delay_us=None)
 
 
 Template = TypeVar("Template", Shape, Band)

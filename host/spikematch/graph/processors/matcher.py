@@ -28,7 +28,9 @@ class SpikeMatcher(Processor):
         self.units = open_units(self.paths.find(file, "graphs") if file else None)
         self.plan = compile_plan(self.units)
         names = self.plan.unit_names
-        self._chosen = {find(n, names, "there is no unit") for n in self.settings["units"] or names}
+        self.announced_units = {
+            find(n, names, "there is no unit") for n in self.settings["units"] or names
+        }
 
     def build(self, layout: Layout, inputs: Inputs) -> Outputs:
         assert self.plan
@@ -41,6 +43,8 @@ class SpikeMatcher(Processor):
             if stream.name.partition(".")[0] != amplifier.owner:
                 raise SpikematchError(f"it reads raw channels; feed it only from {amplifier.owner}")
         check_stream(self.plan, amplifier.owner, amplifier.channels, amplifier.rate_hz)
-        amplifier.node.own["announced"] = [name in self._chosen for name in names]
-        matches = Stream(EVENT, events=frozenset(self._chosen), wire=amplifier.node.outputs[2])
+        amplifier.node.own["announced"] = [name in self.announced_units for name in names]
+        matches = Stream(
+            EVENT, events=frozenset(self.announced_units), wire=amplifier.node.outputs[2]
+        )
         return {"events": matches}

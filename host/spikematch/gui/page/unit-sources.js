@@ -120,18 +120,28 @@ function lineChoice(name, lines = [], onchange) {
 const linesOf = (value) => (value ? value.split(",").map(Number) : []);
 const routeOf = (setup, name) =>
   Object.hasOwn(setup?.routes ?? {}, name) ? setup.routes[name] : [];
+const doubtsOf = (setup, name) =>
+  Object.hasOwn(setup?.doubts ?? {}, name) &&
+  `${name} is not fit to trigger on: ${setup.doubts[name].join(", and ")}.`;
 
 export async function upload(drafts) {
-  const sameCells = await call("same-cells"),
+  const { names_in_force: before, start_without_lines: bare } = await call("upload-preview"),
     { run } = live.status,
     setup = run && (await call("setup"));
   const kept = drafts.sites.flatMap((site) => site.units).filter((unit) => !unit.dropped);
-  const choices = kept.map(({ name }) => lineChoice(name, sameCells ? routeOf(setup, name) : []));
+  const known = (name) => Object.hasOwn(before, name);
+  const choices = kept.map(({ name }) =>
+    lineChoice(name, known(name) ? routeOf(setup, before[name]) : []),
+  );
+  const cautions = ({ name, doubts }) => [
+    ...(!known(name) && routeOf(setup, name).length ? ["may be another neuron: no line kept"] : []),
+    ...(doubts.length ? [`not fit: ${doubts.join("; ")}`] : []),
+  ];
   const rows = kept.map((unit, n) =>
     h(
       "tr",
       cells([unit.name, percent(unit.precision), run && choices[n]]),
-      h("td.text.caution", unit.doubts?.join("; ")),
+      h("td.text.caution", cautions(unit).join("; ")),
     ),
   );
   const content = [
@@ -139,10 +149,14 @@ export async function upload(drafts) {
       "p",
       run
         ? "They replace the units in force, and the run goes on. Choose which of them trigger."
-        : "No run is going on. The next one will use them.",
+        : `No run is going on. The next one will use them${bare ? ", and starts with no unit on a line" : ""}.`,
     ),
     h(".scroll", table(["Unit", "Right", run && "Triggers", ""], rows)),
-    run?.armed && h("p.caution", "The run is armed, so these lines pulse at once."),
+    run?.armed &&
+      h(
+        "p.caution",
+        "The run is armed, so these lines pulse at once. It disarms if a name that has a line keeps one with a different waveform.",
+      ),
   ];
   if (!(await ask(`Upload ${kept.length} units`, content, "Upload", { danger: !!run?.armed })))
     return;
@@ -157,16 +171,18 @@ export function inForce(life) {
   let rates = [];
 
   async function setLine(name, value) {
-    const { run } = live.status;
+    const { run, setup } = live.status;
     try {
-      const warning = h(
-        "p",
-        `The run is armed, so each spike of ${name} pulses line ${value} at once.`,
-      );
-      if (
+      const doubts = doubtsOf(setup, name);
+      const warnings = [
         run.armed &&
+          h("p", `The run is armed, so each spike of ${name} pulses line ${value} at once.`),
+        doubts && h("p.caution", doubts),
+      ];
+      if (
+        (run.armed || doubts) &&
         value &&
-        !(await ask(`Trigger on ${name}?`, warning, "Trigger", { danger: true }))
+        !(await ask(`Trigger on ${name}?`, warnings, "Trigger", { danger: true }))
       )
         return;
       await call("lines", {
@@ -179,15 +195,17 @@ export function inForce(life) {
   }
 
   life.onStatus(({ run, setup }) => {
-    refill(element, [setup?.units, setup?.routes, setup?.lent], () => {
+    refill(element, [setup?.units, setup?.routes, setup?.lent, setup?.doubts], () => {
       rates = (setup?.units ?? []).map((name) => [name, h("td")]);
       if (!rates.length) return hint(run ? "This run has no units." : "There is no run.");
       const free = setup.commands.includes("lines") && !setup.lent;
       const choice = (name) =>
         free ? lineChoice(name, routeOf(setup, name), (value) => setLine(name, value)) : "–";
+      const label = (name, title = doubtsOf(setup, name)) =>
+        title ? h("td.caution", { title }, `${name} ⚠`) : h("td", name);
       return table(
         ["Unit", "Hz", "Triggers"],
-        rates.map(([name, cell]) => h("tr", h("td", name), cell, h("td", choice(name)))),
+        rates.map(([name, cell]) => h("tr", label(name), cell, h("td", choice(name)))),
       );
     });
     for (const [name, cell] of rates)
