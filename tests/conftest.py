@@ -60,3 +60,11 @@ def firmware(tool, tmp_path_factory):
     for name in "arm-none-eabi-gcc", "qemu-system-arm", "make":
         tool(name)
     return zynq.build(tmp_path_factory.mktemp("firmware"))
+
+
+@pytest.fixture
+def terminal():
+    ours, theirs = os.openpty()
+    yield ours, os.ttyname(theirs)
+    os.close(theirs)
+    os.close(ours)

@@ -47,6 +47,7 @@ class Scenario:
             numbers += line.width_us, line.min_interval_us, *(line.rate_cap or (0, 0))
             numbers.append(NO_BUDGET if line.budget is None else line.budget)
         numbers += rules.max_lateness_us, rules.stream_timeout_us, rules.host_timeout_us
+        numbers.append(line_mask(rules.unstated_lines))
         self.do(lambda: None, "B", *numbers, self.now_ns, write_ns)
 
     def write(self, high, rising):
@@ -165,6 +166,7 @@ line_rules = st.builds(
     min_interval_us=st.just(0) | tens(1, 12),
     rate_cap=st.none() | st.tuples(st.integers(1, 5), tens(5, 60)),
     budget=st.none() | st.integers(0, 20),
+    interval_stated=st.booleans(),
 )
 guard_rules = st.builds(
     GuardRules,
@@ -190,10 +192,18 @@ def play_at_random(scenario, chosen, seed, count):
     def pick(choices):
         return choices[random.integers(len(choices))]
 
+    def burst(route, step_us):
+        for _ in range(lib.SM_RUNAWAY_PULSES + 2):
+            scenario.say("packet")
+            scenario.say("heartbeat")
+            scenario.match(route)
+            scenario.wait(step_us)
+
     weights = {
         lambda: scenario.match(pick(chosen), pick(LATE_US), pick(range(3))): 40,
         lambda: scenario.wait(pick(WAITS_US)): 40,
         lambda: scenario.wait(1000): 0.5,
+        lambda: burst(pick(chosen), pick([50, 1005, 1025])): 0.3,
         lambda: scenario.stall(pick(WAITS_US)): 6,
         lambda: scenario.stall(5000): 0.3,
         lambda: scenario.say("arm"): 8,
@@ -225,6 +235,47 @@ def test_the_guard_equals_its_model_and_keeps_its_promises(bench):
     check()
     possible = {("refusal", name) for code, name in REFUSALS.items() if code}
     assert seen == possible | {("fault", name) for code, name in FAULTS.items() if code}
+
+
+UNSTATED = LineRules(400, 0, interval_stated=False)
+
+
+def pulses_of(bench, line, steps_us, between=lambda scenario, count: None):
+    """The rising edges that the C guard wrote, and its fault."""
+    scenario = Scenario(GuardRules(line))
+    scenario.say("arm")
+    for count, step_us in enumerate(steps_us):
+        between(scenario, count)
+        scenario.match(Route((5,)))
+        scenario.wait(step_us)
+    steps = read_steps(bench(scenario.script))
+    assert steps == scenario.expected
+    return sum(bool(rising) for writes, _, _ in steps for _, _, rising, _ in writes), steps[-1][2][
+        1
+    ]
+
+
+@pytest.mark.parametrize(
+    ("line", "steps_us", "expected"),
+    [
+        (UNSTATED, [1400] * 50, (20, "runaway")),
+        (UNSTATED, [1401] * 50, (50, None)),
+        (UNSTATED, ([500] * 18 + [1401]) * 3, (57, None)),
+        (LineRules(5000, 0, interval_stated=False), [5500] * 50, (20, "runaway")),
+        (LineRules(400, 0), [500] * 50, (50, None)),
+    ],
+)
+def test_a_runaway_is_a_fault_only_where_no_interval_is_stated(bench, line, steps_us, expected):
+    assert pulses_of(bench, line, steps_us) == expected
+
+
+@pytest.mark.parametrize(("count", "expected"), [(10, 20), (25, 40)])
+def test_arming_starts_the_count_again_only_after_a_fault(bench, count, expected):
+    def arm(scenario, now):
+        if now == count:
+            scenario.say("arm")
+
+    assert pulses_of(bench, UNSTATED, [500] * 60, arm) == (expected, "runaway")
 
 
 def test_the_largest_rate_cap_is_exact_as_its_history_wraps(bench):

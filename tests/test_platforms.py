@@ -1,6 +1,6 @@
 """Scenarios that every platform must pass, replayed on the amplifier's clock."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,9 @@ import zynq
 from spikematch import SpikematchError
 from spikematch.engine.events import Match, Notice, Pulse, Refusal
 from spikematch.engine.rules import GuardRules, LineRules, Route
+from spikematch.neuralynx import build_packets
 from spikematch.platforms import LiveOptions, open_platform
+from spikematch.runs.journal import check_stream
 from synthetic import marker_packets, marker_plan, railed_packets
 
 START_US = 1_000_000
@@ -310,6 +312,56 @@ def test_a_stimulus_needs_no_spike_but_obeys_the_guard(make):
     platform.stimulate(Route(lines=(3,)))
     assert platform.feed(packets[200:]) == [Refusal(at(200), "", 3, "min_interval")]
     assert platform.status().matches == 0
+
+
+def test_a_second_stimulus_before_the_next_packet_is_refused(make):
+    platform = make()
+    packets = marker_packets(300)
+    platform.feed(packets[:100])
+    platform.stimulate(Route((1,)))
+    platform.stimulate(Route((1, 2)))
+    assert platform.feed(packets[100:101]) == [
+        Refusal(at(99), "", 1, "line_pending"),
+        Refusal(at(99), "", 2, "line_pending"),
+        Pulse(at(100), "", 1, at(100), 0),
+    ]
+    platform.stimulate(Route((2,)))
+    assert platform.feed(packets[101:]) == [Pulse(at(101), "", 2, at(101), 0)]
+    assert (platform.status().pulses, platform.status().refusals) == (2, 2)
+
+
+def test_a_stimulus_does_not_outlast_a_fault(make):
+    platform = make(stream_timeout_us=1000)
+    packets = marker_packets(300)
+    platform.feed(packets[:10])
+    platform.stimulate(Route((1,)))
+    platform.feed(packets[50:60])
+    assert not platform.status().armed
+    platform.arm()
+    platform.stimulate(Route((2,)))
+    assert [event.line for event in only(Pulse | Refusal, platform.feed(packets[60:]))] == [2]
+
+
+def test_a_runaway_is_stopped_or_its_rules_are_refused(make, request):
+    unstated = LineRules(min_interval_us=0, interval_stated=False)
+    if request.node.callspec.params["make"] == "fabric":
+        with pytest.raises(SpikematchError, match="cannot detect a runaway"):
+            make(unstated)
+        return
+    platform = make(unstated)
+    assert outcomes(platform.feed(marked(*range(100, 1100, 36)))) == ["pulse"] * 20
+    assert platform.status().fault.startswith("runaway: line 0 pulsed 20 times")
+
+
+@pytest.mark.parametrize("block_us", [974, 975, 985, 1015, 1025, 1026])
+def test_the_host_accepts_the_rates_that_the_engine_does(make, block_us):
+    platform = make()
+    times_us = START_US + np.arange(100) * block_us // 32
+    platform.feed(build_packets(times_us, np.zeros((100, 32), np.int32)))
+    status, suits = platform.status(), 975 <= block_us <= 1025
+    assert (status.fault is None) == suits
+    with nullcontext() if suits else pytest.raises(SpikematchError, match="learn them at"):
+        check_stream(marker_plan((0,)), "the stream", status.channels, status.rate_hz)
 
 
 def test_a_stimulus_is_never_queued(make):

@@ -168,10 +168,21 @@ static void ask_for_stimulus(struct sm_engine *engine, const struct sm_command *
 {
     if (!engine->guard.status.armed)
         return;
+    if (engine->stimulus.lines) {
+        sm_guard_refuse(&engine->guard, SM_NO_UNIT, command->route.lines, SM_REFUSAL_LINE_PENDING);
+        return;
+    }
     engine->stimulus = command->route;
     engine->stimulus_cause_us = command->cause_us;
     engine->stimulus_patience_ns = command->duration_us * UINT64_C(1000);
     engine->stimulus_asked_ns = sm_guard_now(&engine->guard);
+}
+
+static void arm(struct sm_engine *engine)
+{
+    if (!engine->guard.status.armed)
+        engine->stimulus.lines = 0; /* it was asked for before a fault */
+    sm_guard_arm(&engine->guard);
 }
 
 static void obey(struct sm_engine *engine, const struct sm_command *command)
@@ -179,7 +190,7 @@ static void obey(struct sm_engine *engine, const struct sm_command *command)
     if (command->kind == SM_COMMAND_LOAD)
         load(engine, &command->program);
     else if (command->kind == SM_COMMAND_ARM)
-        sm_guard_arm(&engine->guard);
+        arm(engine);
     else if (command->kind == SM_COMMAND_DISARM)
         sm_engine_disarm(engine);
     else if (command->kind == SM_COMMAND_BLANK)

@@ -40,6 +40,13 @@ static void refuse(struct sm_guard *guard, const struct sm_trigger *trigger, uin
     sm_ring_push(guard->events, &event);
 }
 
+void sm_guard_refuse(struct sm_guard *guard, uint32_t unit, uint32_t lines, enum sm_refusal reason)
+{
+    struct sm_trigger cause = {.timestamp_us = guard->timestamp_us, .plan = guard->plan,
+                               .unit = unit};
+    refuse(guard, &cause, lines, reason);
+}
+
 static void schedule(struct sm_guard *guard)
 {
     uint64_t due_ns = guard->status.stuck ? guard->retry_ns : SM_NEVER;
@@ -100,6 +107,12 @@ void sm_guard_disarm(struct sm_guard *guard)
         latch(guard, SM_FAULT_OUTPUT_FAILED, guard->status.stuck);
 }
 
+static void forget_rows(struct sm_guard *guard)
+{
+    EACH_LINE(n, guard->rules.unstated)
+        guard->lines[n].in_a_row = 0;
+}
+
 void sm_guard_arm(struct sm_guard *guard)
 {
     sm_guard_heartbeat(guard);
@@ -107,6 +120,7 @@ void sm_guard_arm(struct sm_guard *guard)
         return;
     guard->status.fault = (struct sm_event){0};
     guard->status.armed = 1;
+    forget_rows(guard);
     sm_guard_notice(guard, SM_EVENT_ARMED, 0);
 }
 
@@ -121,6 +135,7 @@ void sm_guard_restart(struct sm_guard *guard)
     cancel_pending(guard);
     EACH_LINE(n, UINT32_MAX)
         guard->lines[n].free_us = 0;
+    forget_rows(guard);
     schedule(guard);
 }
 
@@ -174,12 +189,31 @@ static void hold(struct sm_guard *guard, const struct sm_trigger *trigger)
         guard->lines[n].pending = *trigger;
 }
 
+/* Returns the lines that this edge makes a runaway. The gap is on the amplifier's clock, so that
+ * packets which come in a batch do not look like one, and a replay finds the same. */
+static uint32_t count_rows(struct sm_guard *guard, uint32_t lines, uint64_t edge_us)
+{
+    uint32_t runaways = 0;
+    EACH_LINE(n, lines) {
+        struct sm_line *line = &guard->lines[n];
+        uint64_t high_ns = line->fall_ns - guard->rises_ns[n][(line->pulses - 1) % SM_MAX_RATE_CAP];
+        uint64_t step_us = edge_us - line->edge_us;
+        int follows = step_us <= UINT32_MAX &&
+                      ns((uint32_t)step_us) <= high_ns + ns(SM_RUNAWAY_GAP_US);
+        line->in_a_row = follows ? line->in_a_row + 1 : 1;
+        line->edge_us = edge_us;
+        runaways |= (uint32_t)(line->in_a_row >= SM_RUNAWAY_PULSES) << n;
+    }
+    return runaways;
+}
+
 /* Times count from after the write, so that a slow one shortens no pulse and no interval. A write
  * that failed may still have reached the wire, and is charged like any other. */
 static void account(struct sm_guard *guard, struct sm_trigger trigger, int error, uint64_t since_ns)
 {
     uint32_t lines = trigger.lines;
     uint64_t rose_ns = sm_guard_now(guard);
+    uint32_t runaways = count_rows(guard, lines & guard->rules.unstated, trigger.edge_us);
     EACH_LINE(n, lines) {
         struct sm_line *line = &guard->lines[n];
         const struct sm_line_rules *rules = &guard->rules.lines[n];
@@ -203,6 +237,8 @@ static void account(struct sm_guard *guard, struct sm_trigger trigger, int error
         trigger.edge_us += trigger.period_us;
         hold(guard, &trigger);
     }
+    if (runaways)
+        sm_guard_fault(guard, SM_FAULT_RUNAWAY, (uint32_t)__builtin_ctz(runaways));
 }
 
 static void log_match(struct sm_guard *guard, const struct sm_event *match)

@@ -9,6 +9,9 @@
 
 enum { SM_LINES = 32, SM_MAX_RATE_CAP = 256, SM_MAX_TRAIN = 256 };
 
+/* A runaway: so many pulses in a row, each within this time of the end of the one before. */
+enum { SM_RUNAWAY_PULSES = 20, SM_RUNAWAY_GAP_US = 1000 };
+
 struct sm_line_rules {
     uint32_t width_us, min_interval_us;
     uint32_t cap_pulses, cap_window_us; /* 0 pulses: no cap */
@@ -18,6 +21,7 @@ struct sm_line_rules {
 struct sm_guard_rules {
     struct sm_line_rules lines[SM_LINES];
     uint32_t max_lateness_us, stream_timeout_us, host_timeout_us;
+    uint32_t unstated; /* a mask of the lines with no stated interval, where a runaway is a fault */
 };
 
 /* What a match asks for. A train's period must exceed the width of each of its lines. */
@@ -51,6 +55,8 @@ struct sm_line {
     uint64_t pulses;
     uint64_t free_ns, free_us; /* when the minimum interval ends */
     uint64_t fall_ns;
+    uint64_t edge_us; /* this and the next are kept only where no interval is stated */
+    uint32_t in_a_row;
     struct sm_trigger pending;
 };
 
@@ -82,6 +88,9 @@ void sm_guard_notice(struct sm_guard *guard, enum sm_event_kind kind, uint64_t a
  * kind triggers too, and is not logged itself. */
 void sm_guard_trigger(struct sm_guard *guard, const struct sm_event *match,
                       const struct sm_route *route, uint64_t taken_ns, uint64_t lateness_ns);
+
+/* Log that these lines will not pulse for a cause that never became a trigger. */
+void sm_guard_refuse(struct sm_guard *guard, uint32_t unit, uint32_t lines, enum sm_refusal reason);
 
 /* Bring forward the end of those of these lines that are high. Nothing is ever lengthened. */
 void sm_guard_end_within(struct sm_guard *guard, uint32_t lines, uint32_t width_us);

@@ -2,8 +2,7 @@
 
 enum {
     PAUSE_US = 1000000,
-    REMEMBERED = 64,     /* bits in `arrived` */
-    RATE_TOLERANCE = 40  /* one part in this many; 32556 Hz units still suit a 32 kHz stream */
+    REMEMBERED = 64 /* bits in `arrived` */
 };
 
 static uint32_t periods(uint32_t step_us, uint32_t period_ns)
@@ -88,7 +87,7 @@ enum sm_step sm_stream_advance(struct sm_stream *stream, uint64_t timestamp_us, 
 int sm_stream_rate_differs(const struct sm_stream *stream, uint32_t period_ns)
 {
     uint32_t expected_us = period_ns * SM_STREAM_BLOCK / 1000;
-    uint32_t slack_us = expected_us / RATE_TOLERANCE;
+    uint32_t slack_us = expected_us / SM_RATE_TOLERANCE;
     return stream->block_us &&
            (stream->block_us > expected_us + slack_us || stream->block_us < expected_us - slack_us);
 }

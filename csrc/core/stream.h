@@ -28,7 +28,10 @@ struct sm_stream {
     uint32_t open_block_us, open_block_steps, shortest_step_us, longest_step_us;
 };
 
-enum { SM_STREAM_BLOCK = 32 };
+enum {
+    SM_STREAM_BLOCK = 32,
+    SM_RATE_TOLERANCE = 40 /* one part in this many; 32556 Hz units still suit a 32 kHz stream */
+};
 
 enum sm_step sm_stream_advance(struct sm_stream *stream, uint64_t timestamp_us, uint32_t channels,
                                uint32_t period_ns);

@@ -31,6 +31,9 @@ void sm_stimulator_take(struct sm_processor *processor, const struct sm_input *i
         (lockout_ms && sm_within(now_us, *accepted_us, lockout_ms)))
         return;
     *accepted_us = now_us;
+    if (stimulator->character)
+        *stimulator->character =
+            stimulator->sends_message ? sm_get(processor, SM_STIMULATOR_MESSAGE) : -1;
     uint64_t pulses = guard->status.pulses;
     raise_lines(processor, rising, event->text);
     sm_guard_end_within(guard, action->pulse, stimulator->width_us);

@@ -7,13 +7,15 @@ struct sm_action {
     uint32_t pulse, high, low, toggle;
 };
 
-enum sm_stimulator_state { SM_STIMULATOR_ENABLED, SM_STIMULATOR_LOCKOUT_MS };
+enum sm_stimulator_state { SM_STIMULATOR_ENABLED, SM_STIMULATOR_LOCKOUT_MS, SM_STIMULATOR_MESSAGE };
 
 /* It passes on each event that raised a line. */
 struct sm_stimulator {
     const struct sm_action *actions; /* for each text */
     uint64_t *accepted_us;           /* for each slot */
+    double *character; /* of a text output, which several stimulators may share; or NULL */
     uint32_t width_us;
+    uint32_t sends_message; /* in place of the event's text */
 };
 
 void sm_stimulator_take(struct sm_processor *processor, const struct sm_input *input);

@@ -79,8 +79,8 @@ static int write_byte(int fd, uint8_t byte)
 
 static int write_text(const struct sm_output *output, uint32_t cause)
 {
-    if (output->character)
-        return write_byte(output->fd, (uint8_t)*(const volatile double *)output->character);
+    if (output->character && *output->character >= 0)
+        return write_byte(output->fd, (uint8_t)*output->character);
     const char *text = output->texts + (size_t)cause * SM_TEXT_BYTES;
     return write_bytes(output->fd, text, strnlen(text, SM_TEXT_BYTES));
 }

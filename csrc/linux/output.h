@@ -23,7 +23,7 @@ struct sm_output {
     uint64_t taken_ns, clock_ns; /* for a datagram: the newest packet, and the last look */
     struct sm_output *parts;     /* of a group, until its lines are all given out */
     const char *texts;           /* SM_TEXT_BYTES for each cause, padded with zeros */
-    const double *character;     /* if given, the code to send in place of any text */
+    const double *character;     /* unless absent or negative, the code to send in place of a text */
 };
 
 /* Take up to SM_LINES lines of a chip as outputs, all low. Returns a descriptor, or -errno. */

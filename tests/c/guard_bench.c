@@ -51,6 +51,7 @@ static void begin(void)
     rules.max_lateness_us = number();
     rules.stream_timeout_us = number();
     rules.host_timeout_us = number();
+    rules.unstated = number();
     now_ns = number();
     write_ns = number();
     sm_ring_init(&ring, events, sizeof *events, sizeof events / sizeof *events);

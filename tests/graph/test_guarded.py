@@ -5,10 +5,10 @@ import os
 import select
 import struct
 import time
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from output_rig import GENTLE, read, running
 
 from loopback import udp_socket, until
 from spikematch import SpikematchError
@@ -19,7 +19,6 @@ from spikematch.units import save_units
 from synthetic import MARK, marker_packets, marker_units
 
 START_US = 1_000_000
-GENTLE = {"scheduler": "default", "wait": "block", "listen": ("127.0.0.1", 0)}
 PULSE_A = "{class: DigitalOutput, options: {protocols: {a: {pulse: [0]}}%s}}"
 PATIENT = "guard: {class: Guard, options: {stream timeout: 1 min, host timeout: 1 min}}"
 
@@ -53,36 +52,6 @@ def table(folder, name, *columns):
             ((int(row["timestamp_us"]) - START_US) / 1000, *(row[column] for column in columns))
             for row in csv.DictReader(file)
         ]
-
-
-@contextmanager
-def running(graph, out, arm=True, **options):
-    options = RunOptions(**GENTLE | {"max_lateness_us": 10**7} | options)
-    with GraphRun(graph, options, out, arm=arm, control=False) as run, udp_socket() as sender:
-
-        def send(packets):
-            expected = run.status().packets + len(packets)
-            for packet in packets:
-                sender.sendto(packet, run.granted.listen)
-            until(lambda: run.status().packets == expected)
-
-        run.send = send
-        yield run
-
-
-@pytest.fixture
-def terminal():
-    ours, theirs = os.openpty()
-    yield ours, os.ttyname(theirs)
-    os.close(theirs)
-    os.close(ours)
-
-
-def read(fd, count):
-    data = b""
-    while len(data) < count and select.select([fd], [], [], 20)[0]:
-        data += os.read(fd, 99)
-    return data
 
 
 def test_the_guard_limits_every_output(tmp_path):

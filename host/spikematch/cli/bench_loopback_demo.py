@@ -35,6 +35,7 @@ def run_wired(units: UnitSet, settings: Settings, added_us: int, out: Path) -> P
     loop = ClosedLoop(animal, ("127.0.0.1", 0))
     live = replace(settings.live, ttl=f"udp:{format_address(loop.ttl_address)}")
     run = Run(units, replace(settings, live=live, duration_us=0), out, arm=True, control=False)
+    run.on_limits = lambda limits: None  # its line is simulated
     tapped_us = 0
 
     def note(packets: Packets) -> None:

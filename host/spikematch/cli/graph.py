@@ -47,12 +47,12 @@ def check(file: Path, uris: Any, as_json: bool) -> None:
 
 
 def describe(file: Path, loaded: Graph, as_json: bool, options: RunOptions | None = None) -> None:
-    print_limits(graph_limits(loaded, options))
+    print_limits(limits := graph_limits(loaded, options))
     if as_json:
         classes = {name: type(each).__name__ for name, each in loaded.processors.items()}
         links = [f"{up}={down}" for up, down in loaded.links]
         found = {"processors": classes, "connections": links, "warnings": loaded.warnings}
-        click.echo(json.dumps(found))
+        click.echo(json.dumps(found | limits.as_reply()))
     else:
         click.echo(f"{file}: {len(loaded.processors)} processors, {len(loaded.links)} connections")
 
@@ -94,8 +94,8 @@ def run(file: Path, uris: Any, as_json: bool, **given: Any) -> None:
 def run_graph(loaded: Graph, given: dict[str, Any], fast: bool) -> dict[str, Any]:
     """`fast` replays the recording that is given, or else the graph's own."""
     options = replace(run_options(given), duration_us=given["duration"])
-    print_limits(graph_limits(loaded, options))
     if fast:
+        print_limits(graph_limits(loaded, options))
         return _replay(loaded, given["replay"], options, given["out"])
     return _run_live(loaded, options, given["out"], given["arm"])
 
@@ -126,6 +126,7 @@ def _run_live(loaded: Graph, options: RunOptions, out: Path | None, arm: bool) -
         monitor.say(f"{level.lower()}: {text}")
 
     live = GraphRun(loaded, options, out, arm=arm, log=log)
+    live.show_limits()
     stop_on_signals(live.stop)
     with Monitor(live.summary) as monitor, live:
         monitor.say(f"logging to {live.folder}\ngranted: {describe_granted(vars(live.granted))}")

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
+from spikematch.engine.native import lib
 from spikematch.engine.rules import GuardRules, Route
 
 RETRY_NS = 1_000_000
@@ -39,6 +41,7 @@ class GuardModel:
         self.pending: dict[int, Trigger] = {}
         self.rises_ns: dict[int, list[int]] = {}
         self.last_edge_us: dict[int, int] = {}
+        self.edges_us: dict[int, list[int]] = {}  # since the last arming or restart
         self.watchdogs: dict[str, int] = {}  # fault, and when it falls due
 
     def packet(self) -> None:
@@ -51,6 +54,7 @@ class GuardModel:
         self.heartbeat()
         if not self.armed and not self.stuck:
             self.armed, self.latched = True, None
+            self.edges_us.clear()
             self.log.append(("armed",))
 
     def disarm(self) -> None:
@@ -67,6 +71,7 @@ class GuardModel:
     def restart(self) -> None:
         self._cancel()
         self.last_edge_us.clear()
+        self.edges_us.clear()
 
     def trigger(self, timestamp_us: int, unit: int, route: Route, lateness_ns: int) -> None:
         origin_ns = self.clock() - lateness_ns
@@ -149,6 +154,7 @@ class GuardModel:
         for line in lines:
             self.rises_ns.setdefault(line, []).append(rose_ns)
             self.last_edge_us[line] = trigger.edge_us
+            self.edges_us.setdefault(line, []).append(trigger.edge_us)
         if not written:
             self._refuse(trigger, lines, "output_failed")
             self.fault("output_failed")
@@ -163,6 +169,15 @@ class GuardModel:
                 pulses=trigger.pulses - 1,
             )
             self.pending |= dict.fromkeys(lines, rest)
+        if any(map(self._is_runaway, lines)):
+            self.fault("runaway")
+
+    def _is_runaway(self, line: int) -> bool:
+        rules, row_us = self.rules.of_line(line), self.edges_us[line][-lib.SM_RUNAWAY_PULSES :]
+        if rules.interval_stated or len(row_us) < lib.SM_RUNAWAY_PULSES:
+            return False
+        longest_us = rules.width_us + lib.SM_RUNAWAY_GAP_US
+        return all(later - earlier <= longest_us for earlier, later in pairwise(row_us))
 
     def _fall_ns(self, line: int) -> int:
         return self.rises_ns[line][-1] + 1000 * self.rules.of_line(line).width_us

@@ -1,7 +1,9 @@
 """The limits in force on each line, in words, for whoever is about to arm it."""
 
+import sys
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 from spikematch.engine.rules import GuardRules, LineRules
 from spikematch.quantities import format_duration
@@ -13,6 +15,19 @@ class Limits(NamedTuple):
 
     def __str__(self) -> str:
         return "\n".join([*self.lines, *(f"warning: {each}" for each in self.warnings)])
+
+    def show(self) -> None:
+        """On standard error. A terminal that has gone is no reason to fail."""
+        if self.lines and sys.stderr:
+            with suppress(OSError, ValueError):
+                print(self, file=sys.stderr, flush=True)
+
+    def as_reply(self) -> dict[str, list[str]]:
+        return {"limits": self.lines, "limit_warnings": self.warnings}
+
+    @classmethod
+    def from_reply(cls, reply: Mapping[str, Any]) -> "Limits":
+        return cls(reply.get("limits") or [], reply.get("limit_warnings") or [])
 
 
 def describe_limits(

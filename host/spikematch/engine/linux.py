@@ -42,10 +42,13 @@ class Output:
             "lines": self.lines,
             "parts": ffi.new("struct sm_output[]", [part.fields for part in self.parts]),
             "texts": ffi.new("char[]", texts),
-            "character": ffi.NULL
-            if self.character is None
-            else ffi.from_buffer("double[]", self.character),
+            "character": ffi.NULL if self.character is None else self.character,
         }
+
+
+def text_character() -> Any:
+    """For `Output.character`: it starts at -1, which sends the text itself."""
+    return ffi.new("double *", -1)
 
 
 class OutputHandle:

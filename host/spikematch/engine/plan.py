@@ -13,6 +13,7 @@ from spikematch.engine.early import (
     compile_early,
 )
 from spikematch.engine.native import lib
+from spikematch.engine.rates import sample_period_ns
 from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.units.filters import fir_coefficients, highpass_shift, noise_deviation_uv
 from spikematch.units.unit import AnySite, EarlySite, EnvelopeSite, Floats, UnitSet
@@ -53,7 +54,7 @@ def compile_plan(units: UnitSet, arithmetic: int = ARITHMETIC) -> Plan:
         first_unit += len(site.units)
     channels = 1 + max(max(site.channels) for site in units.sites)
     header = np.zeros((), image.HEADER)
-    header["period_ns"] = round(1e9 / units.rate_hz)
+    header["period_ns"] = sample_period_ns(units.rate_hz)
     header["channels"], header["units"] = channels, first_unit
     header["highpass_shift"] = highpass_shift(units.rate_hz)
     header["jump"], header["surprise"] = _artefact_limits(units)
@@ -64,7 +65,7 @@ def compile_plan(units: UnitSet, arithmetic: int = ARITHMETIC) -> Plan:
 def empty_plan(rate_hz: float) -> Plan:
     """With no units, the engine still follows the stream and guards the outputs."""
     header = np.zeros((), image.HEADER)
-    header["period_ns"], header["jump"] = round(1e9 / rate_hz), lib.SM_UNWATCHED
+    header["period_ns"], header["jump"] = sample_period_ns(rate_hz), lib.SM_UNWATCHED
     return Plan(image.join_image(header, []), (), rate_hz, 0)
 
 

@@ -41,7 +41,7 @@ class LineRules:
     budget: int | None = None
     """Pulses in the whole run."""
     interval_stated: bool = True
-    """False where a graph gives neither an interval nor a lockout."""
+    """False where a graph gives neither an interval nor a lockout. A runaway is then a fault."""
 
     def __post_init__(self) -> None:
         _check_duration("the pulse width", self.width_us, 1, LONGEST_ACTION_US)
@@ -108,6 +108,10 @@ class GuardRules:
 
     def of_line(self, line: int) -> LineRules:
         return self.lines.get(line, self.default)
+
+    @property
+    def unstated_lines(self) -> list[int]:
+        return [line for line in range(LINES) if not self.of_line(line).interval_stated]
 
     def check_route(self, route: Route) -> None:
         """Refuse a train that these rules could never let through as separate pulses."""

@@ -75,7 +75,7 @@ def pack_rules(rules: GuardRules) -> Any:
         for line in map(rules.of_line, range(LINES))
     ]
     timing = rules.max_lateness_us, rules.stream_timeout_us, rules.host_timeout_us
-    return ffi.new("struct sm_guard_rules *", (lines, *timing))
+    return ffi.new("struct sm_guard_rules *", (lines, *timing, line_mask(rules.unstated_lines)))
 
 
 def pack_route(route: Route, rules: GuardRules) -> tuple[int, int, int, int]:
@@ -109,6 +109,12 @@ def describe_fault(event: Any, legend: Legend, rules: GuardRules) -> str:
             )
         case "output_failed":
             return f"output failed: {os.strerror(event.amount)}; check that it is still connected"
+        case "runaway":
+            return (
+                f"runaway: line {event.amount} pulsed {lib.SM_RUNAWAY_PULSES} times in a row, each "
+                f"within {format_duration(lib.SM_RUNAWAY_GAP_US)} of the last, as when a stimulus "
+                "triggers the next; give the Guard a min interval, or 0 if this is meant"
+            )
         case "too_few_channels":
             return (
                 f"too few channels: the stream has {event.amount} and the units need "

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import yaml
 import zmq
 
+from spikematch.engine.limits import Limits
 from spikematch.errors import SpikematchError
 from spikematch.graph.mistakes import GraphError
 from spikematch.graph.serving.keys import public_key, secret_key
@@ -152,6 +153,8 @@ class Client:
         return self._map("graph", "yaml")
 
     def arm(self) -> None:
+        """It prints the limits in force on standard error."""
+        Limits.from_reply(self.status()).show()
         self.request("arm")
 
     def disarm(self) -> None:

@@ -9,6 +9,7 @@ from spikematch.engine.limits import Limits, describe_limits
 from spikematch.engine.linux import Output
 from spikematch.engine.rules import LINES, GuardRules
 from spikematch.errors import SpikematchError
+from spikematch.graph.destinations import same_address, same_output
 from spikematch.platforms.outputs import open_output, open_serial_line
 
 
@@ -18,11 +19,15 @@ class Device:
     """As for --ttl; or PORT:BAUD for one that takes text. None drives nothing."""
     takes_text: bool = False
     character: Any = None
-    """The memory of a state, which is sent in place of each text."""
+    """Where a processor leaves the code to send in place of a text, or -1 for the text."""
     lacking: str = ""
     """Why a live run cannot start."""
     relay: str = ""
     """Where its processor itself sends what has pulsed."""
+    server: tuple[str, int] | None = None
+    """The address of that."""
+    functions: list[int] = field(default_factory=list)
+    """The server's, one for each line."""
     widths_us: dict[int, int] = field(default_factory=dict)
     """The longest time that each line in use may be high."""
     without_lockout: set[int] = field(default_factory=set)
@@ -32,20 +37,44 @@ class Device:
     def lines(self) -> int:
         return max(self.widths_us, default=-1) + 1
 
+    @property
+    def output(self) -> str | None:
+        """As for --ttl."""
+        return f"serial:{self.name}" if self.takes_text else self.name
+
 
 class Devices:
-    def __init__(self, ttl: str | None) -> None:
+    def __init__(self, ttl: str | None, warnings: list[str] | None = None) -> None:
         self.ttl = ttl
+        self._warnings = [] if warnings is None else warnings
         self._devices: dict[Hashable, Device] = {}
 
     def use(self, key: Hashable, device: Device) -> Device:
-        """Processors that give one key share the device and its lines' limits."""
-        known = self._devices.setdefault(key, device)
+        """Processors that give one key, or lead to one place, share a device and its limits."""
+        twin = next((each for each in self._devices.values() if self._same(each, device)), None)
+        known = twin or self._devices.setdefault(key, device)
+        known.functions += [each for each in device.functions if each not in known.functions]
+        known.widths_us |= dict.fromkeys(range(len(known.functions)), 1)
         for line, width_us in device.widths_us.items():
             known.widths_us[line] = max(width_us, known.widths_us.get(line, 0))
         if sum(each.lines for each in self._devices.values()) > LINES:
             raise SpikematchError(f"a graph's outputs can have {LINES} lines in all")
         return known
+
+    def _same(self, known: Device, new: Device) -> bool:
+        if known.server and new.server:
+            return same_address(known.server, new.server, self._warnings)
+        if not (known.output and new.output):
+            return False
+        same = same_output(known.output, new.output, self._warnings)
+        if same and known.takes_text != new.takes_text:
+            raise SpikematchError(
+                f"a SerialOutput and a DigitalOutput both use {known.name}; give each its own port"
+            )
+        return same
+
+    def text_lines(self) -> set[int]:
+        return {self.first_line(each) for each in self._devices.values() if each.takes_text}
 
     def first_line(self, device: Device) -> int:
         devices = list(self._devices.values())
@@ -82,14 +111,13 @@ class Devices:
         return "; ".join(parts) or None
 
     def open(self, texts: list[str], stack: ExitStack) -> Output:
-        parts, ports = [], {}
+        parts = []
         for device in self._devices.values():
             if device.lacking:
                 raise SpikematchError(device.lacking)
             if device.takes_text and device.name:
-                if device.name not in ports:
-                    ports[device.name] = open_serial_line(device.name, 0, stack)
-                parts.append(Output("text", ports[device.name], 1, (), texts, device.character))
+                port = open_serial_line(device.name, 0, stack)
+                parts.append(Output("text", port, 1, (), texts, device.character))
                 continue
             output = open_output(device.name, stack)
             if output.lines < device.lines:

@@ -68,7 +68,8 @@ class Layout:
 
     def __init__(self, graph: "Graph", ttl: str | None = None, *, replay: bool = False) -> None:
         self.graph, self.replay = graph, replay
-        self.schedule, self.devices = Schedule(), Devices(ttl)
+        self.warnings: list[str] = []
+        self.schedule, self.devices = Schedule(), Devices(ttl, self.warnings)
         self.engine_thread = self.thread = self.schedule.threads[0]
         self.amplifier: Amplifier | None = None
         self.rules = GuardRules(LineRules(min_interval_us=0, interval_stated=False))
@@ -79,7 +80,6 @@ class Layout:
         """Every event, with the units' names first."""
         self.streams: dict[tuple[str, str, int], Stream] = {}
         self.threads: dict[str, Thread] = {}
-        self.warnings: list[str] = []
         self.gauges: dict[str, Gauge] = {}
         self._banks: dict[Hashable, Bank] = {}
         self._crossings: dict[tuple[str, Thread], Stream] = {}

@@ -8,6 +8,7 @@ from spikematch.engine.flows import Flows
 from spikematch.engine.linux import working
 from spikematch.engine.plan import Plan, empty_plan
 from spikematch.engine.rules import GuardRules, Route
+from spikematch.errors import SpikematchError
 from spikematch.graph.layout import Layout
 from spikematch.platforms.base import Granted, LiveOptions
 from spikematch.platforms.spp import SoftwarePlatform
@@ -44,6 +45,11 @@ class GraphPlatform(SoftwarePlatform):
     def _load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
         causes = map(as_cell, self.layout.texts)  # a pulse is logged under its event's text
         self._driver.load(plan, routes, replace(plan, unit_names=tuple(causes)))
+
+    def _stimulate(self, route: Route, cause: tuple[int, int]) -> None:
+        if lines := self.layout.devices.text_lines() & set(route.lines):
+            raise SpikematchError(f"line {min(lines)} sends an event's text; choose a TTL line")
+        super()._stimulate(route, cause)
 
     def _start(self, options: LiveOptions) -> Granted:
         for thread in reversed(self.layout.schedule.threads[1:]):

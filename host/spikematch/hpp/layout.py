@@ -10,6 +10,7 @@ import numpy as np
 from spikematch.engine import image
 from spikematch.engine.native import lib
 from spikematch.engine.plan import Plan
+from spikematch.engine.rates import block_range_us
 from spikematch.engine.rules import LINES, GuardRules
 from spikematch.errors import SpikematchError
 from spikematch.hpp import registers as r
@@ -18,7 +19,6 @@ from spikematch.hpp.fields import Record
 Tables = dict[Record, list[int]]
 RouteFields = tuple[int, int, int, int]
 
-RATE_TOLERANCE = 40  # as in csrc/core/stream.c
 WHITENER_CYCLES = 16
 CLOCK_HZ = 100_000_000
 PACKET_CYCLES, JUDGE_CYCLES = 120, 4
@@ -63,15 +63,15 @@ class Layout:
 
     def header(self, tag: int) -> int:
         period_ns = int(self._header["period_ns"])
-        block_us = period_ns * lib.SM_STREAM_BLOCK // 1000
+        shortest_us, longest_us = block_range_us(period_ns)
         steps_us = [us for us in range(512) if (us * 1000 + period_ns // 2) // period_ns == 1]
         return r.HEADER.pack(
             tag=tag,
             period_ns=period_ns,
             shortest_step=steps_us[0],
             longest_step=steps_us[-1],
-            shortest_block=block_us - block_us // RATE_TOLERANCE,
-            longest_block=block_us + block_us // RATE_TOLERANCE,
+            shortest_block=shortest_us,
+            longest_block=longest_us,
             channels=self._header["channels"],
             sites=len(self.tables[r.SITE]),
             early_sites=self._early_sites,

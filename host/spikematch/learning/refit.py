@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.engine.rates import rate_suits
 from spikematch.errors import SpikematchError, warn
 from spikematch.learning.examples import MOST_UNSORTED, Examples, spike_rates
 from spikematch.learning.fit import Fitter
@@ -68,7 +69,7 @@ def _check(units: UnitSet, raw: RawFile) -> None:
     if not any(isinstance(site, EarlySite) for site in units.sites):
         raise SpikematchError("envelopes cannot be refitted; use early units, or give --fresh")
     needed = 1 + max(max(site.channels) for site in units.sites)
-    if needed > raw.channels or abs(raw.rate_hz / units.rate_hz - 1) > 0.025:
+    if needed > raw.channels or not rate_suits(units.rate_hz, raw.rate_hz):
         raise SpikematchError(
             f"the units need {needed} channels at {units.rate_hz:g} Hz, and the stream has "
             f"{raw.channels} at {raw.rate_hz:g} Hz; use units from this rig, or give --fresh"

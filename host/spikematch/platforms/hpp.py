@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spikematch.engine.events import Event, Status
+from spikematch.engine.events import Event, Refusal, Status
 from spikematch.engine.forwarder import FRAME_WORDS, Forwarder
 from spikematch.engine.linux import Output, OutputHandle
 from spikematch.engine.plan import Plan
@@ -30,6 +30,10 @@ TAGS = 1 << r.HEADER.fields["tag"].bits
 
 class HardwarePlatform(ReceivingPlatform):
     def __init__(self, rules: GuardRules, device: str | None) -> None:
+        if rules.unstated_lines:
+            raise SpikematchError(
+                "the fabric cannot detect a runaway; state each line's minimum interval, even 0"
+            )
         super().__init__(rules)
         self.simulated = device == SIMULATOR
         self.fabric = _open_fabric(device)
@@ -40,6 +44,8 @@ class HardwarePlatform(ReceivingPlatform):
         self._forwarder = Forwarder(rules.stream_timeout_us)
         self._legends, self._tag = Legends(), 0
         self._unread: list[Event] = []
+        self._stimulus_after_us: int | None = None
+        self._refused_stimuli = 0
         self._core.meanwhile = partial(_collect, self._core, self._legends, rules, self._unread)
 
     def _load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
@@ -113,11 +119,24 @@ class HardwarePlatform(ReceivingPlatform):
         self._core.blank(BlankingRules(duration_us).after_pulse_us)
 
     def _stimulate(self, route: Route, cause: tuple[int, int]) -> None:
-        self._core.write_tables({r.STIMULUS: [route_entry(pack_route(route, self.rules))]})
+        entry, status = route_entry(pack_route(route, self.rules)), self.status()
+        if not status.armed or not route.lines:
+            return
+        # The fabric holds one stimulus until its next packet, and a second would overwrite it.
+        if status.timestamp_us == self._stimulus_after_us:
+            lines = sorted(set(route.lines))
+            self._core.meanwhile()
+            self._unread += (Refusal(status.timestamp_us, "", n, "line_pending") for n in lines)
+            self._refused_stimuli += len(lines)
+            return
+        self._core.write_tables({r.STIMULUS: [entry]})
         self._command("stimulate")
+        self._stimulus_after_us = self.status().timestamp_us
 
     def arm(self) -> None:
         self._check_open()
+        if not self.status().armed:
+            self._stimulus_after_us = None
         self._command("arm")
 
     def disarm(self) -> None:
@@ -128,6 +147,7 @@ class HardwarePlatform(ReceivingPlatform):
         status, forwarder = self._core.status(), self._forwarder.pointer
         if self.fabric.dma is not None:
             status.sender, status.foreign = forwarder.sender, forwarder.foreign
+        status.guard.refusals += self._refused_stimuli
         return unpack_status(status, self._legends, self.rules)
 
     def close(self) -> None:

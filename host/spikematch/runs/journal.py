@@ -14,6 +14,7 @@ import yaml
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Event, Match, Notice, Pulse, Refusal, Status
 from spikematch.engine.plan import ARITHMETIC, Plan
+from spikematch.engine.rates import rate_suits
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.home import active_units_path
@@ -231,7 +232,7 @@ def check_stream(plan: Plan, stream: str, channels: int, rate_hz: float | None) 
             f"the units need {plan.channels} channels, and {stream} has {channels}; "
             "use units from the same rig"
         )
-    if rate_hz and abs(rate_hz / plan.rate_hz - 1) > 0.01:
+    if rate_hz and not rate_suits(plan.rate_hz, rate_hz):
         raise SpikematchError(
             f"the units were learned at {plan.rate_hz:.0f} Hz, and {stream} runs at "
             f"{rate_hz:.0f} Hz; learn them at that rate"

@@ -62,6 +62,9 @@ class Run:
         self.experiment: dict[str, Any] = {}
         """What an experiment that sets the routes will do, for whoever is asked to arm it."""
         self.experiment_lines: list[int] = []
+        self.on_limits: Callable[[Limits], None] = Limits.show
+        """Is given the limits before arming, unless it has had the same already."""
+        self._shown_limits: Limits | None = None
         self.commands: dict[str, Handler] = {
             "status": lambda _: self.summary(),
             "arm": self._take_arm,
@@ -207,6 +210,7 @@ class Run:
             raise SpikematchError(f"not armed, since {self._control_loss}; start a new run")
         if self.settings.live.ttl is None:
             warn("armed with no --ttl: pulses are logged, and no line moves")
+        self.show_limits()
         self._platform.arm()
 
     def disarm(self) -> None:
@@ -277,7 +281,13 @@ class Run:
         routes = self._own_routes() if self._journal.routes is None else self._journal.routes
         lines = [line for route in routes.values() for line in route.lines]
         lent = self.experiment_lines if self._journal.routes is not None else []
-        return self._with_doubts(describe_limits(self.settings.rules, lines + lent))
+        outputs = dict.fromkeys(lines + lent, self.settings.live.ttl or "")
+        return self._with_doubts(describe_limits(self.settings.rules, lines + lent, outputs))
+
+    def show_limits(self) -> None:
+        if (limits := self.limits()) != self._shown_limits:
+            self._shown_limits = limits
+            self.on_limits(limits)
 
     def not_fit(self) -> Doubts:
         """The units that can cause a pulse, and were marked not fit to trigger on."""
@@ -410,7 +420,7 @@ class Run:
             "disarms": self._disarms,
             "experiment": self.experiment if lent else {},
             "lines": self._platform.lines,
-            **dict(zip(("limits", "limit_warnings"), self.limits(), strict=True)),
+            **self.limits().as_reply(),
             "options": to_options(self.settings, live=True),
             "commands": list(self.commands),
         }

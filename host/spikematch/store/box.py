@@ -9,6 +9,7 @@ from typing import Any
 
 from spikematch.engine.events import Event, Notice, Status
 from spikematch.engine.plan import Plan
+from spikematch.engine.rates import rate_suits
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.neuralynx.packets import Packets
@@ -29,8 +30,6 @@ from spikematch.units import load_units
 
 PASS_S = 0.001
 """Between looks at the engine. Any box's query may be waiting for this one's bins."""
-RATE_TOLERANCE = 1 / 40
-"""Beyond it the engine matches nothing, as in csrc/core/stream.c."""
 QUERY_PATIENCE_S = 5.0
 
 
@@ -149,8 +148,8 @@ class Box(Run):
             )
 
     def _can_match(self, status: Status) -> bool:
-        error = abs(self._plan.rate_hz / (status.rate_hz or self._plan.rate_hz) - 1)
-        return not 0 < status.channels < self._plan.channels and error <= RATE_TOLERANCE
+        suits = not status.rate_hz or rate_suits(self._plan.rate_hz, status.rate_hz)
+        return not 0 < status.channels < self._plan.channels and suits
 
     def _log(self, events: list[Event]) -> None:
         self._coverage.observe(events)

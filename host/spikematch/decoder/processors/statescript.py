@@ -18,6 +18,7 @@ from spikematch.graph.processors.events import ONE, texts_of
 from spikematch.graph.processors.outputs import LOCKOUT, STATES, _Stimulator
 from spikematch.graph.states import shown
 from spikematch.graph.tasks import Packets, PythonProcessor
+from spikematch.quantities import parse_address
 from spikematch.tables import as_cell
 
 HARDWARE = "trodes.hardware"
@@ -51,11 +52,13 @@ class StateScriptOutput(_Stimulator):
         functions, texts = self.settings["functions"], texts_of(inputs["events"])
         if not functions.keys() & set(texts):
             layout.warnings.append(f"{self.name} has no function for {', '.join(texts[:8])}")
-        numbers = sorted(set(functions.values()))
-        relay = f"StateScript functions {', '.join(map(str, numbers))} at {self.address}"
-        device = Device(None, relay=relay, widths_us=dict.fromkeys(range(len(numbers)), 1))
+        server = parse_address(self.address.removeprefix("tcp://"))
+        device = Device(None, server=server, functions=sorted(set(functions.values())))
+        device = layout.devices.use(self.name, device)
+        numbers = device.functions
+        device.relay = f"StateScript functions {', '.join(map(str, numbers))} at {self.address}"
         actions = {text: {"pulse": [numbers.index(each)]} for text, each in functions.items()}
-        pulsed = self._stimulate(layout, inputs, layout.devices.use(self.name, device), actions, 1)
+        pulsed = self._stimulate(layout, inputs, device, actions, 1)
         if not layout.replay:
             _Sender(self).build(layout, {"events": [replace(pulsed, name="pulses")]})
         return {}

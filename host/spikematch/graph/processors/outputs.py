@@ -5,12 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from spikematch.engine.linux import text_character
 from spikematch.engine.rules import LINES, LONGEST_ACTION_US, BlankingRules, GuardRules, LineRules
 from spikematch.engine.schedule import Zeros
 from spikematch.engine.structs import line_mask
 from spikematch.errors import SpikematchError
 from spikematch.graph.devices import Device
 from spikematch.graph.layout import Layout
+from spikematch.graph.mistakes import placed
+from spikematch.graph.names import fold
 from spikematch.graph.options import (
     Option,
     anything,
@@ -20,6 +23,7 @@ from spikematch.graph.options import (
     group,
     indices,
     number,
+    quantity,
     table,
     text,
     whole,
@@ -52,6 +56,23 @@ def _character(typed: Any) -> str:
     return str(typed)
 
 
+def _warn_of_bare_times(processor: Processor, layout: Layout, units: Mapping[str, str]) -> None:
+    """`units` has the unit that each option takes a bare number in."""
+
+    def check(typed: Mapping[Any, Any], prefix: str = "") -> None:
+        for key, value in typed.items():
+            name = fold(prefix + key)
+            if isinstance(value, dict):
+                check(value, f"{name} ")
+            elif name in units and value is not None:
+                amount, unit = quantity(value)
+                if amount and not unit:
+                    problem = f"{name}: {value} has no unit, and is read as {value} {units[name]}"
+                    layout.warnings.append(placed(key, f"{processor.name}: {problem}; add one"))
+
+    check(layout.graph.entries[processor.name].options)
+
+
 class _Stimulator(Processor):
     inputs = MANY
     on_engine_thread = True
@@ -74,7 +95,7 @@ class _Stimulator(Processor):
                 for each in layout.texts
             ]
 
-        if self.settings["lockout period"] is None and not self.cells["lockout period"].value:
+        if self.settings["lockout period"] is None:
             device.without_lockout.update(
                 line
                 for own in actions.values()
@@ -82,7 +103,10 @@ class _Stimulator(Processor):
                 for line in own[kind]
             )
         streams = inputs["events"]
-        fields = {"actions": masks, "accepted_us": Zeros(len(streams)), "width_us": width_us}
+        fields: dict[str, Any] = {"actions": masks, "accepted_us": Zeros(len(streams))}
+        fields["width_us"] = width_us
+        if device.takes_text:
+            fields |= {"character": lambda: device.character, "sends_message": self._sends_message}
         given = events(*(each for each in texts_of(streams) if each in actions))
         [given] = layout.node("stimulator", streams, [given], fields)
         if self._saves:
@@ -92,6 +116,10 @@ class _Stimulator(Processor):
     @property
     def _saves(self) -> bool:
         return bool(self.settings["enable saving"])
+
+    @property
+    def _sends_message(self) -> bool:
+        return bool(self.settings.get("target event"))
 
 
 class DigitalOutput(_Stimulator):
@@ -151,6 +179,7 @@ class DigitalOutput(_Stimulator):
         device = Device(given["device/output"] or layout.devices.ttl)
         if not device.name and self._is_legacy:
             device.lacking = f"{self.name} names an Advantech device; give its lines with --ttl"
+        _warn_of_bare_times(self, layout, {"longest high": "s"})
         held_us = round(given["longest high"] * 1e6)
         for own in self._actions.values():
             for kind, lines in own.items():
@@ -191,12 +220,14 @@ class SerialOutput(_Stimulator):
         self._check_device(parse_serial(self._port)[0])
 
     def build(self, layout: Layout, inputs: Inputs) -> Outputs:
-        device, texts = Device(self._port, True, widths_us={0: 1}), texts_of(inputs["events"])
+        device = Device(self._port, True, text_character(), widths_us={0: 1})
+        texts = texts_of(inputs["events"])
         if target := self.settings["target event"]:
             target_of(self, layout, inputs["events"])
-            device.character, texts = self.cells["message"].memory, [target]
+            texts = [target]
         device = layout.devices.use(self.name, device)
-        self._stimulate(layout, inputs, device, {each: {"pulse": [0]} for each in texts}, 1)
+        # A message has no width, so it never holds the line against another of the same packet.
+        self._stimulate(layout, inputs, device, {each: {"pulse": [0]} for each in texts}, 0)
         return {}
 
 
@@ -225,6 +256,8 @@ class Guard(Processor):
             raise SpikematchError("a graph has one Guard, for all of its outputs")
         layout.guard = self
         self.limit(GuardRules())
+        times = {each.name: "ms" for each in self.options if each.read is _microseconds}
+        _warn_of_bare_times(self, layout, times)
         return {}
 
     def limit(self, rules: GuardRules) -> GuardRules:

@@ -92,6 +92,7 @@ class Lifecycle:
             run = GraphRun(
                 graph, options, place.base, arm=self._arms_at_start, control=False, log=self._log
             )
+            run.on_limits = self._log_limits
             self._running.enter_context(run)
         except Exception:
             self._become_ready()
@@ -102,9 +103,7 @@ class Lifecycle:
         except OSError as error:
             self._log("WARNING", f"the links to the last run are not made: {error.strerror}")
         self._log("INFO", f"the {'test ' if test else ''}run's folder is {place.base}")
-        if self._arms_at_start:
-            self._log_limits(run.limits())
-        else:
+        if not self._arms_at_start:
             self._log("WARNING", "disarmed: no line moves until 'arm'")
         self._enter("PROCESSING")
 
@@ -143,7 +142,6 @@ class Lifecycle:
         if self._control_loss:
             raise SpikematchError(f"not armed, since {self._control_loss}; restart the server")
         self._note_any_fault(run)  # arming clears it
-        self._log_limits(run.limits())
         run.arm()
 
     def disarm(self) -> None:
@@ -152,7 +150,8 @@ class Lifecycle:
             self._run.disarm()
 
     def status(self) -> dict[str, Any]:
-        summary = self._run.summary() if self._run else {"armed": False}
+        summary: dict[str, Any] = self._run.summary() if self._run else {"armed": False}
+        summary |= self._run.limits().as_reply() if self._run else {}
         return {"graph_state": self.state, "arms_at_start": self._arms_at_start, **summary}
 
     def _end(self, cause: Exception | None) -> None:
