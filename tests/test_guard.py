@@ -203,7 +203,7 @@ def play_at_random(scenario, chosen, seed, count):
         lambda: scenario.match(pick(chosen), pick(LATE_US), pick(range(3))): 40,
         lambda: scenario.wait(pick(WAITS_US)): 40,
         lambda: scenario.wait(1000): 0.5,
-        lambda: burst(pick(chosen), pick([50, 1005, 1025])): 0.3,
+        lambda: burst(pick(chosen), pick([50, 1505, 1525])): 0.3,
         lambda: scenario.stall(pick(WAITS_US)): 6,
         lambda: scenario.stall(5000): 0.3,
         lambda: scenario.say("arm"): 8,
@@ -250,17 +250,16 @@ def pulses_of(bench, line, steps_us, between=lambda scenario, count: None):
         scenario.wait(step_us)
     steps = read_steps(bench(scenario.script))
     assert steps == scenario.expected
-    return sum(bool(rising) for writes, _, _ in steps for _, _, rising, _ in writes), steps[-1][2][
-        1
-    ]
+    _, _, (_, fault, _) = steps[-1]
+    return sum(bool(rising) for writes, _, _ in steps for _, _, rising, _ in writes), fault
 
 
 @pytest.mark.parametrize(
     ("line", "steps_us", "expected"),
     [
-        (UNSTATED, [1400] * 50, (20, "runaway")),
-        (UNSTATED, [1401] * 50, (50, None)),
-        (UNSTATED, ([500] * 18 + [1401]) * 3, (57, None)),
+        (UNSTATED, [1900] * 50, (20, "runaway")),
+        (UNSTATED, [1901] * 50, (50, None)),
+        (UNSTATED, ([500] * 18 + [1901]) * 3, (57, None)),
         (LineRules(5000, 0, interval_stated=False), [5500] * 50, (20, "runaway")),
         (LineRules(400, 0), [500] * 50, (50, None)),
     ],

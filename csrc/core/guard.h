@@ -10,7 +10,7 @@
 enum { SM_LINES = 32, SM_MAX_RATE_CAP = 256, SM_MAX_TRAIN = 256 };
 
 /* A runaway: so many pulses in a row, each within this time of the end of the one before. */
-enum { SM_RUNAWAY_PULSES = 20, SM_RUNAWAY_GAP_US = 1000 };
+enum { SM_RUNAWAY_PULSES = 20, SM_RUNAWAY_GAP_US = 1500 };
 
 struct sm_line_rules {
     uint32_t width_us, min_interval_us;

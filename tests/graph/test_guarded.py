@@ -8,9 +8,9 @@ import time
 
 import numpy as np
 import pytest
-from output_rig import GENTLE, read, running
 
 from loopback import udp_socket, until
+from output_rig import GENTLE, read, running
 from spikematch import SpikematchError
 from spikematch.engine.events import Pulse
 from spikematch.graph import GraphRun, RunOptions, parse_graph, replay_graph

@@ -3,9 +3,9 @@
 import select
 
 import pytest
-from output_rig import read, running
 
 from loopback import udp_socket
+from output_rig import read, running
 from spikematch import SpikematchError
 from spikematch.engine.limits import describe_limits
 from spikematch.engine.rules import GuardRules, LineRules, Route
@@ -83,7 +83,8 @@ def send_marks(run, count, step):
     [
         ("", "", 16, 20),
         ("budget: 99", "", 16, 20),
-        ("", "", 40, 30),
+        ("", "", 48, 20),
+        ("", "", 50, 30),
         ("min interval: 0", "", 16, 30),
         ("", "lockout period: 0", 16, 30),
     ],

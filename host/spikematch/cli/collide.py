@@ -112,6 +112,7 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
             replace_limits=True,
         )
         stop_on_signals(live.run.stop)
+        live.run.on_limits = lambda limits: None  # they follow the address
         with live:
             if brain:
                 brain.start(live.run.granted.listen)

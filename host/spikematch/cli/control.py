@@ -1,14 +1,14 @@
 """`status`, `arm`, `disarm` and `state`: commands for an engine that is running."""
 
 import json
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import asdict
 
 import click
 
 from spikematch import control
 from spikematch.cli.options import Command
-from spikematch.cli.summary import print_limits, print_summary
+from spikematch.cli.summary import print_summary
 from spikematch.control.client import IdleError, request
 
 run_option = click.option(
@@ -61,11 +61,6 @@ def status(run: str | None, as_json: bool, platform: str, device: str | None) ->
 @run_option
 def arm(run: str | None, as_json: bool, platform: str, device: str | None) -> None:
     """Clear a fault of the running engine, and allow pulses."""
-    from spikematch.engine.limits import Limits
-
-    with suppress(control.NoEngineError):
-        setup = request("setup", run=run)
-        print_limits(Limits(setup.get("limits", []), setup.get("limit_warnings", [])))
     ask("arm", as_json, platform, device, run=run)
 
 

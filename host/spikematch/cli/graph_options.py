@@ -23,9 +23,7 @@ RUNNING = [
     click.option("--cpu", type=COUNT, help="Pin the engine's thread to this core."),
     click.option("--scheduler", type=choice(["fifo", "rr", "default"]), help="Of that thread."),
     click.option("--wait", type=choice(["auto", "spin", "block"]), help="How it waits."),
-    click.option(
-        "--min-interval", type=DURATION, help="Between a line's pulses.  [default: none]"
-    ),
+    click.option("--min-interval", type=DURATION, help="Between a line's pulses.  [default: none]"),
     click.option("--max-lateness", type=DURATION, help="A later trigger is dropped."),
 ]
 

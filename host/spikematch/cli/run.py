@@ -88,6 +88,7 @@ def _refuse_changes(given: dict[str, Any], like: Path) -> None:
 def watch(live: runs.Run, note: str) -> None:
     """Start a run, and show its progress until it ends."""
     stop_on_signals(live.stop)
+    live.on_limits = lambda limits: None  # they follow the address
     with live:
         click.echo(
             f"listening on {format_address(live.granted.listen)}, logging to {live.folder}\n"

@@ -76,6 +76,8 @@ class LiveScreen:
             if not self._resumed:
                 lock.enter_context(folder.locked(self.folder))
             self._conductor.begin(stack, self.folder, self.run.folder)
+            if self.run.status().armed:
+                self.run.show_limits()  # it had no lines when it was armed
             self._stack = stack.pop_all()
             undo.pop_all()
         return self

@@ -44,8 +44,12 @@ def status(run: str | Path | None = None, *, timeout_s: float = TIMEOUT_S) -> di
 
 
 def arm(run: str | Path | None = None) -> dict[str, Any]:
-    """Clear a latched fault and allow pulses. Returns the status, once that is in force."""
-    return send(choose_aloud(run, "arm"), "arm")
+    """Clear a latched fault, allow pulses and print the limits. Returns the status, once armed."""
+    from spikematch.engine.limits import Limits  # here, so that `disarm` need not load the engine
+
+    reply = send(choose_aloud(run, "arm"), "arm")
+    Limits.from_reply(reply).show()
+    return reply
 
 
 def disarm() -> dict[str, Any]:

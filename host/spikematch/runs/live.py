@@ -342,7 +342,7 @@ class Run:
 
     def _take_arm(self, request: Request) -> dict[str, Any]:
         self.check_confirmed(request)
-        return self._summary_after(self.arm)
+        return self._summary_after(self.arm) | self.limits().as_reply()
 
     def _summary_after(self, action: Callable[[], None]) -> dict[str, Any]:
         action()

@@ -26,8 +26,10 @@ def test_our_client_steers_and_follows_the_log():
         lines = client.log("state", "info", timeout_s=PATIENCE_S)
         client.build_file("events.yaml")
         client.update({"both": True, "out": {"lockout period": 3}})
-        assert [next(lines).text for _ in range(4)] == [
-            *("CONSTRUCTING", "PREPARING", "READY"),
+        assert [next(lines).text for _ in range(5)] == [
+            *("CONSTRUCTING", "PREPARING"),
+            "line 0: width 400us, min interval none, rate cap none, budget none",
+            "READY",
             "sink1: tickle is True",
         ]
         asked = {"both": None, "out": {"lockout period": None}}
