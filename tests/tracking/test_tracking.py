@@ -1,12 +1,13 @@
 import json
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from live_run import column, rows, until
-from spikematch import SpikematchError, runs
+from spikematch import SpikematchError, control, runs
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match, Notice
 from spikematch.learning import LearnOptions, learn_units
@@ -227,3 +228,18 @@ def test_a_tracked_live_run_is_repeated_exactly(units, tmp_path):
     (run.folder / "tracking.jsonl").write_text(log[: len(log) - 100])
     with pytest.raises(SpikematchError, match=f"line {len(lines)} of .* damaged"):
         runs.repeat(run.folder, tmp_path / "cut")
+
+
+@pytest.mark.filterwarnings("ignore:armed with no --ttl")
+def test_a_tracked_run_stays_armed_through_its_updates_and_their_upload(units, tmp_path):
+    packets = np.concatenate(list(seconds(SCENE.drifting(-3), 1.5).blocks()))
+    chosen = runs.Triggers(["TT1.1"])
+    with SteppedRun(units, tmp_path / "run", track=True, triggers=chosen) as run:
+        run.arm()
+        run.send(packets)
+        until(lambda: run.step(0) is None or run.summary()["tracking"]["updates"])
+        with ThreadPoolExecutor() as pool:
+            uploading = pool.submit(control.activate, History(run.folder).last_units())
+            until(lambda: run.step(0) is None or uploading.done())
+        assert uploading.result()
+        assert run.status().armed
