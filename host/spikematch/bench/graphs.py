@@ -37,7 +37,7 @@ def _graph(channel_map: dict[str, Any], middle: dict[str, Any], rules: list[str]
         "source": ("NlxReader", {"channelmap": channel_map}),
         **middle,
         "ttl": ("DigitalOutput", {"pulse width": 200, "protocols": {"edge": {"pulse": [0]}}}),
-        "guard": ("Guard", {"stream timeout": "10 s"}),
+        "guard": ("Guard", {"min interval": "0", "stream timeout": "10 s"}),
     }
     entries = {name: {"class": kind, "options": own} for name, (kind, own) in processors.items()}
     return {"processors": entries, "connections": rules}
