@@ -191,3 +191,11 @@ def test_one_statescript_function_has_one_line():
 
     graph = graph_of(p=script("127.0.0.1", 7), q=script("localhost", 7), r=script("localhost", 2))
     assert len(graph_limits(graph).lines) == 2
+
+
+@pytest.mark.parametrize("arm", [(), ("--arm",)])
+def test_graph_run_prints_the_limits_once(cli, tmp_path, arm):
+    (tmp_path / "g.yaml").write_text(graph_of().text)
+    gentle = "--listen", "127.0.0.1:0", "--scheduler", "default", "--wait", "block"
+    done = cli("graph", "run", "g.yaml", "--duration", "10ms", *gentle, *arm)
+    assert done.stderr.splitlines().count(BARE) == 1
