@@ -23,6 +23,7 @@ from spikematch.collision.planner import Trial
 from spikematch.collision.stimulus_log import Charge, StimulusLog, read_charges
 from spikematch.control.client import request
 from spikematch.neuralynx import build_packets
+from spikematch.neuralynx.header import HEADER_BYTES
 from spikematch.runs import GuardRules, LineRules
 
 FIRST_RELEASE = Path(__file__).with_name("screen-version-1")
@@ -58,6 +59,9 @@ class Rig(ExitStack):
             f"udp:127.0.0.1:{self._stimulator.getsockname()[1]}",
         ]
         command += [*(["--resume", self.folder] if resume else first), *options]
+        self.launch(command)
+
+    def launch(self, command):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         self.process = self.enter_context(subprocess.Popen(list(map(str, command)), **pipes))
         self.callback(self.process.kill)
@@ -161,7 +165,7 @@ def test_a_screen_of_the_first_release_resumes_with_its_pulse_spent(rig):
 @pytest.mark.live
 def test_pulses_that_are_not_read_back_are_accounted_for(rig):
     rig.reads_back = lambda count: count != 2
-    rig.start("--site", "V4=0:0", "--most-stimuli", 4, "--min-interval", "500ms")
+    rig.start("--site", "V4=0:0", "--most-stimuli", 4, "--min-interval", "200ms")
     result = rig.end()
     shown = [row["detail"] for row in rows(rig.folder / "events.csv")].count("0x1")
     assert (len(rig.heard_s), result["stimuli"], result["unread"]) == (4, 4, 4 - shown)
@@ -233,6 +237,34 @@ def test_a_refused_start_leaves_no_files(rig, disk):
     rig.collide(status=1)
     assert "under 256 MB; make room" in rig.errors
     assert [path.name for path in root.iterdir()] == ["filler"]
+
+
+@pytest.mark.live
+@pytest.mark.parametrize("free_bytes", [200 << 20, 0], ids=["low", "full"])
+def test_a_refused_recording_leaves_no_files(rig, disk, free_bytes):
+    root, leave = disk
+    leave(free_bytes)
+    command = [*rig.launcher, sys.executable, "-m", "spikematch", "run", "--record", *GENTLE]
+    command += ["--templates", FIRST_RELEASE / "units.yaml", "--out", rig.folder]
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=60)
+    assert done.returncode == 1
+    assert re.fullmatch(f"error: .*{rig.folder}.*(is full|No space).*\n", done.stderr)
+    assert [path.name for path in root.iterdir()] == ["filler"]
+
+
+@pytest.mark.live
+def test_a_recording_that_runs_out_of_room_says_so_and_stays_whole(rig, disk):
+    root, leave = disk
+    command = [*rig.launcher, sys.executable, "-m", "spikematch", "run", "--record", "--json"]
+    command += ["--templates", FIRST_RELEASE / "units.yaml", "--out", rig.folder]
+    rig.launch([*command, *GENTLE, *PATIENT])
+    leave(200 << 20)
+    until(lambda: request("status")["record"]["error"], 0.1)
+    rig.process.send_signal(signal.SIGINT)
+    packets = rig.end(status=1)["record"]["packets"]
+    assert "warning: the recording has stopped, since the disk" in rig.errors
+    assert "error: the recording is incomplete" in rig.errors
+    assert (root / "screen" / "raw.nrd").stat().st_size == HEADER_BYTES + packets * 200 > 8 << 20
 
 
 def test_an_open_request_counts_in_full_until_it_is_settled(tmp_path):

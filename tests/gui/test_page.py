@@ -180,6 +180,22 @@ def test_units_are_merged_split_renamed_dropped_and_bounded(page):
     assert site.units[0].template.high_counts[7, 0] == 777 * 64
 
 
+def test_the_bar_marks_refusals_until_a_pulse_gets_through(page):
+    steps = [
+        (1, 1, {"min_interval": 2}, "2", False),
+        (1, 2, {"min_interval": 5}, "5", False),
+        (1, 3, {"min_interval": 5, "rate_cap": 300}, "305, rate cap", True),
+        (2, 4, {"min_interval": 5, "rate_cap": 300}, "305", False),
+        (2, 15, {"min_interval": 6, "rate_cap": 300}, "306, min interval", True),
+    ]
+    runs = [
+        {"folder": "a", "pulses": pulses, "seconds": seconds, "refusals_by_reason": counts}
+        for pulses, seconds, counts, *_ in steps
+    ]
+    show = "(runs) => import('./refusals.js').then((own) => runs.map(own.refusedFigure))"
+    assert [tuple(each[1:3]) for each in page.evaluate(show, runs)] == [step[3:] for step in steps]
+
+
 def test_a_screen_runs_to_its_verdict_and_its_report(page):
     turn_to(page, "Units")
     press(page, "Open files…")

@@ -83,8 +83,10 @@ class Conductor:
             self._sweeps.step()
             self._check_files()
             self._check_room()
-            self.screen.act(status.armed)
-            self._run.facts["unread_pulses"] = self.screen.unread
+            try:
+                self.screen.act(status.armed)
+            finally:
+                self._run.facts["unread_pulses"] = self.screen.unread
 
     def _open_files(self, stack: ExitStack) -> None:
         """If one fails, none is left, and a screen that was to resume keeps its settings."""

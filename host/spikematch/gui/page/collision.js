@@ -63,7 +63,7 @@ export function collision(root, life) {
     if (!top.isConnected) fill(results, top, sweeps);
     refill(heading, [ended, folder], () => [
       h("strong", { id: "screen-state" }),
-      h("span.hint.grow"),
+      h("span.hint.grow", { style: "min-width: 22em" }),
       !ended &&
         live.status.setup.commands.includes("end-screen") &&
         button("button", "Stop the screen", () => call("end-screen")),
