@@ -129,7 +129,7 @@ def _run_live(loaded: Graph, options: RunOptions, out: Path | None, arm: bool) -
     stop_on_signals(live.stop)
     with Monitor(live.summary) as monitor, live:
         monitor.say(f"logging to {live.folder}\ngranted: {describe_granted(vars(live.granted))}")
-            live.show_limits()
+        live.show_limits()
         if not arm:
             monitor.say("disarmed: no line moves until 'spikematch arm'")
         while not (live.over or live.finished):
