@@ -5,37 +5,20 @@ import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pytest
 
-from live_run import LiveRun, rows, until
-from scenes import simultaneous_spikes
+from live_run import rows, until
 from spikematch import SpikematchError, control
 from spikematch.control import client, registry
 from spikematch.errors import SpikematchWarning
-from spikematch.neuralynx import build_packets, packet_counts
-from spikematch.units import save_units
+from spiking_run import spike, spiking_run
 
 pytestmark = pytest.mark.live
-UNITS, PACKETS = simultaneous_spikes(2, 4, 2, 32)
-
-
-def spike(run):
-    """Send a spike, and wait until the run's own summary has it. Returns the pulses heard."""
-    ticks = np.arange(run.sent, run.sent + len(PACKETS))
-    packets = build_packets(10**6 + ticks * 10**6 // 32_000, packet_counts(PACKETS))
-    for packet in packets:
-        run.amplifier.sendto(packet.tobytes(), run.address)
-    run.sent += len(packets)
-    until(lambda: run.summary()["packets"] == run.sent, 0.02)
-    return len(run.edges())
 
 
 @pytest.fixture
 def start(tmp_path):
-    save_units(UNITS, tmp_path / "units.yaml")
-    options = "--templates", tmp_path / "units.yaml", "--min-interval", "0", "--unit", "S0.1"
-    return lambda name, *more: LiveRun(tmp_path / name, *options, *more)
+    return lambda name, *more: spiking_run(tmp_path / name, *more)
 
 
 def armed(status):

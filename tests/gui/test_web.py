@@ -17,6 +17,7 @@ import browser
 from live_run import GENTLE, PATIENT, LiveRun, rows, until
 from scenes import simultaneous_spikes
 from spikematch import control, runs
+from spikematch.control.client import request
 from spikematch.errors import SpikematchError
 from spikematch.gui.feeds import Scope
 from spikematch.gui.folders import Folders
@@ -153,6 +154,7 @@ def test_it_arms_only_what_was_confirmed(live):
     calls = live.calls
     for change in (
         calls["disarm"],
+        control.disarm,
         lambda: calls["lines"]({"S0.1": [0]}),
         lambda: control.activate(UNITS),
     ):
@@ -163,6 +165,14 @@ def test_it_arms_only_what_was_confirmed(live):
         assert not control.status()["armed"]
     calls["arm"](calls["setup"]()["stamp"])
     assert control.status()["armed"]
+
+
+def test_the_engine_refuses_an_arm_that_was_confirmed_before_a_disarm(live):
+    confirmed = request("setup")["disarms"]
+    control.disarm()
+    with pytest.raises(SpikematchError, match="disarmed while you were asked"):
+        request("arm", {"disarms": confirmed})
+    assert not control.status()["armed"]
 
 
 def test_lines_change_in_mid_run_and_with_an_upload_and_the_run_still_repeats(live, tmp_path):

@@ -12,7 +12,16 @@ from contextlib import suppress
 from typing import Any
 
 from spikematch import control
-from spikematch.control.client import IdleError, request
+from spikematch.control import registry
+from spikematch.control.client import (
+    IdleError,
+    ask_all,
+    choose,
+    describe_run,
+    list_runs,
+    request,
+    send,
+)
 from spikematch.errors import SpikematchError
 from spikematch.gui.archive import Archive
 from spikematch.gui.feeds import Probe, Scope
@@ -50,19 +59,20 @@ class Station:
         self.warnings.append((next(self._numbers), message))
 
     def setup(self) -> dict[str, Any]:
-        """What arming would allow. Its stamp changes with any of that, and with each Disarm."""
-        disarms, found, status = self._disarms, request("setup"), control.status()
-        found["fault"] = status["fault"]
-        facts = found, status["folder"], status["uploads"], disarms
+        """What arming would allow. Its stamp changes with any of that, and with each disarm."""
+        disarms, status = self._disarms, request("status")
+        found = request("setup", run=status["folder"])
+        found |= {"fault": status["fault"], "folder": status["folder"]}
+        facts = found, status["uploads"], disarms
         return found | {"stamp": hashlib.sha256(json.dumps(facts).encode()).hexdigest()}
 
     def arm(self, stamp: str) -> None:
         """Only as it was confirmed."""
         with self._arming:
-            disarms = self._disarms
-            if stamp != self.setup()["stamp"]:
+            disarms, setup = self._disarms, self.setup()
+            if stamp != setup["stamp"]:
                 raise SpikematchError("something changed while you were asked, so it is not armed")
-            control.arm()
+            request("arm", {"disarms": setup.get("disarms")}, run=setup["folder"])
             if disarms != self._disarms:
                 control.disarm()
 
@@ -84,6 +94,7 @@ class Visitor:
             "setup": station.setup,
             "arm": station.arm,
             "disarm": station.disarm,
+            "forget-killed": lambda: len(registry.killed(forget=True)),
             "launch": station.launcher.launch,
             "stop": station.launcher.stop,
             "lines": self._set_lines,
@@ -105,11 +116,15 @@ class Visitor:
 
     def status(self) -> dict[str, Any]:
         station, run, trouble, idle = self._station, None, None, None
+        answers = ask_all(entries := registry.running(), "status", SILENT_S)
         try:
-            run = request("status", timeout_s=SILENT_S)
+            entry = choose(entries)
+            if isinstance(answer := answers.pop(entry), SpikematchError):
+                raise answer
+            run = answer
             key = run["folder"], len(run["uploads"]), time.monotonic() // SETUP_S
             if key != self._setup_key:
-                self._setup, self._setup_key = request("setup", timeout_s=SILENT_S), key
+                self._setup, self._setup_key = send(entry, "setup", timeout_s=SILENT_S), key
         except control.NoEngineError as error:
             run, idle = None, error.status if isinstance(error, IdleError) else None
         except SpikematchError as error:
@@ -119,6 +134,8 @@ class Visitor:
             "setup": run and self._setup,
             "idle": idle,
             "trouble": trouble,
+            "others": [row | {"text": describe_run(row)} for row in list_runs(answers)],
+            "killed": [str(each) for each in registry.killed()],
             "job": station.jobs.current,
             "drafts": station.workbench.version,
             "recipes": list(station.launcher.recipes),

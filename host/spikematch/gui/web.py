@@ -80,6 +80,13 @@ class Nowhere(Guarded):
         raise web.HTTPError(404)
 
 
+class Ping(Guarded):
+    """A browser hides why a socket was refused. This tells a stale token from a dead server."""
+
+    def get(self) -> None:
+        self.set_status(204)
+
+
 class Index(Guarded):
     def get(self) -> None:
         page = (PAGE / "index.html").read_text(encoding="utf-8")
@@ -166,6 +173,7 @@ def _application(station: Station, token: str) -> web.Application:
     routes: Any = [
         (r"/(?:[^/]+/)?", Index),
         (r"/[^/]+/socket", Socket),
+        (r"/[^/]+/ping", Ping),
         (r"/[^/]+/disarm", Disarm),
         (r"/[^/]+/(file)", RunFile, {"path": "/"}),
         (r"/[^/]+/(plotly\.min\.js)", Asset, {"path": plotly}),

@@ -19,24 +19,40 @@ import { refusedFigure } from "./refusals.js";
 const element = (id) => document.getElementById(id);
 const UNKNOWN =
   "The rig may still be armed. Disarm it at the box with “spikematch disarm”, or switch the stimulator off.";
+const SILENT = "The rig may still be armed, and Disarm may not reach it. Switch the stimulator off.";
+const KILLED = "Check that the stimulator’s line is low. Its last pulses may not be logged.";
+const LOST =
+  "This page has lost its server, and keeps trying. See whether “spikematch gui” still runs.";
+const STALE =
+  "The server was restarted, so this page’s address no longer works, and nor does its Disarm. Open the new address that “spikematch gui” printed.";
 let lastWarning;
 
 export function watchBar() {
   element("disarm").onclick = disarm;
   element("arm").onclick = () => attempt(confirmArming);
   element("launch").onclick = () => attempt(live.status.run ? stop : launch);
-  addEventListener("keydown", (event) => event.key === "Escape" && !event.repeat && disarm(), true);
+  element("alarm").lastChild.onclick = () => attempt(() => call("forget-killed"));
+  onEscape(disarm);
   document.addEventListener("lost", () => {
     document.body.classList.add("lost");
-    showState(
-      "unknown",
-      "NO CONNECTION",
-      "state unknown",
-      `This page has lost its server. ${UNKNOWN}`,
-    );
+    const [word, cause] = live.stale ? ["OLD ADDRESS", STALE] : ["NO CONNECTION", LOST];
+    showState("unknown", word, "state unknown", `${cause}\n${UNKNOWN}`);
     refill(element("figures"), [], () => []);
   });
   onStatus(showStatus);
+}
+
+/** An open drop-down keeps the key's press to itself. The page gets only its repeat or release. */
+function onEscape(action) {
+  let seen = false;
+  const listener = ({ key, type, repeat }) => {
+    if (key !== "Escape") return;
+    if (!seen || (type === "keydown" && !repeat)) action();
+    seen = type === "keydown";
+  };
+  addEventListener("keydown", listener, true);
+  addEventListener("keyup", listener, true);
+  addEventListener("blur", () => (seen = false));
 }
 
 /** By two ways at once, in case one is stuck. */
@@ -47,8 +63,9 @@ async function disarm() {
     if (error) throw new Error(error);
   });
   await Promise.any([call("disarm"), posted]).catch(({ errors }) => {
-    if (live.lost || live.status?.run || live.status?.trouble)
-      toast(`NOT DISARMED: ${errors[0].message}`, "error");
+    const { run, trouble, others } = live.status ?? {};
+    const cause = live.stale ? "this page’s address no longer works" : errors[0].message;
+    if (live.lost || run || trouble || others?.length) toast(`NOT DISARMED: ${cause}`, "error");
   });
 }
 
@@ -70,6 +87,7 @@ export async function confirmArming() {
       ? describeScreen(experiment)
       : listed.join(";  ");
   const facts = {
+    ...(live.status.others.length ? { Run: setup.folder } : {}),
     Triggers: triggers || "nothing yet; choose a unit’s line under Units",
     Output: options.ttl ?? "none: pulses are only logged",
     Limits: [...limits, ...(options.train > 1 ? [`trains of ${options.train}`] : [])].join("; "),
@@ -85,8 +103,13 @@ export async function confirmArming() {
     ),
     h("p.hint", "Pulses start at once, and go on if this page is closed. Esc disarms."),
   ];
-  if (await ask("Arm the stimulator?", content, "Arm", { danger: true }))
-    await call("arm", { stamp });
+  const answer = ask("Arm the stimulator?", content, "Arm", { danger: true });
+  const stopWatching = onStatus((status) => {
+    if (!(status.setup?.disarms > setup.disarms)) return;
+    cancelDialogs();
+    toast("Not armed: the run was disarmed while you were asked.", "error");
+  });
+  if (await answer.finally(stopWatching)) await call("arm", { stamp });
 }
 
 async function launch() {
@@ -105,32 +128,48 @@ async function launch() {
 }
 
 async function stop() {
+  const run = live.status.run.folder;
   const note = h("p", "Every line goes low, matching ends, and the run’s folder is closed.");
-  if (await ask("Stop the run?", note, "Stop", { danger: true })) await call("stop");
+  if (await ask("Stop the run?", note, "Stop", { danger: true })) await call("stop", { run });
 }
 
 function showState(state, word, detail, alarm) {
   const [strong, span] = element("state").children;
   element("bar").dataset.state = state;
   [strong.textContent, span.textContent, span.title] = [word, detail, detail];
+  const [text, dismiss] = element("alarm").children;
   element("alarm").hidden = !alarm;
-  if (element("alarm").textContent !== (alarm ?? "")) element("alarm").textContent = alarm;
+  if (text.textContent !== alarm) text.textContent = alarm;
+  dismiss.hidden = live.lost || !live.status?.killed.length;
   element("arm").disabled = !["disarmed", "fault"].includes(state);
   document.title = `${word} · spikematch`;
 }
 
+/** The bar's colour, word and detail, and any alarm. */
+function stateOf({ run, idle, setup, trouble, killed, others }) {
+  const fault = run?.fault ?? run?.log_error;
+  const low = others.length ? "this run’s lines are low" : "every line is low";
+  if (trouble) return ["unknown", "NO ANSWER", "state unknown", `${SILENT}\nCause: ${trouble}.`];
+  if (idle?.arms_at_start) return ["armed", "ARMS AT START", "a client’s start pulses at once"];
+  if (!run && !idle && killed.length) return ["died", "ENGINE DIED", "the run did not stop cleanly"];
+  if (!run) return ["idle", "NO RUN", others.length ? "on this server" : "no line can move"];
+  if (fault) return ["fault", "FAULT", low, `Fault: ${fault}`];
+  return run.armed ? ["armed", "ARMED", whatTriggers(setup)] : ["disarmed", "DISARMED", low];
+}
+
+function otherAlarms({ killed, others }) {
+  const pulsing = others.filter(({ armed, arms_at_start }) => armed !== false || arms_at_start);
+  return [
+    ...pulsing.map(({ text }) => `Another run in this home may pulse. ${text}.`),
+    ...killed.map((name) => `Killed or crashed: ${name}. ${KILLED}`),
+  ];
+}
+
 function showStatus(status) {
   const { run, idle, setup, trouble, job, recipes, warnings } = status;
-  const fault = run?.fault ?? run?.log_error;
   document.body.classList.remove("lost");
-  if (trouble)
-    showState("unknown", "NO ANSWER", "state unknown", `The engine is silent. ${UNKNOWN}`);
-  else if (idle?.arms_at_start)
-    showState("armed", "ARMS AT START", "a client’s start pulses at once");
-  else if (!run) showState("idle", "NO RUN", "no line can move");
-  else if (fault) showState("fault", "FAULT", "every line is low", `Fault: ${fault}`);
-  else if (run.armed) showState("armed", "ARMED", whatTriggers(setup));
-  else showState("disarmed", "DISARMED", "every line is low");
+  const [state, word, detail, alarm] = stateOf(status);
+  showState(state, word, detail, [alarm, ...otherAlarms(status)].filter(Boolean).join("\n"));
   const shown = run ? figures(run) : [];
   refill(element("figures"), shown, () =>
     shown.map(([name, text, bad, title = ""]) =>

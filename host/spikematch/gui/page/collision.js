@@ -16,8 +16,8 @@ import {
   select,
   table,
 } from "./dom.js";
-import { call, live } from "./link.js";
 import { listRefusals } from "./refusals.js";
+import { call, live, withoutRun } from "./link.js";
 import { trialPlots } from "./trial-plots.js";
 
 const COLUMNS = {
@@ -103,7 +103,7 @@ export function collision(root, life) {
     const { run, setup: now } = live.status ?? {};
     try {
       if (!run || now.commands.includes("graph"))
-        return fill(root, empty("A collision screen needs a run that matches units."));
+        return fill(root, empty(withoutRun("A collision screen needs a run that matches units.")));
       typed ??= await call("usual-screen");
       if (!setup.isConnected) fill(root, h(".row.grow", setup, results));
       refill(setup, [now.units, now.lent], () => setupForm(now));

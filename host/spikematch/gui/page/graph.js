@@ -16,7 +16,7 @@ import {
   sum,
   table,
 } from "./dom.js";
-import { call, floats, live } from "./link.js";
+import { call, floats, live, withoutRun } from "./link.js";
 import { axis, line, plain, plot } from "./plots.js";
 import { States } from "./states.js";
 
@@ -38,7 +38,8 @@ export function withGraph(root, life, without, begin) {
   let begun = false;
   life.every(300, async () => {
     if (begun) return;
-    if (!live.status?.setup?.commands.includes("graph")) return fill(root, empty(without));
+    if (!live.status?.setup?.commands.includes("graph"))
+      return fill(root, empty(withoutRun(without)));
     try {
       const found = await Promise.all([call("graph"), call("states")]);
       begun = true;

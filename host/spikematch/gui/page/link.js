@@ -10,8 +10,15 @@ let socket,
   heardAt = performance.now(),
   rateBase;
 
-/** `lost` means that nothing in `status` can be trusted. */
-export const live = { status: null, lost: false, unitRates: {}, packetRate: null };
+/** `lost` means that nothing in `status` can be trusted, and `stale` that our token is refused. */
+export const live = { status: null, lost: false, stale: false, unitRates: {}, packetRate: null };
+
+/** What a view says when it has no run to show: `text`, unless the engine is in trouble. */
+export function withoutRun(text) {
+  const { run, idle, trouble, killed } = live.status ?? {};
+  if (trouble) return "The engine does not answer. Its run may still be going on, and armed.";
+  return !run && !idle && killed?.length ? "The engine died in mid-run." : text;
+}
 
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
@@ -52,8 +59,15 @@ function connect() {
     waiting.forEach(({ reject }) => reject(new Error("the connection to the server was lost")));
     waiting.clear();
     lose();
-    setTimeout(connect, RETRY_MS);
+    setTimeout(reconnect, RETRY_MS);
   };
+}
+
+async function reconnect() {
+  const reply = await fetch("ping", { signal: AbortSignal.timeout(SILENT_MS) }).catch(() => null);
+  live.stale = reply?.status === 403;
+  if (live.stale) lose();
+  else connect();
 }
 
 async function poll() {

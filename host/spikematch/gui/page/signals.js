@@ -1,7 +1,7 @@
 // Live traces, with matches in their units' colours and pulses in red.
 
 import { button, card, colourOf, empty, fill, h, hint, range, select, swatch } from "./dom.js";
-import { call, floats, live } from "./link.js";
+import { call, floats, live, withoutRun } from "./link.js";
 import { Scope } from "./scope.js";
 
 const FRAME_MS = 33;
@@ -140,7 +140,7 @@ export function signals(root, life) {
         empty(
           run
             ? "Waiting for the amplifier’s first packet."
-            : "There is no run, so there is no signal.",
+            : withoutRun("There is no run, so there is no signal."),
         ),
       );
     if (uploads !== run.uploads.length) {

@@ -17,7 +17,7 @@ import {
   table,
   toast,
 } from "./dom.js";
-import { call, live } from "./link.js";
+import { call, live, withoutRun } from "./link.js";
 
 export async function learn() {
   const seconds = h("input", {
@@ -149,7 +149,9 @@ export async function upload(drafts) {
       "p",
       run
         ? "They replace the units in force, and the run goes on. Choose which of them trigger."
-        : `No run is going on. The next one will use them${bare ? ", and starts with no unit on a line" : ""}.`,
+        : withoutRun(
+            `No run is going on. The next one will use them${bare ? ", and starts with no unit on a line" : ""}.`,
+          ),
     ),
     h(".scroll", table(["Unit", "Right", run && "Triggers", ""], rows)),
     run?.armed &&
@@ -195,9 +197,10 @@ export function inForce(life) {
   }
 
   life.onStatus(({ run, setup }) => {
-    refill(element, [setup?.units, setup?.routes, setup?.lent, setup?.doubts], () => {
+    const absent = run ? "This run has no units." : withoutRun("There is no run.");
+    refill(element, [absent, setup?.units, setup?.routes, setup?.lent, setup?.doubts], () => {
       rates = (setup?.units ?? []).map((name) => [name, h("td")]);
-      if (!rates.length) return hint(run ? "This run has no units." : "There is no run.");
+      if (!rates.length) return hint(absent);
       const free = setup.commands.includes("lines") && !setup.lent;
       const choice = (name) =>
         free ? lineChoice(name, routeOf(setup, name), (value) => setLine(name, value)) : "–";
