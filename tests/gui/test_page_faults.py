@@ -55,7 +55,7 @@ def test_escape_disarms_every_run_while_a_drop_down_is_open(page, run, tmp_path)
         assert (spike(run), spike(second)) == (1, 1)
         page.get_by_label("Show").click()
         expect(page.locator("select:open")).to_have_count(1)
-        page.keyboard.press("Escape")
+        page.keyboard.down("Escape")  # a real window can lose the release
         shows(page, "DISARMED")
         expect(page.get_by_role("alert")).to_be_hidden()
         assert (spike(run), spike(second)) == (0, 0)

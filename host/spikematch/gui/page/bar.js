@@ -42,7 +42,7 @@ export function watchBar() {
   onStatus(showStatus);
 }
 
-/** An open drop-down keeps the key's press to itself. The page gets only its repeat or release. */
+/** A browser's own drop-down keeps the key's press. The page gets at most its repeat or release. */
 function onEscape(action) {
   let seen = false;
   const listener = ({ key, type, repeat }) => {
