@@ -93,7 +93,7 @@ class Experiment:
     def start(self, arguments, part):
         """Armed. Returns once it has printed its limits, or has ended."""
         self.allow()
-        self.next_us, log = 10**9, self.folder.with_suffix(".log")
+        self.next_us, log = 0, self.folder.with_suffix(".log")
         with log.open("w") as file:
             command = [sys.executable, "-m", "spikematch", *map(str, arguments), "--arm"]
             self.process = subprocess.Popen(command, stdout=file, stderr=file)
@@ -127,6 +127,8 @@ class Experiment:
 
     def play(self, amplifier):
         """A tenth of a second, in which both neurons fire. Returns the pulses heard."""
+        # On the host's clock, so that a slow test does not make its triggers late.
+        self.next_us = max(self.next_us, time.monotonic_ns() // 1000)
         times = times_us(self.next_us)
         self.next_us += STRETCH_US
         self.spikes |= {int(times[peak]): neuron for peak, neuron in FIRING.items()}
