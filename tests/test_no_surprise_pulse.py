@@ -73,7 +73,7 @@ class Experiment:
         """[from, until, neuron]: when the user wanted pulses, and for which neuron."""
         port = self.stimulator.getsockname()[1]
         interval, cap = rng.choice(["20ms", "60ms"]), rng.choice(["2/3s", "3/400ms"])
-        budget = rng.randint(3, 6) if kind == "screen" else rng.randint(8, 40)
+        budget = rng.randint(2, 3) if kind == "screen" else rng.randint(8, 40)
         guard = ["--min-interval", interval, "--rate-cap", cap, "--budget", budget, *PATIENT]
         options = [*guard, "--ttl", f"udp:127.0.0.1:{port}", "--unit", NAME]
         if kind == "graph":
@@ -196,7 +196,12 @@ class Lab:
         self._upload(self.neurons, self.rng.uniform(0.95, 1.05))
 
     def exchange_names(self):
-        self._upload(dict(zip(self.neurons, reversed(self.neurons.values()), strict=True)))
+        """Behind the back of a run that is pulsing."""
+        self.begin("run")
+        run = self.experiments[-1]
+        self._upload(dict(zip(self.neurons, reversed(self.neurons.values()), strict=True)), run=run)
+        for _ in range(6):
+            run.play(self.amplifier)
 
     def rename_other(self):
         names = NAME, f"TT1.{self.rng.randint(3, 99)}"
@@ -207,11 +212,12 @@ class Lab:
             self.rng.choice(alive).kill()
 
     def kill_screen_and_resume(self):
-        """At the very pulse, if it has one left to give."""
-        for screen in [each for each in self.experiments if each.kind == "screen"][-1:]:
+        """At the very pulse, and often enough to pass its budget."""
+        screen = [each for each in self.experiments if each.kind == "screen"][-1]
+        for _ in range(screen.limits[2]):
             screen.kill()
             screen.resume()
-            until(lambda own=screen: not own.alive or own.play(self.amplifier))
+            until(lambda: not screen.alive or screen.play(self.amplifier))
             screen.kill()
 
     def close(self):
@@ -231,10 +237,10 @@ class Lab:
             return next(e for e in self.experiments if f"{folder}/".startswith(f"{e.folder}/"))
         return None
 
-    def _upload(self, neurons, size=1):
-        first = self._first()
+    def _upload(self, neurons, size=1, run=None):
+        first = run or self._first()
         with suppress(SpikematchError):  # graphs and screens keep their units
-            if control.activate(named(neurons, size)):
+            if control.activate(named(neurons, size), run=run and run.folder):
                 first.neurons = neurons
             self.neurons = neurons
 
@@ -244,8 +250,8 @@ def test_every_pulse_is_one_that_the_user_asked_for(tmp_path, seed):
     rng = Random(seed)
     lab, kinds = Lab(tmp_path, rng), ["run", "graph", "screen"]
     actions = [lambda kind=kind: lab.begin(kind) for kind in kinds] + [lab.kill]
-    actions += [lab.arm] * 6 + [lab.disarm, lab.refit, lab.exchange_names] * 3
-    actions += [lab.rename_other, lab.kill_screen_and_resume] * 2
+    actions += [lab.arm] * 6 + [lab.disarm, lab.refit] * 3
+    actions += [lab.rename_other, lab.exchange_names] * 2 + [lab.kill_screen_and_resume]
     rng.shuffle(actions)
     try:
         for kind in kinds[::2]:
