@@ -15,7 +15,7 @@ from scipy import signal
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
-from artefacts import ARTEFACTS, BROAD, hidden_us, peaks, random_artefacts, site_with, trials
+from engine.artefacts import ARTEFACTS, BROAD, hidden_us, peaks, random_artefacts, site_with, trials
 from spikematch.neuralynx import read_spikes
 from spikematch.units.filters import highpass_coefficients
 from spikematch.units.unit import SHAPE_PEAK, SHAPE_SAMPLES, Floats

@@ -18,12 +18,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import io, ndimage, signal
 
+from spikematch.config.tables import read_table
 from spikematch.graph import parse_graph, replay_graph
 from spikematch.neuralynx import RAW_MICROVOLTS, build_packets
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.rig import Episodes, Recording, Scene
 from spikematch.rig.scoring import score_episodes
-from spikematch.tables import read_table
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 LFP = "recordings/xinliuucsd-hippocampus-cortex/lfp_data_example.mat"
@@ -33,7 +33,7 @@ BURN_IN_US = 10_000_000
 Spans = NDArray[np.int64]
 
 
-def pulses_of(example: str, blocks: Iterable[Packets], changes: dict[str, Any]) -> NDArray[Any]:
+def pulses_of(example: str, blocks: Iterable[RawPackets], changes: dict[str, Any]) -> NDArray[Any]:
     """When the example's line would rise, with these options of its processors changed."""
     options = {name: {"options": values} for name, values in changes.items()}
     graph = parse_graph(
@@ -85,7 +85,7 @@ def offline_ripples(lfp_uv: NDArray[Any], rate_hz: int, deviations: float) -> Sp
     return np.rint(found[["start_time", "end_time"]].to_numpy() * 1e6).astype(np.int64)
 
 
-def lfp_packets(counts: NDArray[Any]) -> Iterator[Packets]:
+def lfp_packets(counts: NDArray[Any]) -> Iterator[RawPackets]:
     """On channel 0. The file has no cortex, so the veto's channel is silent."""
     for first in range(0, len(counts), RATE_HZ):
         block = np.outer(counts[first : first + RATE_HZ], np.arange(32) == 0)

@@ -14,7 +14,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-import browser
+from gui import browser
 from spikematch.bench.material import Material
 from spikematch.bench.trial import spare_cpu, try_engine
 from spikematch.rig import Electrode

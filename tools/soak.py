@@ -20,18 +20,18 @@ import numpy as np
 
 from spikematch.bench.material import Material
 from spikematch.bench.trial import spare_cpu
+from spikematch.config.quantities import parse_duration
 from spikematch.neuralynx import build_packets, packet_counts
-from spikematch.neuralynx.packets import Packets
-from spikematch.quantities import parse_duration
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.rig import Amplifier, PulseListener, Scene
 from spikematch.units import save_units
 
 RATE_HZ, BLOCK = 32_000, 1000
 WARM_UP_S = 5
-MOST_GROWTH_KB = 1024
+MAX_GROWTH_KB = 1024
 
 
-def looped(packets: Packets, samples: int) -> Iterator[Packets]:
+def looped(packets: RawPackets, samples: int) -> Iterator[RawPackets]:
     counts = packet_counts(packets)
     for first in range(0, samples, BLOCK):
         numbers = first + np.arange(BLOCK)
@@ -103,7 +103,7 @@ if __name__ == "__main__":
         "the real-time thread took a page fault": found["page_faults"],
         "the real-time thread allocated": found["allocations"],
         "allocations were not being counted": not found["allocations_elsewhere"],
-        "memory grew": found["growth_kb"] > MOST_GROWTH_KB,
+        "memory grew": found["growth_kb"] > MAX_GROWTH_KB,
         "packets are unaccounted for": found["packets"] + found["lost"] != found["sent"],
         "pulses are unaccounted for": found["pulses"] != found["pulses_received"],
         "the guard latched a fault": found["fault"],

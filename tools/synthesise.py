@@ -10,7 +10,7 @@ from pathlib import Path
 
 RTL = Path(__file__).resolve().parent.parent / "fpga" / "rtl"
 ZYNQ_7020 = {"LUT": 53_200, "flip-flop": 106_400, "BRAM36": 140, "DSP": 220}
-MOST = 0.7
+MAX_SHARE = 0.7
 # An inverter is counted as a whole LUT, although Vivado would absorb most of them.
 COSTS = {
     r"LUT\d|INV|SRLC?\d+E": ("LUT", 1),
@@ -46,8 +46,8 @@ def main() -> None:
     for resource, held in ZYNQ_7020.items():
         print(f"{resource}: {used[resource]:g} of {held} ({used[resource] / held:.1%})")
     print(f"longest path, cells only: {int(re.search(r'is ([0-9]+):', timing)[1]) / 1000} ns")
-    if any(used[resource] > MOST * held for resource, held in ZYNQ_7020.items()):
-        sys.exit(f"over {MOST:.0%}")
+    if any(used[resource] > MAX_SHARE * held for resource, held in ZYNQ_7020.items()):
+        sys.exit(f"over {MAX_SHARE:.0%}")
 
 
 if __name__ == "__main__":

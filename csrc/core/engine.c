@@ -16,7 +16,7 @@ struct sm_engine {
     uint64_t lost, pauses, restarts; /* as last reported */
     uint32_t heartbeats_seen;
     struct sm_route stimulus; /* no lines while none is asked for */
-    uint64_t stimulus_asked_ns, stimulus_cause_us, stimulus_patience_ns;
+    uint64_t stimulus_asked_ns, stimulus_cause_us, stimulus_timeout_ns;
     struct sm_blanking blanking;
     uint64_t pulses_blanked;
     struct sm_blank_log blank_log;
@@ -174,7 +174,7 @@ static void ask_for_stimulus(struct sm_engine *engine, const struct sm_command *
     }
     engine->stimulus = command->route;
     engine->stimulus_cause_us = command->cause_us;
-    engine->stimulus_patience_ns = command->duration_us * UINT64_C(1000);
+    engine->stimulus_timeout_ns = command->duration_us * UINT64_C(1000);
     engine->stimulus_asked_ns = sm_guard_now(&engine->guard);
 }
 
@@ -238,7 +238,7 @@ static void on_match(void *context, const struct sm_match *match)
 static int cause_has_lapsed(const struct sm_engine *engine, uint64_t timestamp_us)
 {
     uint64_t age_ns = (timestamp_us - engine->stimulus_cause_us) * 1000 + engine->lateness_ns;
-    return engine->stimulus_patience_ns && age_ns > engine->stimulus_patience_ns;
+    return engine->stimulus_timeout_ns && age_ns > engine->stimulus_timeout_ns;
 }
 
 /* One that has waited too long for a packet is late, like any other trigger. */

@@ -1,7 +1,7 @@
 #include "core/lateness.h"
 
 /* From one block to the next, about 1 ms later. Gaining on the clock is what a backlog does. */
-enum { MOST_GAIN_NS = 50000, MOST_SLIP_NS = 250000 };
+enum { MAX_GAIN_NS = 50000, MAX_SLIP_NS = 250000 };
 
 static uint64_t lesser(uint64_t one_ns, uint64_t other_ns)
 {
@@ -14,7 +14,7 @@ static void close_block(struct sm_lateness *lateness)
     int64_t slip_ns = (int64_t)(least_ns[0] - least_ns[1]);
     if (!lateness->found_empty)
         lateness->run = 0;
-    else if (slip_ns < -MOST_GAIN_NS || slip_ns > MOST_SLIP_NS)
+    else if (slip_ns < -MAX_GAIN_NS || slip_ns > MAX_SLIP_NS)
         lateness->run = 1;
     else if (lateness->run < SM_PACE_RUN)
         lateness->run++;

@@ -87,7 +87,7 @@ static void score(struct sm_decoder *decoder, double frames)
     uint32_t bins = decoder->bins;
     double *intensity = decoder->intensity;
     if (decoder->compatible) {
-        double weights[SM_MOST_BINS];
+        double weights[SM_MAX_BINS];
         for (uint32_t bin = 0; bin < bins; bin++)
             weights[bin] = decoder->occupancy[bin] ? 1 / decoder->occupancy[bin] : 0;
         weigh_bins(intensity, weights, bins);
@@ -153,13 +153,13 @@ static enum sm_outcome await_bin(struct sm_decoder *decoder, uint64_t timestamp,
 }
 
 /* The bin in which to learn a spike, or SM_NOWHERE. */
-static int32_t lesson_at(const struct sm_decoder *decoder, uint64_t timestamp)
+static int32_t training_bin_at(const struct sm_decoder *decoder, uint64_t timestamp)
 {
     int learns = decoder->training && seconds_from_frame(decoder, timestamp) <= LONGEST_FRAME_S;
     return learns ? decoder->animal_bin : SM_NOWHERE;
 }
 
-static void count_lesson(struct sm_decoder *decoder, int32_t bin, uint32_t stored)
+static void count_training(struct sm_decoder *decoder, int32_t bin, uint32_t stored)
 {
     if (bin != SM_NOWHERE)
         decoder->spike_counts[bin]++;
@@ -193,8 +193,8 @@ enum sm_outcome sm_decoder_spike(struct sm_decoder *decoder, uint64_t timestamp,
     struct sm_marks *marks = decoder->marks[group];
     double frames = total(decoder->occupancy, decoder->bins);
     int known = find_density(decoder, marks, mark, frames, decoder->intensity);
-    int32_t lesson = lesson_at(decoder, timestamp);
-    count_lesson(decoder, lesson, learn(marks, mark, lesson));
+    int32_t training_bin = training_bin_at(decoder, timestamp);
+    count_training(decoder, training_bin, learn(marks, mark, training_bin));
     if (!known)
         return count_as(&decoder->counts.unknown, SM_OUTCOME_UNKNOWN);
     score(decoder, frames);
@@ -206,7 +206,7 @@ void sm_decoder_ask(const struct sm_decoder *decoder, uint64_t timestamp, uint32
 {
     question[SM_ASKED_GROUP] = group;
     question[SM_ASKED_FRAMES] = total(decoder->occupancy, decoder->bins);
-    question[SM_ASKED_LESSON] = lesson_at(decoder, timestamp);
+    question[SM_ASKED_TRAINING_BIN] = training_bin_at(decoder, timestamp);
     question[SM_ASKED_BIN] = decoder->animal_bin;
     memcpy(question + SM_ASKED_MARK, mark, decoder->dimensions * sizeof *mark);
 }
@@ -219,7 +219,7 @@ void sm_decoder_answer(struct sm_decoder *decoder, double *rows, uint32_t count,
         double *mark = row + SM_ASKED_MARK, *density = mark + decoder->dimensions;
         memset(density, 0, decoder->bins * sizeof *density);
         row[SM_ANSWERED_KNOWN] = find_density(decoder, marks, mark, row[SM_ASKED_FRAMES], density);
-        row[SM_ANSWERED_STORED] = learn(marks, mark, (int32_t)row[SM_ASKED_LESSON]);
+        row[SM_ANSWERED_STORED] = learn(marks, mark, (int32_t)row[SM_ASKED_TRAINING_BIN]);
     }
 }
 
@@ -229,7 +229,7 @@ enum sm_outcome sm_decoder_hear(struct sm_decoder *decoder, uint64_t timestamp,
     const double *density = answer + SM_ASKED_MARK + decoder->dimensions;
     memcpy(decoder->intensity, density, decoder->bins * sizeof *density);
     decoder->spike_credible = 0;
-    count_lesson(decoder, (int32_t)answer[SM_ASKED_LESSON], (uint32_t)answer[SM_ANSWERED_STORED]);
+    count_training(decoder, (int32_t)answer[SM_ASKED_TRAINING_BIN], (uint32_t)answer[SM_ANSWERED_STORED]);
     if (!answer[SM_ANSWERED_KNOWN])
         return count_as(&decoder->counts.unknown, SM_OUTCOME_UNKNOWN);
     score(decoder, total(decoder->occupancy, decoder->bins));
@@ -322,7 +322,7 @@ static void compatible_rates(const struct sm_decoder *decoder, double frames, do
 static void weigh_silence(struct sm_decoder *decoder)
 {
     uint32_t bins = decoder->bins;
-    double rates[SM_MOST_BINS], frames = total(decoder->occupancy, bins), lowest = INFINITY;
+    double rates[SM_MAX_BINS], frames = total(decoder->occupancy, bins), lowest = INFINITY;
     double scale = (double)decoder->bin_ticks * decoder->tick_s;
     if (decoder->compatible) {
         compatible_rates(decoder, frames, rates);

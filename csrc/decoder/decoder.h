@@ -18,7 +18,7 @@ enum sm_outcome {
 enum sm_question_column {
     SM_ASKED_GROUP,
     SM_ASKED_FRAMES,
-    SM_ASKED_LESSON, /* the bin to learn it in, or SM_NOWHERE */
+    SM_ASKED_TRAINING_BIN, /* the bin to learn it in, or SM_NOWHERE */
     SM_ASKED_BIN,
     SM_ASKED_SPEED,
     SM_ANSWERED_KNOWN,

@@ -17,7 +17,7 @@ enum { TALLIES = 4 }; /* for each bin, since neighbours are often of one bin, an
 
 struct query {
     const struct sm_marks *marks;
-    float mark[SM_MOST_DIMENSIONS];
+    float mark[SM_MAX_DIMENSIONS];
 };
 
 INLINE uint32_t negative_lanes(const sm_floats *values)
@@ -144,7 +144,7 @@ void sm_marks_density(const struct sm_marks *marks, const double *mark, double f
                       double *density)
 {
     struct query query = ask(marks, mark);
-    double tallies[SM_MOST_BINS][TALLIES], most = 0;
+    double tallies[SM_MAX_BINS][TALLIES], most = 0;
     memset(tallies, 0, marks->bins * sizeof *tallies);
     double floor = SM_DENSITY_FLOOR + floor_share * weigh(&query, 0, NEAR, tallies, density);
     for (uint32_t bin = 0; bin < marks->bins; bin++) {

@@ -33,11 +33,11 @@ static double spread_of(const struct sm_head *head, double duration_us)
 static void test(struct sm_processor *processor, double heading, const struct sm_header *cause)
 {
     struct sm_head *head = processor->own;
-    struct sm_herald *herald = &head->herald;
+    struct sm_rule_gate *gate = &head->gate;
     double angle = wrapped(heading + (sm_get(processor, SM_HEAD_REVERSED) ? 180 : 0));
-    double distance_cm = sm_herald_distance(herald), least_off = INFINITY, bearing = 0, well = 0;
+    double distance_cm = sm_rule_gate_distance(gate), least_off = INFINITY, bearing = 0, well = 0;
     for (uint32_t i = 0; i < head->well_count; i++) {
-        double towards = direction(herald->middle, head->wells + 2 * i);
+        double towards = direction(gate->middle, head->wells + 2 * i);
         double off = fabs(wrapped(towards - angle));
         if (off < least_off) {
             least_off = off;
@@ -51,20 +51,20 @@ static void test(struct sm_processor *processor, double heading, const struct sm
     double spread = spread_of(head, round(1e6 * sm_get(processor, SM_HEAD_DURATION)));
     if (!(spread <= sm_get(processor, SM_HEAD_STEADINESS)))
         return;
-    enum sm_verdict verdict = sm_herald_judge(herald, processor, herald->now_us, cause);
+    enum sm_verdict verdict = sm_rule_gate_judge(gate, processor, gate->now_us, cause);
     if (verdict == SM_VERDICT_LOCKED_OUT)
         return;
 
     struct sm_wire *wire = processor->outputs[SM_RULE_DETAILS];
-    double *row = sm_add_row(wire, herald->now_us, cause->source_ts);
+    double *row = sm_add_row(wire, gate->now_us, cause->source_ts);
     row[SM_FACING_ANNOUNCED] = verdict == SM_VERDICT_ANNOUNCED;
     row[SM_FACING_WELL] = well;
     row[SM_FACING_ANGLE] = angle;
     row[SM_FACING_BEARING] = bearing;
     row[SM_FACING_SPREAD] = spread;
     row[SM_FACING_DISTANCE_CM] = distance_cm;
-    row[SM_FACING_X] = herald->middle[0];
-    row[SM_FACING_Y] = herald->middle[1];
+    row[SM_FACING_X] = gate->middle[0];
+    row[SM_FACING_Y] = gate->middle[1];
     row[SM_FACING_TASK_STATE] = sm_get(processor, SM_RULE_TASK_STATE);
     sm_send(processor, wire);
 }
@@ -72,16 +72,16 @@ static void test(struct sm_processor *processor, double heading, const struct sm
 void sm_head_take(struct sm_processor *processor, const struct sm_input *input)
 {
     struct sm_head *head = processor->own;
-    struct sm_herald *herald = &head->herald;
+    struct sm_rule_gate *gate = &head->gate;
     for (uint32_t i = 0; i < input->wire->packet.rows; i++) {
         const double *position = sm_row(input, i);
         const double *first = position + SM_POSITION_X, *second = position + SM_POSITION_X2;
         uint64_t time_us = input->wire->timestamps[i];
-        if (time_us <= herald->now_us || sm_is_stale(herald->now_us, time_us))
+        if (time_us <= gate->now_us || sm_is_stale(gate->now_us, time_us))
             head->count = 0;
-        sm_herald_tick(herald, time_us);
-        sm_herald_follow(herald, position, time_us);
-        if (!herald->located || (first[0] == second[0] && first[1] == second[1])) {
+        sm_rule_gate_tick(gate, time_us);
+        sm_rule_gate_follow(gate, position, time_us);
+        if (!gate->located || (first[0] == second[0] && first[1] == second[1])) {
             head->count = 0;
             continue;
         }

@@ -129,7 +129,7 @@ static void split(struct sm_marks *marks, uint32_t full, uint32_t empty)
         if ((sides[d].high - sides[d].low)[lane] > (sides[longest].high - sides[longest].low)[lane])
             longest = d;
     float middle = (sides[longest].low[lane] + sides[longest].high[lane]) / 2;
-    float mark[SM_MOST_DIMENSIONS];
+    float mark[SM_MAX_DIMENSIONS];
     for (uint32_t place = SM_CELL_MARKS; place--;) {
         float value = *at(marks, full, place, longest);
         if (value > middle || (value == middle && place % 2))
@@ -175,7 +175,7 @@ static uint32_t make_room(struct sm_marks *marks, const float *mark)
 static void forget(struct sm_marks *marks, uint32_t place)
 {
     uint32_t cell = 0;
-    float mark[SM_MOST_DIMENSIONS];
+    float mark[SM_MAX_DIMENSIONS];
     while (place >= marks->cell_counts[cell])
         place -= marks->cell_counts[cell++];
     marks->bin_counts[take(marks, cell, place, mark)]--;
@@ -197,7 +197,7 @@ int sm_marks_add(struct sm_marks *marks, const double *mark, uint32_t bin)
             return 0;
         forget(marks, (uint32_t)victim);
     }
-    float narrowed[SM_MOST_DIMENSIONS];
+    float narrowed[SM_MAX_DIMENSIONS];
     for (uint32_t d = 0; d < marks->dimensions; d++)
         narrowed[d] = (float)mark[d];
     put(marks, make_room(marks, narrowed), narrowed, bin);

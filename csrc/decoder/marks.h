@@ -7,7 +7,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum { SM_MOST_DIMENSIONS = 32, SM_MOST_BINS = 1024, SM_LARGEST_MARK_UV = 1000000 };
+enum { SM_MAX_DIMENSIONS = 32, SM_MAX_BINS = 1024, SM_LARGEST_MARK_UV = 1000000 };
 
 struct sm_marks;
 

@@ -12,7 +12,7 @@ struct sm_segment {
     double x, y, dx, dy; /* in cm; no length where its place is not known */
 };
 
-enum { SM_MOST_SMOOTHING = 32 };
+enum { SM_MAX_SMOOTHING = 32 };
 
 /* From tracking to a bin and a speed. */
 struct sm_locator {
@@ -22,7 +22,7 @@ struct sm_locator {
     double cm_per_pixel, frame_hz;
 
     uint64_t frames, newest_us;
-    double past[4][SM_MOST_SMOOTHING], smoothed[3]; /* x, y, time and speed; newest first */
+    double past[4][SM_MAX_SMOOTHING], smoothed[3]; /* x, y, time and speed; newest first */
 };
 
 enum sm_decoding_state {

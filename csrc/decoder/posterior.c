@@ -96,7 +96,7 @@ static void sink(double *heap, uint32_t count, uint32_t place)
 
 uint32_t sm_credible_bins(const double *probabilities, uint32_t bins, double mass)
 {
-    double heap[SM_MOST_BINS], sum = 0;
+    double heap[SM_MAX_BINS], sum = 0;
     uint32_t left = bins;
     memcpy(heap, probabilities, bins * sizeof *heap);
     for (uint32_t place = bins / 2; place--;)

@@ -2,7 +2,7 @@
 #pragma once
 #include "decoder/marks.h"
 
-enum { SM_MOST_STATES = 8 };
+enum { SM_MAX_STATES = 8 };
 /* Further kinds are the matrices, in order. */
 enum sm_movement { SM_MOVEMENT_IDENTITY, SM_MOVEMENT_UNIFORM, SM_MOVEMENT_MATRIX };
 

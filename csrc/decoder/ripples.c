@@ -47,7 +47,7 @@ static int completes(const struct sm_processor *processor, struct sm_ripple_trac
     if (ripples->by_consensus || is_consensus)
         return ripples->by_consensus && is_consensus;
     trace->has_onset = 1;
-    trace->onset_us = ripples->herald.now_us;
+    trace->onset_us = ripples->gate.now_us;
     double within_us = round(1000 * sm_get(processor, SM_RIPPLES_WITHIN)), agreeing = 0;
     for (uint32_t i = 0; i < ripples->channels; i++)
         agreeing += ripples->traces[i].has_onset &&
@@ -61,7 +61,7 @@ static void cross(const struct moment *now, struct sm_ripple_trace *trace, uint3
     struct sm_ripples *ripples = processor->own;
     enum sm_verdict verdict = SM_VERDICT_LOCKED_OUT;
     if (kind == ripples->level && now->is_still && completes(processor, trace))
-        verdict = sm_herald_judge(&ripples->herald, processor, now->timestamp, now->cause);
+        verdict = sm_rule_gate_judge(&ripples->gate, processor, now->timestamp, now->cause);
 
     struct sm_wire *wire = processor->outputs[SM_RULE_DETAILS];
     double *row = sm_add_row(wire, now->timestamp, now->cause->source_ts);
@@ -75,7 +75,7 @@ static void cross(const struct moment *now, struct sm_ripple_trace *trace, uint3
     row[SM_CROSSED_SAMPLES] = trace->samples;
     row[SM_CROSSED_CUT_SHORT] =
         kind == SM_RIPPLE_END && (ripples->unsettled || is_above(now, trace, kind));
-    row[SM_CROSSED_SPEED] = ripples->herald.speed;
+    row[SM_CROSSED_SPEED] = ripples->gate.speed;
     row[SM_CROSSED_TASK_STATE] = sm_get(processor, SM_RULE_TASK_STATE);
     sm_send(processor, wire);
 
@@ -127,20 +127,20 @@ static void report(const struct moment *now, const struct sm_ripple_trace *trace
 static void follow_clock(struct sm_ripples *ripples, uint64_t timestamp)
 {
     double time_us = round((double)timestamp * ripples->tick_us);
-    double step_us = time_us - (double)ripples->herald.now_us;
+    double step_us = time_us - (double)ripples->gate.now_us;
     if (ripples->count && !(step_us > 0 && step_us < ripples->longest_step_us))
         ripples->unsettled = ripples->settling;
-    sm_herald_tick(&ripples->herald, (uint64_t)fmin(time_us, 0x1p63));
+    sm_rule_gate_tick(&ripples->gate, (uint64_t)fmin(time_us, 0x1p63));
 }
 
 static void take_sample(struct moment *now, const double *power)
 {
     struct sm_ripples *ripples = now->processor->own;
     struct sm_ripple_trace *consensus = ripples->traces + ripples->channels;
-    const struct sm_herald *herald = &ripples->herald;
+    const struct sm_rule_gate *gate = &ripples->gate;
     follow_clock(ripples, now->timestamp);
     double limit = sm_get(now->processor, SM_RIPPLES_SPEED_LIMIT), sum = 0;
-    now->is_still = !herald->has_camera || (!sm_herald_is_lost(herald) && herald->speed < limit);
+    now->is_still = !gate->has_camera || (!sm_rule_gate_is_lost(gate) && gate->speed < limit);
     for (uint32_t i = 0; i < ripples->channels; i++) {
         /* Smoothing with negative taps can undershoot. */
         ripples->traces[i].envelope = power[i] > 0 && isfinite(power[i]) ? sqrt(power[i]) : 0;
@@ -159,7 +159,7 @@ void sm_ripples_take(struct sm_processor *processor, const struct sm_input *inpu
 {
     struct sm_ripples *ripples = processor->own;
     if (input->slot != POWER_SLOT) {
-        sm_herald_take(&ripples->herald, input);
+        sm_rule_gate_take(&ripples->gate, input);
         return;
     }
     struct moment now = {

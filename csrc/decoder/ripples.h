@@ -1,7 +1,7 @@
 /* Ripples, from the envelope of each channel and from their mean. The graph's own filters come
  * first: the band, then `squares`, then the smoothing. */
 #pragma once
-#include "decoder/herald.h"
+#include "decoder/rule_gate.h"
 
 /* The kinds of a row of details. Their thresholds are the first states after a rule's. */
 enum sm_ripple_kind {
@@ -50,7 +50,7 @@ struct sm_ripple_trace {
 
 /* Its slots are the smoothed power, and any position. Its third output is the envelope. */
 struct sm_ripples {
-    struct sm_herald herald;
+    struct sm_rule_gate gate;
     struct sm_ripple_trace *traces; /* each channel's, and then the consensus */
     uint32_t channels, by_consensus, level, report_every;
     uint32_t settling, unsettled; /* samples for which the filters ring after a break; those left */

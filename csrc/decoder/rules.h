@@ -1,6 +1,6 @@
 /* Rules on what is decoded and on where the head points. Each enum of states follows a rule's. */
 #pragma once
-#include "decoder/herald.h"
+#include "decoder/rule_gate.h"
 
 enum sm_remote_state {
     SM_REMOTE_THRESHOLD = SM_RULE_STATES,
@@ -26,7 +26,7 @@ enum sm_remote_column {
 
 /* Its slots are the decoded bins, and any position. Region 0 is the target. */
 struct sm_remote {
-    struct sm_herald herald;
+    struct sm_rule_gate gate;
     const uint32_t *columns, *region_ends; /* of a decoded row, region after region */
     uint32_t regions, window, groups;
     uint64_t bin_us, longest_overdue_us;
@@ -62,7 +62,7 @@ struct sm_heading {
 };
 
 struct sm_head {
-    struct sm_herald herald;
+    struct sm_rule_gate gate;
     const double *wells; /* x and y of each */
     uint32_t well_count, room;
 

@@ -2,7 +2,7 @@
 
 enum {
     INLET_NAP_NS = 100000,
-    LEAST_STALL_NS = 10000,
+    MIN_STALL_NS = 10000,
     PARCELS_AT_ONCE = 4 /* then the socket has its turn */
 };
 
@@ -16,7 +16,7 @@ static void call_timed(struct sm_flow *flow, const struct sm_input *input)
     struct sm_processor *processor = input->processor;
     /* A timed packet stands for many, so one in which the thread lost its core must not count. */
     uint64_t mean_ns = processor->timed_ns * SM_TIMED_ONE_IN / processor->calls;
-    processor->timed_ns += sm_earlier(spent_ns - flow->nested_ns, 16 * mean_ns + LEAST_STALL_NS);
+    processor->timed_ns += sm_earlier(spent_ns - flow->nested_ns, 16 * mean_ns + MIN_STALL_NS);
     flow->nested_ns = outer_ns + spent_ns;
 }
 

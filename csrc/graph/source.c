@@ -6,7 +6,7 @@
 #include "core/image.h"
 #include "graph/vectors.h"
 
-enum { KERNEL_CHANNELS = 16, COUNTS_A_MICROVOLT = 64, MOST_STEP_US = 3600000000 };
+enum { KERNEL_CHANNELS = 16, COUNTS_A_MICROVOLT = 64, MAX_STEP_US = 3600000000 };
 
 static int is_open(struct sm_source *source, uint32_t ttl)
 {
@@ -22,7 +22,7 @@ static void follow(struct sm_flow *flow, struct sm_source *source)
     if (!flow->stream_us)
         flow->stream_us = 1;
     else if (newest_us > source->newest_us)
-        flow->stream_us += sm_earlier(newest_us - source->newest_us, MOST_STEP_US);
+        flow->stream_us += sm_earlier(newest_us - source->newest_us, MAX_STEP_US);
     else
         flow->stream_us += flow->host_us - source->newest_host_us;
     source->newest_us = newest_us;

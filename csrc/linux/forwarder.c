@@ -7,7 +7,7 @@
 
 enum { DMA_STATUS = 0x04, DMA_SOURCE = 0x18, DMA_LENGTH = 0x28, DMA_IDLE = 2 };
 enum {
-    MOST_POLLS = 1000000,
+    MAX_POLLS = 1000000,
     ANY_PERIOD_NS = 31250, /* only the order of the timestamps matters here */
     QUIET_NS = 100000000,  /* without a packet, before a simulation follows the host's clock */
     LONGEST_STEP_US = 1000000
@@ -36,7 +36,7 @@ static int transfer(const struct sm_dma *dma, uint32_t words)
 #endif
     write_register(dma, DMA_SOURCE, dma->buffer_address);
     write_register(dma, DMA_LENGTH, 4 * words);
-    for (int poll = 0; poll < MOST_POLLS; poll++)
+    for (int poll = 0; poll < MAX_POLLS; poll++)
         if (read_register(dma, DMA_STATUS) & DMA_IDLE)
             return 1;
     return 0;

@@ -34,7 +34,7 @@ module sm_gather #(
     output wire [`JOB_BITS-1:0] job,
     output reg hidden
 );
-    localparam MOST_AHEAD = 30;  // of the 32 jobs that the matcher holds
+    localparam MAX_AHEAD = 30;  // of the 32 jobs that the matcher holds
 
     reg running;
     reg [1:0] wire_place, output_place;
@@ -46,7 +46,7 @@ module sm_gather #(
     wire last = last_wire && (!early || output_place == 3);
 
     // A site that `waits` takes the results of the FIRs before it.
-    assign read = running && (site[`SITE_WAITS] ? ahead == 0 : ahead < MOST_AHEAD);
+    assign read = running && (site[`SITE_WAITS] ? ahead == 0 : ahead < MAX_AHEAD);
     assign channel = channels[9*wire_place+:9];
     assign whitener_index = {site[`SITE_LINK], output_place, wire_place};
 

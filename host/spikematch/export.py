@@ -12,7 +12,7 @@ import numpy as np
 from spikematch.collision import Criteria, Evidence, judge, read_runs
 from spikematch.collision.folder import read_protocol
 from spikematch.collision.verdict import verdicts_to_json
-from spikematch.drafts import drafting
+from spikematch.config.drafts import drafting
 from spikematch.errors import SpikematchError, import_extra
 from spikematch.runs.history import History
 from spikematch.units import UnitSet

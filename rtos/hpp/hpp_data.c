@@ -11,7 +11,7 @@
 enum {
     SLOTS = 65536,
     PORTS = 4,
-    MOST_BEHIND = SLOTS / 2 /* the fabric runs ahead of the count, and must not reach our slot */
+    MAX_BEHIND = SLOTS / 2 /* the fabric runs ahead of the count, and must not reach our slot */
 };
 _Static_assert(SM_HPP_CHANNELS % SM_BOARD_CHANNELS == 0 && SM_HPP_CHANNELS <= SM_MAX_CHANNELS,
                "whole boards");
@@ -36,7 +36,7 @@ int sm_source_next(struct sm_engine *engine, uint64_t now_ns)
     uint32_t waiting = loaded() - taken;
     if (!waiting)
         return 0;
-    if (waiting > MOST_BEHIND) {
+    if (waiting > MAX_BEHIND) {
         overruns += waiting - 1;
         taken += waiting - 1;
     }

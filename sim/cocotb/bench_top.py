@@ -8,11 +8,11 @@ from clocked import bench, pauses
 from cocotb.triggers import ClockCycles
 from frames import AMPLIFIER, STRANGER, datagram, forwarded, from_mac, not_for_us, unpadded
 
+from engine.synthetic import marker_packets, marker_plan
 from spikematch.engine.events import Match, Notice, Pulse, Refusal
 from spikematch.engine.rules import Route
 from spikematch.hpp.registers import At
 from spikematch.neuralynx import packet_timestamps, to_old_byte_order
-from synthetic import marker_packets, marker_plan
 
 SETTLED = 64
 ROUTES = {"M.0": Route((3,))}

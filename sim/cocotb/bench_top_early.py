@@ -4,13 +4,13 @@ import numpy as np
 from bench_top import of_kind, running, spoilt
 from clocked import bench
 
-from scenes import random_shape, random_whitener
+from engine.scenes import random_shape, random_whitener
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match
 from spikematch.engine.model import detect
 from spikematch.engine.rules import Route
+from spikematch.learning.cross_validation import raw_counts
 from spikematch.learning.noise import draw_noise
-from spikematch.learning.rehearsal import raw_counts
 from spikematch.neuralynx import build_packets
 from spikematch.units import EarlySite, Unit, UnitSet
 

@@ -17,7 +17,7 @@ from spikematch.engine.rules import GuardRules, LineRules
 from spikematch.engine.structs import Legends, pack_routes, unpack_event, unpack_status
 from spikematch.hpp import registers as r
 from spikematch.hpp.core import Core
-from spikematch.hpp.layout import Layout, route_entry, route_tables
+from spikematch.hpp.layout import FabricTables, route_entry, route_tables
 
 WIDTH_US = 5
 RULES = GuardRules(LineRules(WIDTH_US, min_interval_us=0), max_lateness_us=1200)
@@ -99,7 +99,7 @@ class Board:
 
     def _stage(self, plan, routes):
         capacity = self.core.capacity
-        layout, packed = Layout(plan, capacity), pack_routes(routes, plan.unit_names, RULES)
+        layout, packed = FabricTables(plan, capacity), pack_routes(routes, plan.unit_names, RULES)
         fields = [(each.lines, each.delay_us, each.pulses, each.period_us) for each in packed]
         header = {r.HEADER: [layout.header(self.legends.tag_of(plan))]}
         self.core.write_tables(layout.tables | header | route_tables(fields, capacity))

@@ -16,7 +16,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "linux/keeper.h"
+#include "linux/watchdog.h"
 #include "linux/loop.h"
 
 enum { MARKER_LINE = 7, PORT = 26090, EVENTS = 1024, CHANNELS = 32 };
@@ -83,12 +83,12 @@ static _Noreturn void be_the_engine(const struct scenario *scenario, int parent)
     struct sm_engine *engine = make_engine(scenario);
     struct sm_loop_options options = {socket(AF_INET, SOCK_DGRAM, 0), take_line(scenario->line),
                                       sm_kernels_find(NULL), SCHED_FIFO, 80, -1, 0, NULL, NULL};
-    struct sm_keeper keeper;
+    struct sm_watchdog watchdog;
     struct sm_loop_grant grant;
     struct sockaddr_in here = address();
     setpgid(0, 0);
     signal(SIGINT, on_signal);
-    need(!scenario->kept || !sm_keeper_start(&keeper, &options.output), "keeper");
+    need(!scenario->kept || !sm_watchdog_start(&watchdog, &options.output), "watchdog");
     struct sm_loop *loop = sm_loop_start(engine, &options, &grant);
     need(loop && !bind(options.socket, (struct sockaddr *)&here, sizeof here), "loop");
     printf("granted %s %d %d %d %s\n", scenario->name, grant.policy == SCHED_FIFO, grant.priority,
@@ -104,7 +104,7 @@ static _Noreturn void be_the_engine(const struct scenario *scenario, int parent)
     printf("counted %s %d %d %d\n", scenario->name, (int)status.guard.matches,
            (int)status.guard.pulses, status.guard.fault.code);
     if (scenario->kept)
-        sm_keeper_dismiss(&keeper);
+        sm_watchdog_dismiss(&watchdog);
     _exit(0);
 }
 
@@ -148,7 +148,7 @@ static void play(const struct scenario *scenario, struct sm_output *marker)
     else
         hear(ends[0]);
     while (scenario->ending && wait(NULL) > 0)
-        continue; /* the keeper too, which has become ours */
+        continue; /* the watchdog too, which has become ours */
     sm_output_write(marker, &(struct sm_edge){0});
     if (!scenario->ending)
         kill(child, SIGINT), wait(NULL);

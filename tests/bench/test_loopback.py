@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from spikematch.bench.loopback import Wiring, measure_loopback, read_cheetah, read_raw, read_run
 from spikematch.bench.loopback_plot import plot_loopback
-from spikematch.bench.loopback_sources import Clock, Loop, Trigger
+from spikematch.bench.loopback_sources import Clock, ExpectedPulse, Loop
 from spikematch.cli import bench_loopback
+from spikematch.config.text import SETTINGS_VERSION
 from spikematch.engine.events import Match, Notice, Pulse, Status
 from spikematch.errors import SpikematchError, SpikematchWarning
 from spikematch.learning import learn_units
@@ -31,9 +32,8 @@ from spikematch.rig import Recording, Scene, save_spikes
 from spikematch.rig.closed_loop import ClosedLoop, WiredAnimal
 from spikematch.rig.pulses import DATAGRAM
 from spikematch.runs import Settings, Triggers
-from spikematch.runs.journal import Journal
+from spikematch.runs.run_log import RunLog
 from spikematch.runs.settings import to_options
-from spikematch.text import SETTINGS_VERSION
 from spikematch.units import save_units
 
 pytestmark = pytest.mark.live
@@ -50,7 +50,7 @@ def command(tmp_path, monkeypatch):
 
 
 def loop_of(due_us, edges_us):
-    triggers = [Trigger(int(at), "TT1.1", int(at) - 125, int(at)) for at in due_us]
+    triggers = [ExpectedPulse(int(at), "TT1.1", int(at) - 125, int(at)) for at in due_us]
     return Loop("a test", "bit 0", [Clock(triggers, sorted(map(int, edges_us)))], [], 32000)
 
 
@@ -196,7 +196,7 @@ def test_a_raw_file_with_refusals_swaps_a_gap_and_a_restart(session, tmp_path, f
 
 def write_run(path, clocks, triggers):
     """Each clock is a list of deciding times. Line 1 is wired back, through 400 µs."""
-    journal, events = Journal(path, Settings(triggers=triggers), live=True), []
+    run_log, events = RunLog(path, Settings(triggers=triggers), live=True), []
     for number, times_us in enumerate(clocks):
         events += [Notice(1, "restart", "")] * (number > 0)
         for at in times_us:
@@ -205,11 +205,11 @@ def write_run(path, clocks, triggers):
                 edge_us = at + triggers.delay_us + pulse * triggers.period_us + 400
                 events += [Pulse(at, "TT1.1", 1, edge_us + 999, 0)]
                 events += [Notice(edge_us, "input", "0x1"), Notice(edge_us + 200, "input", "0x0")]
-    journal.record(events)
+    run_log.record(events)
     status = Status(True, None, None, 32, 32000, *[1] * 12, events_lost=0)
-    journal.write_summary(status)
-    journal.folder.close()
-    options = {"version": SETTINGS_VERSION} | to_options(journal.settings, live=True)
+    run_log.write_summary(status)
+    run_log.folder.close()
+    options = {"version": SETTINGS_VERSION} | to_options(run_log.settings, live=True)
     (path / "settings.yaml").write_text(json.dumps(options))
     (path / "units.yaml").touch()
     return path

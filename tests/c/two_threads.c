@@ -14,7 +14,7 @@
 #include "core/kernels.h"
 #include "linux/loop.h"
 
-enum { PACKET_WORDS = 50, EVENTS = 16, TAP_WORDS = 2048, PACKETS_PER_TURN = 100, PATIENCE_S = 100 };
+enum { PACKET_WORDS = 50, EVENTS = 16, TAP_WORDS = 2048, PACKETS_PER_TURN = 100, TIMEOUT_S = 100 };
 
 static struct sm_engine *engine;
 static struct sm_status status;
@@ -100,7 +100,7 @@ int main(int argc, char **argv)
 {
     if (argc != 4)
         return 2;
-    alarm(PATIENCE_S);
+    alarm(TIMEOUT_S);
     image_bytes = fread(image, 1, sizeof image, fopen(argv[1], "rb"));
     uint32_t turns = (uint32_t)atoi(argv[3]) / PACKETS_PER_TURN;
     struct sm_loop_options options = {

@@ -9,17 +9,17 @@ import numpy as np
 import pytest
 from pytest import approx  # noqa: PT013
 
-import sweep_maker as make
+from collision import sweep_maker as make
+from collision.sweep_maker import MS, analyse, artefact, blind_ms, latencies_ms, spike, sweeps
 from spikematch.collision import Criteria, Evidence, StimulationSite, analysed
 from spikematch.collision.analysed import Analysed
 from spikematch.collision.evidence import Spans
 from spikematch.collision.evoked import analysis, site
 from spikematch.collision.finding import examine
 from spikematch.collision.live_sweeps import LiveSweeps
-from spikematch.collision.logbook import Logbook
+from spikematch.collision.trial_log import TrialLog
 from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.units import Band, EnvelopeSite, Unit, UnitSet
-from sweep_maker import MS, analyse, artefact, blind_ms, latencies_ms, spike, sweeps
 
 
 def at(*latencies):
@@ -187,8 +187,8 @@ def test_a_look_at_one_unit_does_not_work_out_the_spikes_of_all(monkeypatch):
 
 def test_a_live_trace_is_made_again_when_the_model_improves(tmp_path):
     made = sweeps(lambda rng, _: artefact(rng, "ringing"), trials=4)
-    logbook = Logbook(["A"], [StimulationSite("site", 0)])
-    live = LiveSweeps(make.units(), Criteria(longest_latency_us=14_000), logbook)
+    trial_log = TrialLog(["A"], [StimulationSite("site", 0)])
+    live = LiveSweeps(make.units(), Criteria(longest_latency_us=14_000), trial_log)
     key = "A", made[0].at_us
 
     def until(ready):
@@ -204,7 +204,7 @@ def test_a_live_trace_is_made_again_when_the_model_improves(tmp_path):
 
     def stimulate(some):
         for sweep in some:
-            logbook.stimuli["site"].append(sweep.at_us)
+            trial_log.stimuli["site"].append(sweep.at_us)
             live(sweep.packets)
             live.step()
         until(live.settle)

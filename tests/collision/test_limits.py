@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from live_run import GENTLE, PATIENT, rows, until
-from loopback import udp_socket
+from platforms.loopback import udp_socket
+from runs.live_run import GENTLE, LONG_TIMEOUTS, rows, until
 from spikematch import SpikematchError
 from spikematch.collision import Protocol, StimulationSite, stimulus_log
 from spikematch.collision.limits import ScreenLimits, keep_limits
@@ -53,7 +53,7 @@ class Rig(ExitStack):
         first += ["--longest-latency", "5ms", "--min-interval", "40ms", "--out", self.folder]
         command = [*self.launcher, sys.executable, "-m", "spikematch", "collide", "--arm", "--json"]
         command += [
-            *PATIENT,
+            *LONG_TIMEOUTS,
             *GENTLE,
             "--ttl",
             f"udp:127.0.0.1:{self._stimulator.getsockname()[1]}",
@@ -257,7 +257,7 @@ def test_a_recording_that_runs_out_of_room_says_so_and_stays_whole(rig, disk):
     root, leave = disk
     command = [*rig.launcher, sys.executable, "-m", "spikematch", "run", "--record", "--json"]
     command += ["--templates", FIRST_RELEASE / "units.yaml", "--out", rig.folder]
-    rig.launch([*command, *GENTLE, *PATIENT])
+    rig.launch([*command, *GENTLE, *LONG_TIMEOUTS])
     leave(200 << 20)
     until(lambda: request("status")["record"]["error"], 0.1)
     rig.process.send_signal(signal.SIGINT)

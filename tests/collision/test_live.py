@@ -11,7 +11,7 @@ import pynapple
 import pytest
 from nwbinspector import Importance, inspect_nwbfile
 
-from loopback import udp_socket
+from platforms.loopback import udp_socket
 from spikematch import SpikematchWarning
 from spikematch.collision import read_runs
 

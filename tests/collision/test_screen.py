@@ -8,8 +8,8 @@ import pytest
 
 from spikematch import SpikematchError
 from spikematch.collision import Protocol, StimulationSite, judge
-from spikematch.collision.logbook import Logbook
 from spikematch.collision.screen import Screen
+from spikematch.collision.trial_log import TrialLog
 from spikematch.rig.bench import SpikeBench
 from spikematch.rig.brain import Axon, Cell
 from spikematch.rig.pitfalls import ISOLATED, KINDS, OTHERS, Subject
@@ -91,9 +91,9 @@ def test_listening_does_not_undo_a_real_lack(monkeypatch):
 
 
 def test_a_silent_unit_ends_inconclusive():
-    (verdict,), logbook = screen_subjects({"A": Subject(Cell(0, axon=Axon(3900)))}, 1, Protocol())
+    (verdict,), trial_log = screen_subjects({"A": Subject(Cell(0, axon=Axon(3900)))}, 1, Protocol())
     assert verdict.verdict == "inconclusive"
-    assert logbook.pulses.total() < 10
+    assert trial_log.pulses.total() < 10
 
 
 def test_the_limit_on_stimuli_holds():
@@ -104,7 +104,7 @@ def test_the_limit_on_stimuli_holds():
 def test_a_screen_sorts_its_first_trials_as_its_saved_events_do(firing_hz):
     protocol = Protocol(baseline_us=0, most_stimuli=6)
     bench = SpikeBench({"A": Subject(Cell(firing_hz, axon=Axon(3900)), evoked_recall=1)}, 1)
-    live, saved = (Logbook(["A"], protocol.sites) for _ in range(2))
+    live, saved = (TrialLog(["A"], protocol.sites) for _ in range(2))
     screen, events = Screen(bench, protocol, GuardRules(), live, seed=1), []
     screen.take([], bench.now_us)
     bench.now_us += 20_000  # of a stream with nothing to log
@@ -121,7 +121,7 @@ def test_a_screen_sorts_its_first_trials_as_its_saved_events_do(firing_hz):
 
 def steps(protocol, armed):
     bench = SpikeBench({"A": PLAIN}, 1)
-    screen = Screen(bench, protocol, GuardRules(), Logbook(["A"], protocol.sites))
+    screen = Screen(bench, protocol, GuardRules(), TrialLog(["A"], protocol.sites))
     for _ in range(400):
         screen.take(bench.step(), bench.now_us)
         screen.act(armed)
@@ -140,11 +140,11 @@ def test_an_input_that_never_shows_the_pulse_stops_the_screen():
 def test_the_guard_must_outlast_the_response():
     rules = GuardRules(LineRules(min_interval_us=200_000))
     with pytest.raises(SpikematchError, match="evoked spike could trigger"):
-        Screen(SpikeBench({}, 1), Protocol(), rules, Logbook([], Protocol().sites))
+        Screen(SpikeBench({}, 1), Protocol(), rules, TrialLog([], Protocol().sites))
 
 
 def test_a_screen_that_is_armed_as_it_listens_says_that_it_listens():
-    screen = Screen(SpikeBench({}, 1), Protocol(), GuardRules(), Logbook(["A"], Protocol().sites))
+    screen = Screen(SpikeBench({}, 1), Protocol(), GuardRules(), TrialLog(["A"], Protocol().sites))
     screen.take([], 10**6)
     for armed, activity in (False, "disarmed"), (True, "listening"):
         screen.act(armed)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from engine.synthetic import marker_packets, marker_units
 from spikematch import SpikematchError, SpikematchWarning
 from spikematch.collision import Criteria, Evidence, judge, read_files, read_runs
 from spikematch.collision.evidence import Sight, Spans, Waveforms
@@ -16,13 +17,12 @@ from spikematch.neuralynx.header import format_header
 from spikematch.rig.cheetah import FILTERS
 from spikematch.runs import GuardRules, LineRules, Settings, replay
 from spikematch.runs.folder import LATER_UNITS
-from synthetic import marker_packets, marker_units
 
 START_US = 5_000_000_000
-USUAL = {None: 20, 400: 20, 8000: 8}
+DEFAULTS = {None: 20, 400: 20, 8000: 8}
 
 
-def experiment(delays=USUAL, latency=4000, jitter=30, fails_until=5000, pause=2000, responds=1):
+def experiment(delays=DEFAULTS, latency=4000, jitter=30, fails_until=5000, pause=2000, responds=1):
     """Stimuli each 2 s, so many at each delay after a spike; None is a control."""
     rng = np.random.default_rng(0)
     plan = [delay for delay, count in delays.items() for _ in range(count)]
@@ -42,7 +42,7 @@ def verdict_of(evidence, **criteria):
 
 
 def test_an_axon_is_found_with_its_latency_and_boundary():
-    found = verdict_of(experiment(USUAL | {4700: 2, 5300: 2}))
+    found = verdict_of(experiment(DEFAULTS | {4700: 2, 5300: 2}))
     assert found.verdict == "antidromic"
     assert found.latency_us == pytest.approx(4000, abs=20)
     assert found.jitter_us == pytest.approx(30, abs=12)
@@ -61,7 +61,7 @@ def test_an_axon_is_found_with_its_latency_and_boundary():
         ({"delays": {None: 20, 400: 20}}, "inconclusive", "not shown to return"),
         ({"delays": {None: 2, 400: 20}}, "inconclusive", "only 2 whole trials"),
         ({"pause": 6000}, "inconclusive", "own pause"),
-        ({"delays": USUAL | {20_000: 20}, "fails_until": 12_000}, "inconclusive", "still fails"),
+        ({"delays": DEFAULTS | {20_000: 20}, "fails_until": 12_000}, "inconclusive", "still fails"),
         ({"jitter": 330}, "inconclusive", "jitter"),
         ({"delays": {None: 99, 400: 60, 20_000: 40}, "responds": 0.45}, "inconclusive", "stronger"),
     ],

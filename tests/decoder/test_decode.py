@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from live_run import until
+from runs.live_run import until
 from spikematch.decoder import Feed, load_experiment, read_records
 from spikematch.decoder.sessions import load_session
 from spikematch.decoder.sources import SAMPLE, SPIKE, TASK_STATE

@@ -12,14 +12,14 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from live_graph import keeping, running, step_until  # noqa: F401
-from loopback import udp_socket
+from engine.synthetic import marker_packets
+from graph.live_graph import keeping, running, step_until  # noqa: F401
+from platforms.loopback import udp_socket
 from spikematch import SpikematchError
 from spikematch.decoder.frames import read_frames
 from spikematch.decoder.streams import DECODED_FIELDS, SCORED_FIELDS
 from spikematch.graph import parse_graph, replay_graph
 from spikematch.rig import Amplifier, Recording, Scene
-from synthetic import marker_packets
 
 pytestmark = [pytest.mark.live, pytest.mark.usefixtures("keeping")]
 

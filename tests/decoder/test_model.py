@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from native import build
+from engine.native import build
 from spikematch.decoder import (
     Decoder,
     DecoderOptions,

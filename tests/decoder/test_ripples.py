@@ -12,7 +12,7 @@ from scipy import signal
 from decoder.rule_rig import Script, after_lockout, replay, rig
 from graph.processor_rig import build, examples, make, packets_of, play, reader, times_of
 from spikematch import SpikematchError
-from spikematch.decoder.processors.ripples import USUAL_BAND
+from spikematch.decoder.processors.ripples import DEFAULT_BAND
 from spikematch.decoder.ripple_filters import spline_filter
 from spikematch.graph import Layout
 from spikematch.graph.filters import make_filter, read_filter
@@ -95,7 +95,7 @@ def data(recordings):
 
 
 def test_the_filters_are_the_references(data):
-    sections = make_filter(read_filter(USUAL_BAND), RATE_HZ).sections
+    sections = make_filter(read_filter(DEFAULT_BAND), RATE_HZ).sections
     assert np.abs(sections - np.delete(data["ripple_sos"], 3, axis=1)).max() < 1e-9
     taps = spline_filter(15, [50, 55], RATE_HZ).taps
     assert np.abs(taps - data["ripple_smooth_taps"]).max() < 1e-9
@@ -304,7 +304,7 @@ def test_behind_an_amplifier_in_batches_and_channels_count_from_1():
     ("options", "message"),
     [
         ({"band_edges": [1, 2, 3, 4]}, "both 'band edges' and 'filter taps'"),
-        ({"band_edges": [1, 2, 3, 4], "filter_taps": 5, "filter": USUAL_BAND}, "either 'filter'"),
+        ({"band_edges": [1, 2, 3, 4], "filter_taps": 5, "filter": DEFAULT_BAND}, "either 'filter'"),
         ({"band_edges": [100, 150, 700, 800], "filter_taps": 5}, "stay under 750 Hz"),
         ({"smoothing_edges": [55, 50]}, "55, 50 must rise"),
         ({"smoothing_taps": 14}, "an odd number"),

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from live_run import until
+from runs.live_run import until
 from spikematch.control.client import request
 from spikematch.decoder import load_experiment, read_records
 from spikematch.graph import replay_graph

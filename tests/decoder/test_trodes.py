@@ -18,19 +18,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from live_graph import keeping, running, step_until  # noqa: F401
-from loopback import until
+from engine.synthetic import marker_packets
+from graph.live_graph import keeping, running, step_until  # noqa: F401
+from platforms.loopback import until
 from spikematch import SpikematchError
 from spikematch.decoder import Feed, marks_of
 from spikematch.decoder.sources import FRAME, SAMPLE, SPIKE
 from spikematch.decoder.streams import DECODED_FIELDS
 from spikematch.decoder.trodes.client import TrodesClient
-from spikematch.decoder.trodes.messages import Reader, Wiring
+from spikematch.decoder.trodes.messages import Reader, TrodesChannels
 from spikematch.decoder.trodes.network import Network
 from spikematch.decoder.trodes.workspace import read_workspace
 from spikematch.graph import load_graph, parse_graph, replay_graph
 from spikematch.rig.trodes import HARDWARE, STREAMS, TrodesServer, ntrodes_of
-from synthetic import marker_packets
 
 pytestmark = [pytest.mark.live, pytest.mark.usefixtures("keeping")]
 
@@ -175,12 +175,12 @@ def test_streams_reach_the_graph_and_lfp_follows_the_workspace(server, tmp_path)
 @given(arrays(int, array_shapes(min_dims=2, max_dims=2, max_side=8), elements=st.integers(-4, 4)))
 def test_a_mark_is_that_of_the_model(wave):
     message = {"localTimestamp": 0, "nTrodeId": 0, "samples": wave.tolist()}
-    *_, mark = Reader(Wiring([0], dimensions=8)).spike(message)
+    *_, mark = Reader(TrodesChannels([0], dimensions=8)).spike(message)
     assert mark == marks_of(wave).tolist() + [0] * (8 - len(wave))
 
 
 def test_time_runs_on_through_the_wrap_and_starts_again_at_a_seek():
-    reader = Reader(Wiring([1]))
+    reader = Reader(TrodesChannels([1]))
 
     def sample(count):
         return reader.sample({"localTimestamp": count % 2**32, "lfpData": []})[0]
@@ -235,7 +235,7 @@ connections: [source.spikes=sink]""")
 
 @contextmanager
 def opened(address, lines):
-    client = TrodesClient(address, Wiring([7]), lambda _, line: lines.append(line))
+    client = TrodesClient(address, TrodesChannels([7]), lambda _, line: lines.append(line))
     client.open()
     try:
         yield client, Feed(client)

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from artefacts import (
+from engine.artefacts import (
     ARTEFACTS,
     BROAD,
     SHAPE,
@@ -15,12 +15,12 @@ from artefacts import (
     site_with,
     trials,
 )
+from engine.synthetic import marker_packets, marker_plan
 from spikematch.engine.driver import Driver
 from spikematch.engine.events import Match, Notice
 from spikematch.engine.rules import BlankingRules, GuardRules, LineRules, Route
 from spikematch.neuralynx import build_packets, packet_counts, packet_timestamps
 from spikematch.units import Shape, Unit
-from synthetic import marker_packets, marker_plan
 
 
 @pytest.mark.parametrize("tau_ms", [0.2, 0.5, 1, 2])

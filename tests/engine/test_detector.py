@@ -10,13 +10,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import native
-from scenes import random_scene
+from engine import native
+from engine.scenes import random_scene
+from engine.synthetic import marker_packets, marker_plan
 from spikematch.engine import image, model
 from spikematch.engine.native import lib
 from spikematch.engine.scan import scan
 from spikematch.neuralynx import to_old_byte_order
-from synthetic import marker_packets, marker_plan
 
 PROGRAM = Path(__file__).with_name("detect.c")
 PORTABLE = ("core", "kernels")

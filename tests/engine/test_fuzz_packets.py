@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-import native
+from engine import native
 from spikematch.engine.native import lib
 
 ROUNDS = 200_000

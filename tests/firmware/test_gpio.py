@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-import native
-from synthetic import marker_plan
+from engine import native
+from engine.synthetic import marker_plan
 
 ROOT = Path(__file__).parents[2]
 MARKER = 7
@@ -87,5 +87,5 @@ def test_a_ten_second_pulse_ends_with_its_run(guest, ending):
     assert guest[1][ending] == ([(LINES[ending], 1)], [(LINES[ending], 0)])
 
 
-def test_without_the_keeper_a_killed_run_leaves_its_line_high(guest):
+def test_without_the_watchdog_a_killed_run_leaves_its_line_high(guest):
     assert guest[1]["unkept"] == ([(LINES["unkept"], 1)], [])

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import native
+from engine import native
+from engine.synthetic import marker_plan
 from spikematch.engine.native import lib
-from synthetic import marker_plan
 
 HERE = Path(__file__).parent
 RTOS = HERE.parents[1] / "rtos"

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 import zynq
-from live_run import column, until
-from scenes import random_scene, simultaneous_spikes
+from engine.scenes import random_scene, simultaneous_spikes
+from engine.synthetic import marker_packets, marker_plan
+from runs.live_run import column, until
 from spikematch import SpikematchError, control
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match, Pulse
@@ -23,14 +24,13 @@ from spikematch.neuralynx import RawWriter, packet_counts, to_old_byte_order
 from spikematch.platforms import open_platform
 from spikematch.runs import GuardRules, LineRules, LiveOptions, Route
 from spikematch.units import save_units
-from synthetic import marker_packets, marker_plan
 
 # An emulator on a test machine may stall.
-PATIENT = {"max_lateness_us": 10**7, "stream_timeout_us": 10**8, "host_timeout_us": 10**8}
+LONG_TIMEOUTS = {"max_lateness_us": 10**7, "stream_timeout_us": 10**8, "host_timeout_us": 10**8}
 
 
 def started(board, plan, line=None, **changes):
-    rules = GuardRules(line or LineRules(min_interval_us=0), **PATIENT | changes)
+    rules = GuardRules(line or LineRules(min_interval_us=0), **LONG_TIMEOUTS | changes)
     platform = board.enter_context(closing(open_platform("hpp", rules, board.device)))
     platform.load(plan, dict.fromkeys(plan.unit_names, Route()))
     platform.start(LiveOptions(("0.0.0.0", zynq.PORT), "pins"))

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from spikematch.config.tables import read_table
 from spikematch.graph import load_graph, parse_graph, replay_graph
 from spikematch.rig import Episodes, Recording, Scene, score
 from spikematch.rig.scoring import score_episodes
-from spikematch.tables import read_table
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BURN_IN_US = 10_000_000

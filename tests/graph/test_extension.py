@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 import yaml
 
+from engine.native import WARNINGS
 from graph.processor_rig import build, make, packets_of, play, reader, times_of
-from loopback import udp_socket, until
-from native import WARNINGS
+from platforms.loopback import udp_socket, until
 from spikematch.errors import SpikematchError
 from spikematch.graph import (
     ANY,

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import yaml
 
-from loopback import udp_socket, until
+from platforms.loopback import udp_socket, until
 from spikematch.graph import (
     GraphError,
     GraphRun,

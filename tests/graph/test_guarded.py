@@ -9,18 +9,18 @@ import time
 import numpy as np
 import pytest
 
-from loopback import udp_socket, until
-from output_rig import GENTLE, read, running
+from engine.synthetic import MARK, marker_packets, marker_units
+from graph.output_rig import GENTLE, read, running
+from platforms.loopback import udp_socket, until
 from spikematch import SpikematchError
 from spikematch.engine.events import Pulse
 from spikematch.graph import GraphRun, RunOptions, parse_graph, replay_graph
 from spikematch.neuralynx import build_packets
 from spikematch.units import save_units
-from synthetic import MARK, marker_packets, marker_units
 
 START_US = 1_000_000
 PULSE_A = "{class: DigitalOutput, options: {protocols: {a: {pulse: [0]}}%s}}"
-PATIENT = "guard: {class: Guard, options: {stream timeout: 1 min, host timeout: 1 min}}"
+LONG_TIMEOUTS = "guard: {class: Guard, options: {stream timeout: 1 min, host timeout: 1 min}}"
 
 pytestmark = pytest.mark.filterwarnings("ignore:armed with no --ttl")
 
@@ -91,7 +91,7 @@ def test_a_held_line_falls_when_told_and_in_any_case(tmp_path):
 def test_levels_reach_the_device_and_end_low(tmp_path, terminal):
     options = f"device: {{output: 'serial:{terminal[1]}:levels'}}, pulse width: 50"
     options += ", protocols: {a: {high: [0, 1]}, b: {pulse: [0]}}"
-    graph = graph_of(f"{{class: DigitalOutput, options: {{{options}}}}}", PATIENT)
+    graph = graph_of(f"{{class: DigitalOutput, options: {{{options}}}}}", LONG_TIMEOUTS)
     packets = packets_of(a=[1], b=[4])
     with running(graph, tmp_path) as run:
         run.send(packets[:100])
@@ -108,7 +108,7 @@ processors:
   a: {{class: LevelCrossingDetector, options: {{threshold: 9, event: =go}}}}
   serial: {{class: SerialOutput, options: {{port address: {terminal[1]}}}}}
   ttl: {{class: DigitalOutput, options: {{pulse width: 1, protocols: {{=go: {{pulse: [2]}}}}}}}}
-  {PATIENT}
+  {LONG_TIMEOUTS}
 connections: [source=a, a=serial, a=ttl]
 """)
     packets = packets_of(a=[1, 4])
@@ -125,7 +125,7 @@ connections: [source=a, a=serial, a=ttl]
 
 def test_the_legacy_serial_output_sends_its_message(tmp_path, terminal):
     options = f"port_address: {terminal[1]}, target_event: b, message: d, lockout_period_ms: 0"
-    graph = graph_of(f"{{class: SerialOutput, options: {{{options}}}}}", PATIENT)
+    graph = graph_of(f"{{class: SerialOutput, options: {{{options}}}}}", LONG_TIMEOUTS)
     packets = packets_of(a=[1], b=[2, 5])
     with running(graph, tmp_path) as run:
         run.send(packets[:100])
@@ -157,7 +157,10 @@ def test_a_stopped_stream_is_a_fault(tmp_path):
 @pytest.mark.parametrize("wait", ["sleep", "yield", "spin"])
 def test_a_processor_on_its_own_thread(tmp_path, wait):
     advanced = f"wait strategy: {wait}, threadcore: {min(os.sched_getaffinity(0))}"
-    graph, packets = graph_of(PULSE_A % ", pulse width: 1", PATIENT, advanced), packets_of(a=[1, 4])
+    graph, packets = (
+        graph_of(PULSE_A % ", pulse width: 1", LONG_TIMEOUTS, advanced),
+        packets_of(a=[1, 4]),
+    )
     with running(graph, tmp_path) as run:
         for count, part in enumerate([packets[:100], packets[100:]], 1):
             run.send(part)
@@ -211,7 +214,7 @@ processors:
     class: EventDelayed
     options: {{delayed mode: true, delayed range: [5, 5], message: {{delayed: a}}}}
   out: {PULSE_A % ""}
-  {PATIENT}
+  {LONG_TIMEOUTS}
 connections: [source=a, a=delay, delay=out]
 """)
     with running(graph, tmp_path, max_lateness_us=100_000) as run:

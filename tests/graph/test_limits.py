@@ -4,14 +4,14 @@ import select
 
 import pytest
 
-from loopback import udp_socket
-from output_rig import read, running
+from engine.synthetic import marker_packets
+from graph.output_rig import read, running
+from platforms.loopback import udp_socket
 from spikematch import SpikematchError
 from spikematch.engine.limits import describe_limits
 from spikematch.engine.rules import GuardRules, LineRules, Route
 from spikematch.graph import RunOptions, parse_graph
 from spikematch.graph.running import graph_limits
-from synthetic import marker_packets
 
 BARE = "line 0: width 400us, min interval none, rate cap none, budget none"
 

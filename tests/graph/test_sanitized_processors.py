@@ -10,7 +10,7 @@ from sysconfig import get_path
 import pytest
 
 import spikematch
-from native import CSRC, HOSTED, sources
+from engine.native import CSRC, HOSTED, sources
 
 HERE = Path(__file__).parent
 SANITIZED = "graph", "decoder"

@@ -15,7 +15,7 @@ from flatbuffers import Builder, flexbuffers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from loopback import udp_socket, until
+from platforms.loopback import udp_socket, until
 from spikematch import SpikematchError, SpikematchWarning
 from spikematch.engine.flows import parcel_type
 from spikematch.graph import (

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
-import browser
-from browser import confirm, launch, press, turn_to
+from gui import browser
+from gui.browser import confirm, launch, press, turn_to
 from spikematch.units import load_units
 
 pytestmark = [pytest.mark.live, pytest.mark.timeout(600)]

@@ -6,10 +6,10 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect
 
-import browser
-from browser import confirm, press, turn_to
+from gui import browser
+from gui.browser import confirm, press, turn_to
+from runs.spiking_run import spike, spiking_run
 from spikematch import control
-from spiking_run import spike, spiking_run
 
 pytestmark = [pytest.mark.live, pytest.mark.timeout(600)]
 

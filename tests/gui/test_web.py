@@ -13,16 +13,16 @@ import pytest
 from scipy import signal
 from tornado import httpclient, websocket
 
-import browser
-from live_run import GENTLE, PATIENT, LiveRun, rows, until
-from scenes import simultaneous_spikes
+from engine.scenes import simultaneous_spikes
+from gui import browser
+from runs.live_run import GENTLE, LONG_TIMEOUTS, LiveRun, rows, until
 from spikematch import control, runs
 from spikematch.control.client import request
 from spikematch.errors import SpikematchError
+from spikematch.gui.app_state import AppState, Session
 from spikematch.gui.feeds import Scope
 from spikematch.gui.folders import Folders
 from spikematch.gui.launcher import Launcher
-from spikematch.gui.station import Station, Visitor
 from spikematch.neuralynx import build_packets, packet_counts, packet_timestamps
 from spikematch.units import save_units
 from spikematch.units.filters import highpass_coefficients
@@ -146,7 +146,7 @@ def live(tmp_path):
     save_units(UNITS, tmp_path / "units.yaml")
     options = "--templates", tmp_path / "units.yaml", "--min-interval", "0", "--record", "--no-unit"
     with LiveRun(tmp_path / "run", *options) as run:
-        run.calls = Visitor(Station(Folders([tmp_path]), Launcher({}))).calls
+        run.calls = Session(AppState(Folders([tmp_path]), Launcher({}))).calls
         yield run
 
 
@@ -288,7 +288,16 @@ def test_learning_can_be_cancelled_and_leaves_nothing(live, home):
 
 def test_a_run_that_the_page_started_is_disarmed_and_outlives_the_server(tmp_path):
     save_units(UNITS, tmp_path / "units.yaml")
-    words = [*PATIENT, *GENTLE, "--templates", "units.yaml", "--arm", "true", "--duration", "120s"]
+    words = [
+        *LONG_TIMEOUTS,
+        *GENTLE,
+        "--templates",
+        "units.yaml",
+        "--arm",
+        "true",
+        "--duration",
+        "120s",
+    ]
     lines = (f"{key[2:]}: {value}" for key, value in zip(words[::2], words[1::2], strict=True))
     (tmp_path / "rig.yaml").write_text("\n".join(lines))
     (tmp_path / "wrong.yaml").write_text("lisen: 1")

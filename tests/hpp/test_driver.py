@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from live_run import column, until
+from engine.synthetic import marker_packets, marker_plan, marker_units
+from runs.live_run import column, until
 from spikematch import SpikematchError
 from spikematch.engine.events import Match, Notice
 from spikematch.hpp.core import Core
@@ -16,7 +17,6 @@ from spikematch.neuralynx import RawWriter
 from spikematch.rig import Amplifier, PulseListener
 from spikematch.runs import GuardRules, LineRules, LiveOptions, Route, Run, Settings
 from spikematch.units import save_units
-from synthetic import marker_packets, marker_plan, marker_units
 
 ROOT = Path(__file__).parents[2]
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from scenes import random_scene
+from engine.scenes import random_scene
+from engine.synthetic import marker_packets, marker_plan, restless_packets
 from spikematch.engine.events import Match, Notice, Pulse, Refusal
 from spikematch.neuralynx import to_old_byte_order
 from spikematch.runs import BlankingRules, GuardRules, LineRules, Route
-from synthetic import marker_packets, marker_plan, restless_packets
 
 
 def tables(events):

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from scenes import simultaneous_spikes as early
+from engine.scenes import simultaneous_spikes as early
+from engine.synthetic import MARK, marker_packets, marker_units
 from spikematch import SpikematchError
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Pulse
 from spikematch.engine.forwarder import Forwarder
 from spikematch.hpp import registers as r
-from spikematch.hpp.layout import Layout
+from spikematch.hpp.layout import FabricTables
 from spikematch.runs import GuardRules, Route
 from spikematch.units import Band, Unit, UnitSet
-from synthetic import MARK, marker_packets, marker_units
 
 
 def envelopes(sites, wires, units, view="none"):
@@ -55,7 +55,7 @@ def measure(platform, units, packets):
     assert len(pulses) == min(len(units.sites), 32)
     assert len({pulse.timestamp_us for pulse in pulses}) == 1
     assert max(pulse.latency_ns for pulse in pulses) == 10 * max(edges)
-    assert max(spans) <= Layout(plan, fabric.core.capacity).packet_cycles()
+    assert max(spans) <= FabricTables(plan, fabric.core.capacity).packet_cycles()
     print(f"\n{max(edges)} cycles to the last edge, {max(spans)} for a packet")
     return max(edges), max(spans)
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from foreign import template_line
+from importing.foreign import template_line
 from spikematch.errors import SpikematchError, SpikematchWarning
 from spikematch.interchange import save_boundaries, save_table
 from spikematch.learning import LearnOptions, learn_units

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from foreign import header, write_clu, write_ncs, write_nev, write_t
+from importing.foreign import header, write_clu, write_ncs, write_nev, write_t
 from spikematch.errors import SpikematchError, SpikematchWarning
 from spikematch.interchange.labels import with_labels
 from spikematch.learning import LearnOptions

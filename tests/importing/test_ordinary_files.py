@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pytest
 
-from foreign import template_line, write_clu, write_ncs, write_nev, write_phy, write_t
+from importing.foreign import template_line, write_clu, write_ncs, write_nev, write_phy, write_t
 from spikematch.cli.info import describe
 from spikematch.errors import SpikematchError
 from spikematch.learning import LearnOptions, learn_units

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from neo.rawio import NeuralynxRawIO
 
-from foreign import write_ncs, write_nev
+from importing.foreign import write_ncs, write_nev
 from spikematch.errors import SpikematchError, SpikematchWarning
 from spikematch.neuralynx import (
     ContinuousFile,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import spikeinterface.core as si
 
-from foreign import write_phy
+from importing.foreign import write_phy
 from spikematch.errors import SpikematchError, SpikematchWarning
 from spikematch.learning import LearnOptions, learn_units
 from spikematch.learning.examples import CUT_PEAK

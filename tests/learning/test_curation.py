@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from spikematch.errors import SpikematchError
-from spikematch.gui.portraits import portrait
+from spikematch.gui.unit_plots import plots
 from spikematch.learning import LearnOptions, learn_units
 from spikematch.learning.curation import Draft, drafts_of, learn_drafts, units_of
 from spikematch.learning.sources import gather
@@ -80,7 +80,7 @@ def test_bounds_by_hand_are_tried_and_outlast_other_changes(draft):
 
 
 def test_the_dial_gives_what_it_promised_and_the_rate_is_the_files(draft):
-    shown = portrait(draft)
+    shown = plots(draft)
     for stop, points in zip(shown["stops"], shown["trade_off"], strict=True):
         qualities = [unit.quality for unit in draft.tuned(stop).site.units]
         assert [(q.recall, q.delay_us) for q in qualities] == [

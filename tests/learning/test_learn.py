@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from accuracy import match_times, scores
+from learning.accuracy import match_times, scores
 from spikematch import SpikematchError, SpikematchWarning
 from spikematch.learning import LearnOptions, learn_units
 from spikematch.neuralynx import Filters, RawFile, read_spikes, write_spikes

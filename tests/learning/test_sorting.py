@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from accuracy import match_times
+from learning.accuracy import match_times
 from spikematch import SpikematchError, SpikematchWarning
 from spikematch.learning import LearnOptions, learn_units
 from spikematch.learning.detect import detect_examples, find_electrodes
@@ -88,7 +88,7 @@ def test_noise_alone_makes_no_unit(session):
 
 def test_a_long_recording_is_thinned_without_changing_its_rates(session, monkeypatch):
     (whole,) = detect_examples(RawFile(session.train), {"TT1": (0, 1, 2, 3)})
-    monkeypatch.setattr("spikematch.learning.detect.MOST_EVENTS_ON_A_SITE", len(whole.cells) // 2)
+    monkeypatch.setattr("spikematch.learning.detect.MAX_EVENTS_ON_A_SITE", len(whole.cells) // 2)
     (part,) = detect_examples(RawFile(session.train), {"TT1": (0, 1, 2, 3)})
     assert len(part.cells) <= len(whole.cells) // 2
     assert part.spike_rates_hz.sum() == pytest.approx(whole.spike_rates_hz.sum(), rel=0.2)

@@ -5,11 +5,11 @@ import json
 import numpy as np
 import pytest
 
-from accuracy import scores
+from learning.accuracy import scores
 from spikematch import SpikematchWarning
 from spikematch.learning import LearnOptions, learn_units
+from spikematch.learning.cross_validation import play, raw_counts
 from spikematch.learning.noise import draw_noise
-from spikematch.learning.rehearsal import play, raw_counts
 from spikematch.neuralynx import read_spikes, write_spikes
 from spikematch.rig import Recording, Scene, save_spikes
 

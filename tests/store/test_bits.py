@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import native
+from engine import native
 from spikematch.errors import SpikematchError
 from spikematch.store import Hit, Pattern, Query, decode, encode, load_queries, open_store, reader
 from spikematch.store.roster import System
@@ -118,7 +118,7 @@ def test_live_and_stored_hits_are_the_models(tmp_path_factory, seed, kind, lengt
     for piece in sorted(pieces, key=lambda each: each[1] + (seed % 60 - 30) * (each[0] == "a")):
         watch.see(*piece)
     with open_store(path) as store, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(reader, "MOST_BLOCK_BINS", int(random.choice([3, 17, 999])))
+        patch.setattr(reader, "MAX_BLOCK_BINS", int(random.choice([3, 17, 999])))
         assert list(store.find(query)) == live == slow_hits(query, table, pattern, mask, present)
     assert live or kind == "rate"
 

@@ -8,7 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from live_run import LiveRun, rows
+from engine.synthetic import MARK, marker_packets, marker_units
+from runs.live_run import LiveRun, rows
+from runs.stepped_run import SteppedRun
 from spikematch import SpikematchError, SpikematchWarning, control, runs
 from spikematch.engine.rules import Route
 from spikematch.neuralynx import RAW_MICROVOLTS, build_packets, packet_timestamps
@@ -16,9 +18,7 @@ from spikematch.store import Hit, Sender, StoreServer, open_store
 from spikematch.store.box import Box
 from spikematch.store.box_options import StoreOptions
 from spikematch.units import save_units
-from stepped_run import SteppedRun
-from store_rig import until
-from synthetic import MARK, marker_packets, marker_units
+from store.store_rig import until
 
 pytestmark = pytest.mark.live
 QUERIES = "queries:\n  both: {kind: mask, pattern: [box/M.0, box/M.1], line: 2}\n"
@@ -50,7 +50,7 @@ def boxed(file, units=(0, 1), **options):
         StoreServer(file, ("127.0.0.1", 0), origin_us=0) as server,
         SteppedBox(marker_units(units), file.parent / "run", server.address, **options) as box,
     ):
-        until(lambda: server.keeper.connected and box._courier.sender)
+        until(lambda: server.aligner.connected and box._client.sender)
         yield box
 
 
@@ -244,7 +244,7 @@ def test_times_that_the_store_has_are_dropped_and_counted(file):
     with StoreServer(file, ("127.0.0.1", 0)) as server:
         with Sender(server.address, "box", 1024) as earlier:
             earlier.send(1009, np.zeros((1, 32), np.uint32))
-        until(lambda: not server.keeper.connected)
+        until(lambda: not server.aligner.connected)
         with (
             pytest.warns(SpikematchWarning),
             SteppedBox(marker_units(), file.parent / "run", server.address) as box,

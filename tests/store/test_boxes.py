@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from live_run import PATIENT, rows
+from engine.synthetic import marker_packets, marker_units
+from runs.live_run import LONG_TIMEOUTS, rows
 from spikematch import SpikematchError, runs
+from spikematch.config.quantities import parse_address
 from spikematch.doctor import examine
 from spikematch.neuralynx import RawWriter
-from spikematch.quantities import parse_address
 from spikematch.rig import Amplifier
 from spikematch.store import StoreServer, open_store
 from spikematch.units import save_units
-from store_rig import until
-from synthetic import marker_packets, marker_units
+from store.store_rig import until
 
 GROUP, KEY = "239.7.7.7", "the key of this experiment"
 COMMAND = [sys.executable, "-m", "spikematch"]
@@ -71,7 +71,7 @@ def cut_and_mend(here):
         boxes = []
         for n in range(2):
             save_units(marker_units((2 * n, 2 * n + 1)), here / f"{n}.yaml")
-            command = [*add_machine(stack, n), *COMMAND, "run", *PATIENT, "--duration", "90s"]
+            command = [*add_machine(stack, n), *COMMAND, "run", *LONG_TIMEOUTS, "--duration", "90s"]
             command += [
                 "--listen",
                 f"{GROUP}%amp:26090",
@@ -84,21 +84,21 @@ def cut_and_mend(here):
             command += ["--store", f"10.9.{n}.1:29200", "--store-key", "key"]
             home = os.environ | {"SPIKEMATCH_HOME": str(here / f"home{n}")}
             boxes.append(stack.enter_context(started(command, cwd=here, env=home)))
-        until(lambda: len(server.keeper.connected) == 2)
+        until(lambda: len(server.aligner.connected) == 2)
         amplifier = stack.enter_context(
             started([*COMMAND, "simulate", here / "stream.nrd", "--to", f"{GROUP}%switch:26090"])
         )
-        until(lambda: server.keeper.intakes["box1"].next_bin > 1300)
+        until(lambda: server.aligner.intakes["box1"].next_bin > 1300)
         shell("ip link set lab1 down")
         # The store hangs up too, as it would after some seconds of silence.
         for connection in list(server._connections):
             if connection.getpeername()[0] == "10.9.1.2":
                 connection.shutdown(2)
-        until(lambda: server.keeper.intakes["box0"].next_bin > 2500)
-        assert server.keeper.intakes["box1"].next_bin < 2400
+        until(lambda: server.aligner.intakes["box0"].next_bin > 2500)
+        assert server.aligner.intakes["box1"].next_bin < 2400
         shell("ip link set lab1 up")
         assert amplifier.wait(30) == 0
-        until(lambda: all(each.next_bin == 3998 for each in list(server.keeper.intakes.values())))
+        until(lambda: all(each.next_bin == 3998 for each in list(server.aligner.intakes.values())))
         for box in boxes:
             box.terminate()
         assert [box.wait(30) for box in boxes] == [0, 0]

@@ -4,11 +4,11 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from engine.synthetic import marker_packets, marker_units
 from spikematch.engine.events import Match
 from spikematch.neuralynx import packet_timestamps
 from spikematch.store.clocks import AmplifierClock, HostClock
 from spikematch.store.coverage import Coverage
-from synthetic import marker_packets, marker_units
 
 PACKETS = marker_packets(2000)
 TIMES_US = packet_timestamps(PACKETS)

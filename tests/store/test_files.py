@@ -17,7 +17,7 @@ from spikematch.store.exporting import export_store
 from spikematch.store.roster import System
 from spikematch.store.spikebit_files import import_spikebit
 from spikematch.store.writer import StoreWriter
-from store_rig import numbered
+from store.store_rig import numbered
 
 ORIGIN_US = 60_000_000
 NAMES = {0: "=a/TT1,µ", 1: "=a/TT1.2", 40: "=a/40", 64: "b/0", 95: "b/31"}

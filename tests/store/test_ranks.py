@@ -16,7 +16,7 @@ import pytest
 
 from spikematch.errors import SpikematchError
 from spikematch.store import Hit, Listener, Query, Sender, StoreServer, open_store
-from store_rig import numbered, until
+from store.store_rig import numbered, until
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 

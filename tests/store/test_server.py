@@ -15,7 +15,7 @@ import pytest
 from spikematch.errors import SpikematchError
 from spikematch.store import Hit, Listener, Query, Sender, StoreServer, open_store, protocol
 from spikematch.store.protocol import HEADER, Kind
-from store_rig import numbered, serving, until
+from store.store_rig import numbered, serving, until
 
 ANYWHERE = "127.0.0.1", 0
 KEY = b"sixteen bytes or more"

@@ -12,7 +12,7 @@ from spikematch.cli import store as command
 from spikematch.errors import SpikematchError
 from spikematch.store import Hit, Listener, Query, StoreServer, open_store, spikebit
 from spikematch.store.spikebit import receive_spikebit
-from store_rig import numbered, serving, until
+from store.store_rig import numbered, serving, until
 
 ANYWHERE = "127.0.0.1", 0
 
@@ -69,7 +69,7 @@ def test_connections_follow_on_in_order_without_their_cut_messages(path):
 
 
 def test_a_listener_hears_of_a_message_and_a_second_client_is_sent_away(path, monkeypatch):
-    monkeypatch.setattr(spikebit, "PATIENCE_S", 0.05)
+    monkeypatch.setattr(spikebit, "TIMEOUT_S", 0.05)
     rows, log = np.array([[0, 0], [0, 2]], np.uint32), []
     with StoreServer(path, ANYWHERE, log=log.append) as server:
         [address] = receive_spikebit(server, ANYWHERE, 2, 2, systems=[5])

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from live_run import column, rows, until
+from runs.live_run import column, rows, until
+from runs.stepped_run import SteppedRun
 from spikematch import SpikematchError, control, runs
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match, Notice
@@ -18,7 +19,6 @@ from spikematch.rig import Recording, Scene, Score, save_session, score
 from spikematch.runs.history import History
 from spikematch.tracking import shapes, tracker
 from spikematch.tracking.rates import RateWatch
-from stepped_run import SteppedRun
 
 RULES = runs.GuardRules()
 
@@ -36,7 +36,7 @@ SCENE = with_neurons(Scene.random(1), lambda neuron: replace(neuron, firing_hz=4
 @pytest.fixture(autouse=True)
 def _hurry(monkeypatch):
     monkeypatch.setattr(tracker, "PERIOD_S", 0.5)
-    monkeypatch.setattr(shapes, "FEWEST_NOISE_SAMPLES", 2000)
+    monkeypatch.setattr(shapes, "MIN_NOISE_SAMPLES", 2000)
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scenes import random_scene
+from engine.scenes import random_scene
 from spikematch import SpikematchError
 from spikematch.engine import compile_plan
 from spikematch.units import load_units, save_units

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from scenes import simultaneous_spikes
+from engine.scenes import simultaneous_spikes
+from engine.synthetic import marker_units
 from spikematch.learning import LearnOptions, learn_units
 from spikematch.learning.curation import learn_drafts
 from spikematch.learning.sources import gather
@@ -14,7 +15,6 @@ from spikematch.rig import Recording, Scene, save_spikes
 from spikematch.units import UnitSet
 from spikematch.units.filters import delay_matrix
 from spikematch.units.identity import changed_units, unit_changes
-from synthetic import marker_units
 
 UNITS = simultaneous_spikes(1, 4, 2, 32)[0]
 [SITE] = UNITS.sites

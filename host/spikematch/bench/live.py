@@ -15,7 +15,7 @@ from spikematch.bench.material import Material
 from spikematch.bench.spread import Spread
 from spikematch.bench.trial import Trial, Truth, try_baseline, try_engine
 from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_timestamps
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.units import UnitSet
 
 Result = dict[str, Any]
@@ -106,7 +106,7 @@ def scaling(material: Material, cpu: int) -> Result:
 
 
 def beside_the_floor(
-    packets: Packets, cpu: int, attempt: Callable[..., Trial], subject: object
+    packets: RawPackets, cpu: int, attempt: Callable[..., Trial], subject: object
 ) -> Result:
     """The floor is measured before and after, and the two are pooled."""
     first, second = np.array_split(packets, 2)
@@ -133,7 +133,7 @@ def _answers(trial: Trial, peaks_us: Any) -> Any:
     return ~np.isnan(trial.waits_us(dict.fromkeys(trial.units, peaks_us)))
 
 
-def _example(material: Material, packets: Packets, truth: Truth) -> Result | None:
+def _example(material: Material, packets: RawPackets, truth: Truth) -> Result | None:
     """One spike as the stream carries it, to draw the pulses beside."""
     for neuron in material.neurons:
         for peak_us in truth.get(material.electrode.unit_name(neuron), ()):

@@ -10,12 +10,12 @@ import numpy as np
 from spikematch.bench.loopback_pairing import Candidates, look_like_chance, usual_lag_us
 from spikematch.bench.loopback_sources import Loop, Wiring, read_cheetah, read_raw, read_run
 from spikematch.bench.spread import Spread
+from spikematch.config.quantities import format_duration
 from spikematch.errors import SpikematchError, warn
-from spikematch.quantities import format_duration
 
 __all__ = ["Loopback", "Wiring", "measure_loopback", "read_cheetah", "read_raw", "read_run"]
 
-WINDOW_US, LEAST_WINDOW_US, MOST_WINDOW_US = 10_000, 100, 10_000_000
+WINDOW_US, MIN_WINDOW_US, MAX_WINDOW_US = 10_000, 100, 10_000_000
 
 
 class Pair(NamedTuple):
@@ -81,10 +81,10 @@ def _peak_to_edge(pairs: Iterable[Pair]) -> Spread:
 
 
 def check_window(window_us: int) -> None:
-    if not LEAST_WINDOW_US <= window_us <= MOST_WINDOW_US:
+    if not MIN_WINDOW_US <= window_us <= MAX_WINDOW_US:
         raise SpikematchError(
-            f"--window must be from {format_duration(LEAST_WINDOW_US)} "
-            f"to {format_duration(MOST_WINDOW_US)}"
+            f"--window must be from {format_duration(MIN_WINDOW_US)} "
+            f"to {format_duration(MAX_WINDOW_US)}"
         )
 
 

@@ -9,7 +9,7 @@ from spikematch.errors import SpikematchError
 
 Integers = NDArray[np.int64]
 
-MOST_CANDIDATES = 20_000_000
+MAX_CANDIDATES = 20_000_000
 ENOUGH_TO_JUDGE = 20
 
 
@@ -26,9 +26,9 @@ class Candidates:
         """Both lists are in order of time."""
         first = np.searchsorted(edges_us, due_us)
         counts = np.searchsorted(edges_us, due_us + window_us, "right") - first
-        if counts.sum() > MOST_CANDIDATES:
+        if counts.sum() > MAX_CANDIDATES:
             raise SpikematchError(
-                f"there are over {MOST_CANDIDATES:,} ways to pair spikes with edges; "
+                f"there are over {MAX_CANDIDATES:,} ways to pair spikes with edges; "
                 "check --input-bit, and shorten --window"
             )
         triggers = np.repeat(np.arange(len(due_us)), counts)

@@ -9,7 +9,7 @@ from spikematch.bench.loopback import Loopback, Pair
 from spikematch.collision.evidence import Trace
 from spikematch.units.plot import check_picture_path, new_figure
 
-MOST_SWEEPS, MOST_BINS, BEFORE_US = 12, 120, 600
+MAX_SWEEPS, MAX_BINS, BEFORE_US = 12, 120, 600
 SIGNAL, TTL = "#1f6fb2", "#cc3340"
 
 
@@ -18,7 +18,7 @@ def plot_loopback(result: Loopback, path: str | Path, note: str = "") -> None:
     units = result.by_unit()
     unit = max(units, key=lambda name: units[name].count)
     own = [pair for pair in result.pairs if pair.unit == unit]
-    shown = [pair for pair in own if pair.clock == own[0].clock][:MOST_SWEEPS]
+    shown = [pair for pair in own if pair.clock == own[0].clock][:MAX_SWEEPS]
     span_us = max(1000, *(pair.edge_us - pair.peak_us + 500 for pair in shown))
     spikes, tracer = [(unit, pair.peak_us) for pair in shown], result.loop.tracer
     traces = tracer(shown[0].clock, spikes, span_us) if tracer else []
@@ -56,7 +56,7 @@ def _draw_histogram(axis: Any, result: Loopback) -> None:
     delays_us = np.array([pair.edge_us - pair.peak_us for pair in result.pairs])
     # Bins of whole samples, or some would be empty for no reason.
     sample_us = result.resolution_us or 31.25
-    width_us = sample_us * (np.ptp(delays_us) // (MOST_BINS * sample_us) + 1)
+    width_us = sample_us * (np.ptp(delays_us) // (MAX_BINS * sample_us) + 1)
     bins = np.arange(delays_us.min() - sample_us / 2, delays_us.max() + width_us, width_us)
     axis.hist(delays_us, bins, color=SIGNAL, rwidth=0.9)
     median_us = np.median(delays_us)

@@ -26,17 +26,17 @@ from spikematch.neuralynx import (
     read_events,
     read_spikes,
 )
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.platforms import open_platform
 from spikematch.runs import folder
 from spikematch.runs.history import RESTART_US, History
-from spikematch.runs.journal import Units, check_stream, open_units
+from spikematch.runs.run_log import Units, check_stream, open_units
 from spikematch.runs.settings import Triggers, input_mask
 from spikematch.units import UnitSet, load_units
 
 LOGGED_CHANGES_A_SECOND = 200
 """Of each input bit, as in csrc/core/engine.c."""
-MOST_EDGES = 5_000_000
+MAX_EDGES = 5_000_000
 
 Row = TypeVar("Row", Match, Pulse)
 
@@ -56,7 +56,7 @@ class Wiring:
         return bool(word >> self.bit & 1) != self.falling
 
 
-class Trigger(NamedTuple):
+class ExpectedPulse(NamedTuple):
     due_us: int
     """The earliest that its edge can come."""
     unit: str
@@ -69,7 +69,7 @@ class Trigger(NamedTuple):
 class Clock:
     """What happened between two restarts of the amplifier's clock."""
 
-    triggers: list[Trigger] = field(default_factory=list)
+    triggers: list[ExpectedPulse] = field(default_factory=list)
     edges_us: list[int] = field(default_factory=list)
     blurred_us: set[int] = field(default_factory=set)
     """Edges that were first seen after a gap in the stream."""
@@ -203,7 +203,9 @@ def _by_clock(rows: list[Row], on_first: int, clocks: int) -> list[list[Row]]:
     return parts if len(parts) == clocks else parts[:1]
 
 
-def _pulse_triggers(matches: list[Match], pulses: list[Pulse], asked: Triggers) -> list[Trigger]:
+def _pulse_triggers(
+    matches: list[Match], pulses: list[Pulse], asked: Triggers
+) -> list[ExpectedPulse]:
     """A pulse's own `edge_us` is the host's estimate, which is what is being checked."""
     peaks_us = {(match.timestamp_us, match.unit): match.peak_us for match in matches}
     earlier: Counter[tuple[int, str]] = Counter()
@@ -211,14 +213,14 @@ def _pulse_triggers(matches: list[Match], pulses: list[Pulse], asked: Triggers) 
     for time_us, unit, *_ in pulses:
         due_us = time_us + asked.delay_us + earlier[time_us, unit] * asked.period_us
         earlier[time_us, unit] += 1
-        triggers.append(Trigger(due_us, unit, peaks_us.pop((time_us, unit), None), time_us))
+        triggers.append(ExpectedPulse(due_us, unit, peaks_us.pop((time_us, unit), None), time_us))
     return triggers
 
 
-def _match_triggers(events: Iterable[object], units: set[str]) -> Iterator[Trigger]:
+def _match_triggers(events: Iterable[object], units: set[str]) -> Iterator[ExpectedPulse]:
     for event in events:
         if isinstance(event, Match) and event.unit in units:
-            yield Trigger(event.timestamp_us, event.unit, event.peak_us, event.timestamp_us)
+            yield ExpectedPulse(event.timestamp_us, event.unit, event.peak_us, event.timestamp_us)
 
 
 def _other_bits(changed: int, wiring: Wiring) -> list[str]:
@@ -250,9 +252,9 @@ def read_raw(
             changed |= int(np.bitwise_or.reduce(words ^ words[0]))
             active = (words >> wiring.bit & 1) != wiring.falling
             risen, after_gap = active[1:] > active[:-1], np.diff(times_us) > 1.5e6 / raw.rate_hz
-            if (edges := edges + int(risen.sum())) > MOST_EDGES:
+            if (edges := edges + int(risen.sum())) > MAX_EDGES:
                 raise SpikematchError(
-                    f"bit {wiring.bit} has over {MOST_EDGES:,} edges; check --input-bit"
+                    f"bit {wiring.bit} has over {MAX_EDGES:,} edges; check --input-bit"
                 )
             clock.edges_us += times_us[1:][risen].tolist()
             clock.blurred_us.update(times_us[1:][risen & after_gap].tolist())
@@ -261,7 +263,7 @@ def read_raw(
     return Loop(str(path), f"bit {wiring.bit}", clocks, others, raw.rate_hz, tracer=tracer)
 
 
-def _in_order(blocks: Iterable[Packets]) -> Iterator[tuple[int, Packets]]:
+def _in_order(blocks: Iterable[RawPackets]) -> Iterator[tuple[int, RawPackets]]:
     """With their clock's number, and less the stragglers, which could show one edge twice."""
     clock, newest_us = 0, -1
     for packets in blocks:
@@ -317,7 +319,9 @@ def read_cheetah(
     for unit in Triggers(only or sorted_units or None).routes(list(cells)):
         file, cell = cells[unit]
         peaks_us = file.timestamps_us[file.cells == cell] - delays_us[file.plain_entity]
-        clock.triggers += [Trigger(peak_us, unit, peak_us, None) for peak_us in peaks_us.tolist()]
+        clock.triggers += [
+            ExpectedPulse(peak_us, unit, peak_us, None) for peak_us in peaks_us.tolist()
+        ]
 
     def traces(_clock: int, spikes: Sequence[tuple[str, int]], _span_us: int) -> list[Trace]:
         files = [(cells[unit][0], peak_us) for unit, peak_us in spikes]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from spikematch.learning import learn_units
 from spikematch.neuralynx import RAW_MICROVOLTS, build_packets, packet_counts, packet_timestamps
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.rig import Electrode, Neuron, Recording, Scene, save_spikes
 from spikematch.units import Band, EnvelopeSite, Unit, UnitSet
 from spikematch.units.unit import BAND_SAMPLES
@@ -58,7 +58,7 @@ class Material:
         ]
         return UnitSet(self.rate_hz, tuple(sites))
 
-    def tiled(self, channels: int) -> list[Packets]:
+    def tiled(self, channels: int) -> list[RawPackets]:
         """The electrode on all channels, each copy shifted in time."""
         recording, copies = self.recording(), channels // self.wires
         longer_us = self.duration_us + round(copies * SHIFT_SAMPLES * 1e6 / self.rate_hz)

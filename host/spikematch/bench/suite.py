@@ -11,12 +11,12 @@ import numpy as np
 from spikematch.bench import graphs, live, offline
 from spikematch.bench.material import Material
 from spikematch.bench.trial import spare_cpu
+from spikematch.config.quantities import format_duration
+from spikematch.config.text import suggest
 from spikematch.engine.driver import find_kernels, kernels_name
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import read_spikes
-from spikematch.quantities import format_duration
 from spikematch.rig import Electrode
-from spikematch.text import suggest
 
 VERSION = 1
 SHORTEST_US, LONGEST_US = 200_000, 30_000_000

@@ -17,7 +17,7 @@ from spikematch.bench.spread import Spread
 from spikematch.engine.baselines import Thesis, responding
 from spikematch.errors import warn
 from spikematch.graph import Graph, GraphRun, Layout, RunOptions
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.platforms.outputs import open_output
 from spikematch.rig import Amplifier, Pulse, PulseListener
 from spikematch.rig.scoring import WINDOW_US
@@ -75,7 +75,7 @@ class Trial:
 
 def try_engine(
     units: UnitSet,
-    blocks: Sequence[Packets],
+    blocks: Sequence[RawPackets],
     cpu: int | None,
     *,
     rules: GuardRules = HOWEVER_LATE,
@@ -93,7 +93,7 @@ def try_engine(
     return _try_run(make, blocks, cpu, units.names, spin)
 
 
-def try_graph(graph: Graph, blocks: Sequence[Packets], cpu: int) -> Trial:
+def try_graph(graph: Graph, blocks: Sequence[RawPackets], cpu: int) -> Trial:
     def make(ttl: str, folder: Path) -> Run:
         options = RunOptions(ttl, LOOPBACK, cpu, max_lateness_us=HOWEVER_LATE.max_lateness_us)
         return _quiet(GraphRun(graph, options, folder, arm=True, control=False))
@@ -109,7 +109,7 @@ def _quiet(run: Run) -> Run:
 
 def _try_run(
     make: Callable[[str, Path], Run],
-    blocks: Sequence[Packets],
+    blocks: Sequence[RawPackets],
     cpu: int | None,
     names: Sequence[str],
     spin: bool = True,
@@ -124,7 +124,9 @@ def _try_run(
     return replace(_timed(listener.pulses, amplifier, names), summary=run.summary())
 
 
-def try_baseline(blocks: Sequence[Packets], cpu: int, thesis: Sequence[EnvelopeSite] = ()) -> Trial:
+def try_baseline(
+    blocks: Sequence[RawPackets], cpu: int, thesis: Sequence[EnvelopeSite] = ()
+) -> Trial:
     """The thesis's algorithm on these sites. With none, the floor: only its total means much."""
     with ExitStack() as stack:
         stack.enter_context(_keeping_off(cpu))
@@ -155,7 +157,7 @@ def _keeping_off(cpu: int | None) -> Iterator[None]:
 
 
 def _play(
-    blocks: Sequence[Packets], address: tuple[str, int], spin: bool, pause: Callable[[], object]
+    blocks: Sequence[RawPackets], address: tuple[str, int], spin: bool, pause: Callable[[], object]
 ) -> Amplifier:
     with Amplifier(blocks, address, spin=spin) as amplifier:
         while amplifier.playing:

@@ -6,22 +6,22 @@ from pathlib import Path
 from statistics import median
 
 from spikematch.bench.loopback import Loopback
+from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError
-from spikematch.neuralynx.packets import Packets, packet_timestamps
-from spikematch.quantities import format_address
+from spikematch.neuralynx.packets import RawPackets, packet_timestamps
 from spikematch.rig.closed_loop import ClosedLoop, WiredAnimal, demo_scene
 from spikematch.rig.recording import START_US
 from spikematch.runs import Run, Settings
 from spikematch.units import UnitSet
 
-SEED, PATIENCE_S, NAP_S = 1, 60, 20e-6
+SEED, TIMEOUT_S, NAP_S = 1, 60, 20e-6
 DEMO_OPTIONS = {
     "duration": "2s",
     "min_interval_us": "12ms",
     # The simulated clock waits for the engine, so the host's clock must not judge it.
     "max_lateness": "10s",
-    "stream_timeout": f"{PATIENCE_S}s",
-    "host_timeout": f"{PATIENCE_S}s",
+    "stream_timeout": f"{TIMEOUT_S}s",
+    "host_timeout": f"{TIMEOUT_S}s",
     "listen": "127.0.0.1:0",
     "wait": "block",
     "scheduler": "default",
@@ -38,7 +38,7 @@ def run_wired(units: UnitSet, settings: Settings, added_us: int, out: Path) -> P
     run.on_limits = lambda limits: None  # its line is simulated
     tapped_us = 0
 
-    def note(packets: Packets) -> None:
+    def note(packets: RawPackets) -> None:
         nonlocal tapped_us
         tapped_us = int(packet_timestamps(packets[-1]))
 
@@ -49,7 +49,7 @@ def run_wired(units: UnitSet, settings: Settings, added_us: int, out: Path) -> P
 
     def catch_up() -> int:
         sent_us = START_US + animal.now_us - 1.5e6 / animal.scene.rate_hz
-        until_s = time.monotonic() + PATIENCE_S
+        until_s = time.monotonic() + TIMEOUT_S
         while (newest_us := taken_us()) < sent_us and loop.packets_sent:
             if time.monotonic() > until_s:
                 raise SpikematchError("the engine stopped taking packets; run the demo again")

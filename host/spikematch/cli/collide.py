@@ -23,18 +23,18 @@ from spikematch.cli.verdict import CRITERIA, make_criteria, print_verdicts
 from spikematch.collision import LiveScreen, Protocol, judge, write_report
 from spikematch.collision.folder import SCREEN, read_rules
 from spikematch.collision.report import REPORT, write_tables
-from spikematch.collision.sources import read_logbook, traced_evidence
+from spikematch.collision.sources import read_trial_log, traced_evidence
 from spikematch.collision.verdict import verdicts_to_json
+from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError, warn
-from spikematch.quantities import format_address
 from spikematch.runs.settings import LIMITS
 
-USUAL = Protocol().to_options()
+DEFAULTS = Protocol().to_options()
 
 
 def option(key: str, kind: Any, explanation: str) -> Callable[[Command], Command]:
     return click.option(
-        f"--{key}", type=kind, default=str(USUAL[key]), show_default=True, help=explanation
+        f"--{key}", type=kind, default=str(DEFAULTS[key]), show_default=True, help=explanation
     )
 
 
@@ -188,16 +188,16 @@ def _conclude(live: LiveScreen, as_json: bool, brain: DemoBrain | None) -> None:
     """From the folder, so that `verdict` gives the same later."""
     demo, failure = brain is not None, live.failure
     criteria, ended = live.protocol.criteria, failure or live.screen.ended or "it was stopped"
-    logbook, tracers = read_logbook(live.folder, criteria)
-    evidence = traced_evidence(logbook, tracers)
+    trial_log, tracers = read_trial_log(live.folder, criteria)
+    evidence = traced_evidence(trial_log, tracers)
     verdicts = judge(evidence, criteria)
-    given, judged = logbook.pulses.total(), len(evidence.all_stimuli)
-    account = words.account(live, given, logbook.unread, judged)
+    given, judged = trial_log.pulses.total(), len(evidence.all_stimuli)
+    account = words.account(live, given, trial_log.unread, judged)
     facts = {
         "folder": str(live.folder),
         "ended": ended,
         "stimuli": given,
-        "unread": logbook.unread,
+        "unread": trial_log.unread,
         "unsure": live.limits.unsure,
         "refusals_by_reason": dict(live.screen.refusals),
     }

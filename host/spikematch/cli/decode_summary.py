@@ -10,7 +10,7 @@ from spikematch.decoder.processors.user_rule import DecoderRule
 from spikematch.graph import Graph, Processor
 from spikematch.graph.processors.outputs import DigitalOutput, SerialOutput
 
-MOST_UNPLACED = 0.02
+MAX_UNPLACED = 0.02
 FATES = {
     "used": "used",
     "late": "late",
@@ -92,7 +92,7 @@ def decoding_rows(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _measured_rows(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "decoded", f"{found['decoded_s']:,.1f} s, of which {found['feedback_s']:,.1f} s feedback"
-    if found["unplaced_s"] > MOST_UNPLACED * found["decoded_s"]:
+    if found["unplaced_s"] > MAX_UNPLACED * found["decoded_s"]:
         remedy = "check the camera, and that it or the track gives segments"
         yield "unplaced", f"the animal had no bin for {found['unplaced_s']:,.1f} s; {remedy}"
     if found["median_error_cm"] is None:

@@ -21,7 +21,7 @@ from spikematch.units.plot import check_picture_path
 @click.command()
 @learning_options
 def evaluate(files: tuple[Path, ...], plot: Path | None, as_json: bool, **options: Any) -> None:
-    """Rehearse units under many settings of both matchers. --plot draws the curves.
+    """Cross-validate units under many settings of both matchers. --plot draws the curves.
 
     FILES are the spike files or the recording that 'templates' would take.
     """

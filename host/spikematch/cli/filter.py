@@ -15,7 +15,7 @@ from spikematch.recordings import Signal, open_signal
 from spikematch.units.plot import check_picture_path
 
 FILE = click.Path(dir_okay=False, path_type=Path)
-USUAL_RATE_HZ = 32_000
+DEFAULT_RATE_HZ = 32_000
 DESIGN = "type", "order", *SHAPES, "ripple", "attenuation"
 
 
@@ -53,7 +53,7 @@ def filter(file: Path | None, as_json: bool, **options: Any) -> None:
     if options["plot"]:
         check_picture_path(options["plot"])
     signal = open_signal(sources, facts) if sources and not is_array else None
-    rate_hz = signal.rate_hz if signal else facts.rate_hz or USUAL_RATE_HZ
+    rate_hz = signal.rate_hz if signal else facts.rate_hz or DEFAULT_RATE_HZ
     if facts.rate_hz not in (None, rate_hz):
         raise click.UsageError(f"The recording is at {rate_hz:g} Hz; leave --rate out.")
     chosen, name = _choose(file, options, rate_hz)

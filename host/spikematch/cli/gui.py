@@ -40,7 +40,7 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
     import_extra("tornado", "gui")
     # Before NumPy loads: its threads would spin on the engine's core, and wait for one another.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    from spikematch.cli.gui_demo import demo_station
+    from spikematch.cli.gui_demo import demo_app_state
     from spikematch.cli.run import on_ending_signal
     from spikematch.gui.web import serve
 
@@ -52,29 +52,29 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
     ended = list[Any]()
     on_ending_signal(lambda *signal: ended.append(signal))
     with ExitStack() as stack:
-        station = demo_station(stack, given["folder"], chosen) if demo else _station(given)
-        stack.enter_context(closing(station.launcher))
+        app_state = demo_app_state(stack, given["folder"], chosen) if demo else _app_state(given)
+        stack.enter_context(closing(app_state.launcher))
         usual = warnings.showwarning
 
         def show(message: Any, *more: Any, **named: Any) -> None:
-            station.warn(str(message))
+            app_state.warn(str(message))
             usual(message, *more, **named)
 
         def announce(address: str) -> None:
             if demo:
-                station.launcher.launch(next(iter(station.launcher.recipes)))
-            roots = ", ".join(map(os.fspath, station.folders.roots))
+                app_state.launcher.launch(next(iter(app_state.launcher.recipes)))
+            roots = ", ".join(map(os.fspath, app_state.folders.roots))
             click.echo(f"it reads {roots}. Whoever has this address can arm the rig:", err=True)
             click.echo(address)
 
         warnings.showwarning = show
-        asyncio.run(serve(station, (host, port), certificate, announce, lambda: bool(ended)))
+        asyncio.run(serve(app_state, (host, port), certificate, announce, lambda: bool(ended)))
 
 
-def _station(given: dict[str, Any]) -> Any:
+def _app_state(given: dict[str, Any]) -> Any:
+    from spikematch.gui.app_state import AppState
     from spikematch.gui.folders import Folders
     from spikematch.gui.launcher import Launcher, Recipe
-    from spikematch.gui.station import Station
 
     commands = {
         "run": ["run", "--no-arm", "--settings"],
@@ -87,7 +87,7 @@ def _station(given: dict[str, Any]) -> Any:
         for file in given[kind]
     }
     folders = Folders(given["folder"] or [Path("runs")])
-    return Station(folders, Launcher(recipes), listen=given["listen"])
+    return AppState(folders, Launcher(recipes), listen=given["listen"])
 
 
 def _is_loopback(host: str) -> bool:

@@ -12,9 +12,9 @@ import click
 
 from spikematch.cli.brain_options import announce_brain, brain_arguments, prepare_brain
 from spikematch.cli.collide_demo import DEMO_OPTIONS
+from spikematch.gui.app_state import AppState
 from spikematch.gui.folders import Folders
 from spikematch.gui.launcher import Launcher, Recipe
-from spikematch.gui.station import Station
 from spikematch.home import active_units_path
 from spikematch.rig.rat import SETTINGS_FILE, Rat
 from spikematch.units import save_units
@@ -47,7 +47,9 @@ connections:
 """
 
 
-def demo_station(stack: ExitStack, more_folders: Sequence[Path], chosen: dict[str, Any]) -> Station:
+def demo_app_state(
+    stack: ExitStack, more_folders: Sequence[Path], chosen: dict[str, Any]
+) -> AppState:
     """`chosen` holds the options that describe the brain."""
     brain = prepare_brain(chosen, seed=1)
     click.echo("setting up a simulated rig; its files go when this ends", err=True)
@@ -77,7 +79,7 @@ def demo_station(stack: ExitStack, more_folders: Sequence[Path], chosen: dict[st
     screen = {"site": DEMO_OPTIONS["site"], "baseline": DEMO_OPTIONS["baseline"]}
     screen["longest-latency"] = DEMO_OPTIONS["longest_latency"]
     launcher = Launcher(recipes, lab, simulated=True)
-    return Station(Folders([lab, *roots]), launcher, screen=screen, simulated=True)
+    return AppState(Folders([lab, *roots]), launcher, screen=screen, simulated=True)
 
 
 def _free_addresses() -> list[str]:

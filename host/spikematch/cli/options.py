@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import click
 
+from spikematch.config.quantities import parse_address, parse_duration
+from spikematch.config.text import SETTINGS_VERSION, load_yaml, refuse_unknown_keys
 from spikematch.errors import SpikematchError
-from spikematch.quantities import parse_address, parse_duration
-from spikematch.text import SETTINGS_VERSION, load_yaml, refuse_unknown_keys
 
 SETTINGS_LIMIT_BYTES = 1 << 20
 

@@ -17,8 +17,8 @@ from spikematch.cli.run_options import ENGINE, LIVE, TRIGGERS, make_settings, wi
 from spikematch.cli.run_screens import offer_screens
 from spikematch.cli.run_store import STORE, make_run
 from spikematch.cli.summary import describe_granted, print_limits, print_summary
+from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_address
 from spikematch.runs.history import History
 
 

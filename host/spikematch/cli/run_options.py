@@ -13,8 +13,8 @@ from spikematch.errors import SpikematchError
 from spikematch.runs import BlankingRules, GuardRules, LineRules, LiveOptions, Settings, Triggers
 from spikematch.runs.settings import LIMITS, Limit, input_mask, line_rules, parse_count, to_options
 
-USUAL = Settings()
-USUAL_TEXT = to_options(USUAL, live=True)
+DEFAULTS = Settings()
+DEFAULT_TEXT = to_options(DEFAULTS, live=True)
 
 LIMIT_HELP = {
     "width": ("DURATION", "How long a line stays high."),
@@ -26,8 +26,8 @@ LIMIT_HELP = {
 
 def option(key: str, *names: str, **details: Any) -> Callable[[Any], Any]:
     """An option whose default is that of the Python API."""
-    if key in USUAL_TEXT:
-        details |= {"default": str(USUAL_TEXT[key]), "show_default": True}
+    if key in DEFAULT_TEXT:
+        details |= {"default": str(DEFAULT_TEXT[key]), "show_default": True}
     return click.option(f"--{key}", *names, **details)
 
 

@@ -10,7 +10,7 @@ from spikematch.cli.graph_options import RUNNING, URIS, run_options
 from spikematch.cli.run import stop_on_signals
 from spikematch.cli.run_options import with_options
 from spikematch.graph.serving import GraphServer, make_keys, read_configuration
-from spikematch.graph.serving.configuration import USUAL_FILE
+from spikematch.graph.serving.configuration import DEFAULT_FILE
 
 PORT = click.IntRange(0, 65535)
 SWITCHES = "autostart", "debug", "test", "arm", "insecure"
@@ -21,7 +21,7 @@ SWITCHES = "autostart", "debug", "test", "arm", "insecure"
 @click.option("--port", type=PORT, metavar="N", help="For commands.  [default: 5555]")
 @click.option("--log-port", type=PORT, metavar="N", help="For the log.  [default: 5556]")
 @click.option("-a", "--autostart", is_flag=True, help="Start GRAPH at once.")
-@click.option("-c", "--config", metavar="FILE", help=f"[default: {USUAL_FILE}, if there]")
+@click.option("-c", "--config", metavar="FILE", help=f"[default: {DEFAULT_FILE}, if there]")
 @click.option("-d", "--debug", is_flag=True, help="Log each request.")
 @click.option("-t", "--test", is_flag=True, help="Make each start a test.")
 @click.option("--noscreenlog", is_flag=True, help="Do not log to standard error.")

@@ -7,8 +7,8 @@ import click
 
 from spikematch.cli.simulate_options import given
 from spikematch.cli.simulate_sending import NOTICEABLE_LATENESS_US
+from spikematch.config.quantities import format_address
 from spikematch.errors import warn
-from spikematch.quantities import format_address
 from spikematch.recordings import Signal
 from spikematch.rig import Recording
 

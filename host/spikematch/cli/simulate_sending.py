@@ -7,9 +7,9 @@ from typing import Any
 import click
 import numpy as np
 
+from spikematch.config.quantities import format_address
 from spikematch.errors import warn
-from spikematch.neuralynx.packets import Packets
-from spikematch.quantities import format_address
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.rig import Amplifier, NetworkFaults
 from spikematch.rig.amplifier import schedule
 from spikematch.rig.closed_loop import ClosedLoop, SimulatedAnimal
@@ -17,7 +17,9 @@ from spikematch.rig.closed_loop import ClosedLoop, SimulatedAnimal
 NOTICEABLE_LATENESS_US = 100_000
 
 
-def opening_of(blocks: Iterable[Packets], rate_hz: float, duration_us: int) -> Iterator[Packets]:
+def opening_of(
+    blocks: Iterable[RawPackets], rate_hz: float, duration_us: int
+) -> Iterator[RawPackets]:
     for packets, due_us in schedule(blocks, rate_hz):
         if len(beyond := np.flatnonzero(due_us >= duration_us)):
             yield packets[: beyond[0]]

@@ -18,16 +18,16 @@ from spikematch.cli.options import ADDRESS, DURATION, Parsed
 from spikematch.cli.run import on_ending_signal
 from spikematch.cli.run_options import pair
 from spikematch.cli.store_files import FILE, TIME, export, import_
+from spikematch.config.quantities import format_address, format_duration
+from spikematch.config.text import as_cell
 from spikematch.errors import SpikematchError, warn
-from spikematch.quantities import format_address, format_duration
 from spikematch.ranks import launched_size
 from spikematch.store import Listener, Store, StoreServer, load_queries, open_store, read_key
 from spikematch.store.excerpt import rows_between
 from spikematch.store.protocol import DEFAULT_PORT, Address
 from spikematch.store.rank_server import make_server
-from spikematch.store.roster import MOST_SYSTEMS, MOST_WORDS
+from spikematch.store.roster import MAX_SYSTEMS, MAX_WORDS
 from spikematch.store.spikebit import SPIKEBIT_PORT, is_loopback, receive_spikebit
-from spikematch.text import as_cell
 
 JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 KEY = click.option("--key", type=Parsed("FILE", read_key), help="The file of the shared key.")
@@ -63,7 +63,7 @@ def store() -> None:
 @click.option("--spikebit", is_flag=True, help="Take SpikeBit's clients on --port, as set below.")
 @click.option(
     "--words",
-    type=click.IntRange(1, MOST_WORDS),
+    type=click.IntRange(1, MAX_WORDS),
     help="Its --nch: words in a bin.  [default: 1000]",
 )
 @click.option(
@@ -71,7 +71,7 @@ def store() -> None:
 )
 @click.option(
     "--systems",
-    type=click.IntRange(1, MOST_SYSTEMS),
+    type=click.IntRange(1, MAX_SYSTEMS),
     help="System i sends to --port + i.  [default: 1]",
 )
 @click.option("--time-major", is_flag=True, help="A message is bins × words, as with its --encode.")

@@ -7,7 +7,7 @@ import click
 
 from spikematch.cli.options import DURATION, Parsed
 from spikematch.cli.run_options import pair
-from spikematch.quantities import format_duration
+from spikematch.config.quantities import format_duration
 from spikematch.store import open_store
 from spikematch.store.exporting import export_store
 from spikematch.store.query_file import parse_time

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from spikematch.config.quantities import format_address
 from spikematch.control.client import describe_run
-from spikematch.quantities import format_address
 
 if TYPE_CHECKING:
     from spikematch.engine.limits import Limits

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError
-from spikematch.text import suggest
 
 PRESETS = ("electrical", "optogenetic")
 

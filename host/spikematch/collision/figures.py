@@ -22,7 +22,7 @@ from spikematch.collision.verdict import Verdict
 from spikematch.errors import import_extra
 
 COLOURS = "#1f6fb2", "#1a9468", "#d99100", "#cc3340", "#8a5cb8", "#8c8c8c", "#c4c4c4"
-MOST_SWEEPS, MOST_ROWS = 8, 60
+MAX_SWEEPS, MAX_ROWS = 8, 60
 STIMULUS = {"color": "black", "linewidth": 0.8, "linestyle": ":"}
 BLIND = {"color": "0.5", "alpha": 0.3, "zorder": 0.5, "linewidth": 0}
 WIDTH_INCHES, ROW_INCHES, TITLE_INCHES = 12, 2.5, 0.3
@@ -41,14 +41,14 @@ def shown_kinds(test: Test) -> tuple[int, ...]:
 def swept_trials(evidence: Evidence, verdict: Verdict) -> dict[str, Times]:
     """The times that each panel of sweeps shows."""
     if (test := verdict.finding.test) is None:
-        return {"control": evidence.singles(verdict.site)[:MOST_SWEEPS]}
+        return {"control": evidence.singles(verdict.site)[:MAX_SWEEPS]}
     trials, panels = test.trials, {}
     order = np.argsort(trials.delays_us, kind="stable")
     for kind in shown_kinds(test):
         chosen = order[trials.kinds[order] == kind] if kind == LATE else trials.kinds == kind
-        panels[KINDS[kind]] = trials.stimuli_us[chosen][:MOST_SWEEPS]
+        panels[KINDS[kind]] = trials.stimuli_us[chosen][:MAX_SWEEPS]
     if len(shams_us := evidence.shams.get(verdict.unit, NO_TIMES)):
-        panels["sham"] = shams_us[:MOST_SWEEPS]
+        panels["sham"] = shams_us[:MAX_SWEEPS]
     return panels
 
 
@@ -160,7 +160,7 @@ def _draw_ticks(
     for kind, times_us in panels.items():
         rows, lags_us = lags_between(spikes_us, *(times_us + edge_us for edge_us in span_us))
         axes[kind].vlines((lags_us + span_us[0]) / 1e3, rows + 0.6, rows + 1.4, color=_colour(kind))
-        axes[kind].set_ylim(0.3, MOST_SWEEPS + 0.7)
+        axes[kind].set_ylim(0.3, MAX_SWEEPS + 0.7)
     axes[next(iter(panels))].set_ylabel("trial")
 
 
@@ -194,9 +194,9 @@ def _draw_raster(axis: Any, evidence: Evidence, verdict: Verdict, span_us: tuple
     if test:
         kinds = test.trials.kinds
         order = np.lexsort((-test.trials.delays_us, kinds))
-        shown = np.concatenate([order[kinds[order] == k][-MOST_ROWS:] for k in range(len(KINDS))])
+        shown = np.concatenate([order[kinds[order] == k][-MAX_ROWS:] for k in range(len(KINDS))])
     else:
-        shown = np.arange(len(times_us))[: 2 * MOST_ROWS]
+        shown = np.arange(len(times_us))[: 2 * MAX_ROWS]
     spikes_us = evidence.all_spikes(verdict.unit)
     rows, lags_us = lags_between(spikes_us, *(times_us[shown] + edge_us for edge_us in span_us))
     for kind in np.unique(kinds[shown]):

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spikematch.collision.correlation import waveform_correlation
 from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import Evidence, Flags, first_after, last_before
-from spikematch.collision.likeness import likeness
 from spikematch.collision.pairs import Following, measure_following
 from spikematch.collision.recovery import Recovery
 from spikematch.collision.response import Raster, Response
@@ -109,7 +109,7 @@ def _test(
         survival_nats(sure, chance),
         sure,
         trials.count((trials.kinds == LATE) & (trials.delays_us < just_late_us)),
-        likeness(evidence, unit, evoked_us, end_us + 5000),
+        waveform_correlation(evidence, unit, evoked_us, end_us + 5000),
         measure_following(evidence, unit, site, response, criteria),
     )
 

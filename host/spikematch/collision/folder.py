@@ -10,13 +10,13 @@ import yaml
 
 from spikematch.collision.evidence import Times
 from spikematch.collision.protocol import Protocol
+from spikematch.config.tables import read_table
+from spikematch.config.text import SETTINGS_VERSION, load_yaml, write_atomically
 from spikematch.engine.rules import GuardRules
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.session import leaving_out
 from spikematch.runs import folder
 from spikematch.runs.settings import Settings, from_options, to_options
-from spikematch.tables import read_table
-from spikematch.text import SETTINGS_VERSION, load_yaml, write_atomically
 
 SCREEN, PLANNED, SWEEPS, PART = "screen.yaml", "planned.csv", "sweeps.nrd", "part-{}"
 REQUESTS = "requests.jsonl"

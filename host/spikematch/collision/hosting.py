@@ -6,9 +6,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any
 
-from spikematch.collision.conductor import Conductor, check_output, new_logbook
 from spikematch.collision.folder import locked
 from spikematch.collision.protocol import Protocol
+from spikematch.collision.runner import ScreenRunner, check_output, new_trial_log
 from spikematch.collision.screen import check_rules
 from spikematch.control.server import Request
 from spikematch.engine.events import Event, Status
@@ -24,9 +24,9 @@ class ScreenHost:
 
     def __init__(self, run: Run) -> None:
         self._run, self._ending = run, ExitStack()
-        self._conductor: Conductor | None = None
+        self._runner: ScreenRunner | None = None
         self._helper = ThreadPoolExecutor(1, "screen")
-        self._preparing: tuple[object, Future[tuple[Conductor, str]]] | None = None
+        self._preparing: tuple[object, Future[tuple[ScreenRunner, str]]] | None = None
         run.commands |= {"screen": self.start, "end-screen": self._end_asked}
 
     def start(self, request: Request) -> dict[str, Any]:
@@ -46,7 +46,7 @@ class ScreenHost:
         if not (prepared := self._preparing[1]).done():
             return {"again": True}
         self._preparing = None
-        conductor, units_text = prepared.result()
+        runner, units_text = prepared.result()
         paths = (run.folder / f"screen-{number}" for number in itertools.count(1))
         path = next(each for each in paths if not each.exists())
         with ExitStack() as undo, ExitStack() as stack:
@@ -57,24 +57,24 @@ class ScreenHost:
                 path, units_text, self._follow, lambda: self._end("the run was stopped")
             )
             stack.callback(run.close_chapter)
-            conductor.begin(stack, path, path)
-            self._ending, self._conductor = stack.pop_all(), conductor
+            runner.begin(stack, path, path)
+            self._ending, self._runner = stack.pop_all(), runner
             undo.pop_all()
         return {"folder": str(path)}
 
-    def _prepare(self, protocol: Protocol) -> tuple[Conductor, str]:
+    def _prepare(self, protocol: Protocol) -> tuple[ScreenRunner, str]:
         units = History(self._run.folder).last_units()
-        logbook = new_logbook(units, protocol)
-        return Conductor(self._run, units, protocol, logbook, None), dump_units(units)
+        trial_log = new_trial_log(units, protocol)
+        return ScreenRunner(self._run, units, protocol, trial_log, None), dump_units(units)
 
     def _follow(self, status: Status, events: list[Event]) -> None:
-        assert self._conductor
+        assert self._runner
         try:
-            self._conductor.follow(status, events)
+            self._runner.follow(status, events)
         except (SpikematchError, OSError) as error:
             self._end(str(error))
         else:
-            if ended := self._conductor.screen.ended:
+            if ended := self._runner.screen.ended:
                 self._end(ended)
 
     def _end_asked(self, _: Request) -> dict[str, Any]:
@@ -82,8 +82,8 @@ class ScreenHost:
         return {}
 
     def _end(self, reason: str) -> None:
-        if conductor := self._conductor:
-            conductor.screen.ended, self._conductor = reason, None
+        if runner := self._runner:
+            runner.screen.ended, self._runner = reason, None
             self._ending.close()
-            if conductor.failure:
-                warn(f"the screen has ended, since {conductor.failure}")
+            if runner.failure:
+                warn(f"the screen has ended, since {runner.failure}")

@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from spikematch.collision import folder
-from spikematch.collision.conductor import Conductor, check_output, new_logbook
 from spikematch.collision.limits import keep_limits
 from spikematch.collision.protocol import Protocol
+from spikematch.collision.runner import ScreenRunner, check_output, new_trial_log
 from spikematch.collision.screen import check_rules
-from spikematch.collision.sources import read_logbook
+from spikematch.collision.sources import read_trial_log
 from spikematch.collision.stimulus_log import read_charges
 from spikematch.engine.events import Event
 from spikematch.errors import SpikematchError
 from spikematch.runs import Run, Settings, Triggers
-from spikematch.runs.chapter import STEP_S
 from spikematch.runs.folder import UNITS
-from spikematch.runs.journal import Units, open_units
+from spikematch.runs.run_log import Units, open_units
+from spikematch.runs.sub_run import STEP_S
 
 
 class LiveScreen:
@@ -56,12 +56,12 @@ class LiveScreen:
             units, self._parts = self._resumed / UNITS, folder.part_folders(self._resumed)
             out = self._resumed / folder.PART.format(len(self._parts) + 1)
         self._units = open_units(units)
-        logbook = new_logbook(self._units, protocol)
+        trial_log = new_trial_log(self._units, protocol)
         if self._resumed:
-            logbook, _ = read_logbook(self._resumed, protocol.criteria)
+            trial_log, _ = read_trial_log(self._resumed, protocol.criteria)
         self.run = Run(self._units, self.settings, out, arm=arm, control=control)
-        self._conductor = Conductor(self.run, self._units, protocol, logbook, seed)
-        self.screen, self.limits = self._conductor.screen, self._conductor.limits
+        self._runner = ScreenRunner(self.run, self._units, protocol, trial_log, seed)
+        self.screen, self.limits = self._runner.screen, self._runner.limits
 
     def __enter__(self) -> "LiveScreen":
         with ExitStack() as undo, ExitStack() as stack:
@@ -75,7 +75,7 @@ class LiveScreen:
             self.folder = self._resumed or self.run.folder
             if not self._resumed:
                 lock.enter_context(folder.locked(self.folder))
-            self._conductor.begin(stack, self.folder, self.run.folder)
+            self._runner.begin(stack, self.folder, self.run.folder)
             if self.run.status().armed:
                 self.run.show_limits()  # it had no lines when it was armed
             self._stack = stack.pop_all()
@@ -93,12 +93,12 @@ class LiveScreen:
     def failure(self) -> str | None:
         """Why it could not be saved whole, such as a full disk. That ends it."""
         recording = self.run.facts.get("record") or {}
-        return self._conductor.failure or self.run.facts["log_error"] or recording.get("error")
+        return self._runner.failure or self.run.facts["log_error"] or recording.get("error")
 
     def step(self) -> list[Event]:
         status = self.run.status()
         events = self.run.step(STEP_S)
-        self._conductor.follow(status, events)
+        self._runner.follow(status, events)
         return events
 
     def wait(self, observe: Callable[[list[Event]], None] | None = None) -> None:

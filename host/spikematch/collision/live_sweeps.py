@@ -11,13 +11,13 @@ from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import NEVER, Trace
 from spikematch.collision.evoked.analysis import Analysis
 from spikematch.collision.evoked.background import BackgroundAnalysis
-from spikematch.collision.logbook import Logbook
 from spikematch.collision.recorded_sweeps import trace_sweeps, units_by_time
 from spikematch.collision.sweeps import BEFORE_US, Sweep, SweepCutter, Timeline
+from spikematch.collision.trial_log import TrialLog
 from spikematch.errors import warn
 from spikematch.neuralynx import packet_counts, packet_timestamps
 from spikematch.neuralynx.header import HEADER_BYTES
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.runs.recorder import Recorder
 from spikematch.units import UnitSet
 
@@ -27,11 +27,11 @@ MAX_TRACES = 200
 class LiveSweeps:
     """A subscriber to the run's packets. No method waits for the analysis or the disk."""
 
-    def __init__(self, units: UnitSet, criteria: Criteria, logbook: Logbook) -> None:
-        self._logbook, self._rate_hz = logbook, units.rate_hz
-        self._analysis = Analysis(units, logbook.units, criteria.longest_latency_us)
+    def __init__(self, units: UnitSet, criteria: Criteria, trial_log: TrialLog) -> None:
+        self._trial_log, self._rate_hz = trial_log, units.rate_hz
+        self._analysis = Analysis(units, trial_log.units, criteria.longest_latency_us)
         self._cutter = SweepCutter(criteria.longest_latency_us)
-        self._known = set(logbook.moments())
+        self._known = set(trial_log.moments())
         self._unanalysed: set[tuple[str, int]] = set()
         self._saved_us = self._words = 0
         self._traces: dict[tuple[str, int], tuple[Trace, int]] = {}
@@ -57,7 +57,7 @@ class LiveSweeps:
         error: str | None = self._recorder.report()["error"]
         return error
 
-    def __call__(self, packets: Packets) -> None:
+    def __call__(self, packets: RawPackets) -> None:
         self._cutter(packets)
 
     @property
@@ -69,10 +69,10 @@ class LiveSweeps:
         return not self.backlog and self._background.settle()
 
     def step(self, *, last: bool = False) -> None:
-        logbook = self._logbook
-        new = {at: on for at, on in logbook.moments().items() if at not in self._known}
+        trial_log = self._trial_log
+        new = {at: on for at, on in trial_log.moments().items() if at not in self._known}
         self._known.update(new)
-        self._cutter.want((at - logbook.shift_us, on) for at, on in new.items())
+        self._cutter.want((at - trial_log.shift_us, on) for at, on in new.items())
         for sweep in self._cutter.take(last=last):
             self._save(sweep.packets)
             if (
@@ -83,7 +83,7 @@ class LiveSweeps:
                 for site in timeline.sites_at(sweep.at_us):
                     self._unanalysed.add((site, sweep.at_us))
                     self._background.add(site, sweep, timeline.around(sweep.at_us))
-        logbook.add_blocks(blocks := self._background.results())
+        trial_log.add_blocks(blocks := self._background.results())
         self._unanalysed -= {(each.site, int(at)) for each in blocks for at in each.stimuli_us}
 
     def traces(self, wanted: Mapping[str, Sequence[int]]) -> dict[tuple[str, int], Trace]:
@@ -98,9 +98,9 @@ class LiveSweeps:
         return {key: ready[key][0] for key in keys if key in ready}
 
     def _timeline(self) -> Timeline:
-        return self._logbook.timeline((self._logbook.now_us, NEVER))
+        return self._trial_log.timeline((self._trial_log.now_us, NEVER))
 
-    def _save(self, packets: Packets) -> None:
+    def _save(self, packets: RawPackets) -> None:
         times_us = packet_timestamps(packets)
         lost = self._recorder.report()["lost"]
         self._recorder(packets[np.searchsorted(times_us, self._saved_us, "right") :])
@@ -111,7 +111,7 @@ class LiveSweeps:
     # The rest runs on the analysis's thread.
 
     def _trace(self, wanted: Mapping[str, Sequence[int]], timeline: Timeline) -> None:
-        units_at = units_by_time(wanted, shift_us := self._logbook.shift_us)
+        units_at = units_by_time(wanted, shift_us := self._trial_log.shift_us)
         sweeps = self._read_back(sorted(units_at), timeline)
         made = trace_sweeps(self._analysis, timeline, sweeps, units_at, shift_us)
         older = [each for each in self._traces.items() if each[0] not in made]

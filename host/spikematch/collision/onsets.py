@@ -6,14 +6,14 @@ import numpy as np
 
 from spikematch.collision.evidence import NO_TIMES, TRAIN_US, Times
 from spikematch.neuralynx import RAW_MICROVOLTS
-from spikematch.units.unit import MOST_WIRES, Floats, Integers
+from spikematch.units.unit import MAX_WIRES, Floats, Integers
 
 STEP_S, RISE_S, CALM_S = 60e-6, 200e-6, 300e-6
 """A step is measured over the first. An edge peaks within the second, and follows the third."""
 CALM_SHARE, ONSET_SHARE = 0.2, 0.33
 """Of an edge's largest step."""
 MIN_STEP_UV, MIN_STEP_NOISES = 100, 12
-FEW_WIRES = 2 * MOST_WIRES
+FEW_WIRES = 2 * MAX_WIRES
 """On up to this many, a spike can be as widespread as an artefact."""
 MIN_ARTEFACT_UV, MAX_SPIKE_UV = 400, 1500
 MIN_GAP_RATIO, MIN_ARTEFACTS = 1.6, 5
@@ -80,7 +80,7 @@ class OnsetFinder:
         floor_uv = max(MIN_STEP_UV, MIN_STEP_NOISES * noise_uv)
         if live > self._live_wires:
             self._live_wires, self._floor_uv = live, floor_uv
-        rank = 1 if self._live_wires <= FEW_WIRES else max(MOST_WIRES + 1, self._live_wires // 4)
+        rank = 1 if self._live_wires <= FEW_WIRES else max(MAX_WIRES + 1, self._live_wires // 4)
         steep = np.count_nonzero(steps >= round(floor_uv / RAW_MICROVOLTS), axis=1) >= rank
         # The level is another after a pause.
         steep &= times_us[self._lag :] - times_us[: -self._lag] < (self._lag + 4) * self._period_us

@@ -8,10 +8,10 @@ import numpy as np
 
 from spikematch.collision.evidence import TRAIN_US
 from spikematch.collision.finding import Test
-from spikematch.collision.logbook import Logbook
 from spikematch.collision.protocol import Protocol, StimulationSite
+from spikematch.collision.trial_log import TrialLog
 from spikematch.collision.trials import BOUNDARY, COLLISION
-from spikematch.collision.verdict import ANTIDROMIC, FEWEST_COLLISIONS, Verdict, survives
+from spikematch.collision.verdict import ANTIDROMIC, MIN_COLLISIONS, Verdict, survives
 
 SHORTEST_DELAY_US = 300
 LATE_TRIALS = 3, 8
@@ -20,7 +20,7 @@ SPARE_FREE_TRIALS = 3
 """Spent on finding the latency."""
 FINEST_BOUNDARY_US = 120
 PAIR_GAPS_US, PAIR_REPEATS, TRAIN_PULSES = (10_000, 6000, 3000, 2000, 1500, 1000), 3, 4
-MOST_TIMEOUTS = 4
+MAX_TIMEOUTS = 4
 
 
 class Trial(NamedTuple):
@@ -38,8 +38,8 @@ class Trial(NamedTuple):
 
 
 class Planner:
-    def __init__(self, protocol: Protocol, logbook: Logbook, rng: np.random.Generator) -> None:
-        self.protocol, self.logbook, self.rng = protocol, logbook, rng
+    def __init__(self, protocol: Protocol, trial_log: TrialLog, rng: np.random.Generator) -> None:
+        self.protocol, self.trial_log, self.rng = protocol, trial_log, rng
         self.timeouts: Counter[str] = Counter()
         """Trials in a row for which a unit did not fire."""
         self.given: Counter[Trial] = Counter()
@@ -51,8 +51,8 @@ class Planner:
         if test is None:
             missing = self.protocol.control_trials - verdict.finding.quiet_trials - backlog
             return self._controls(site, min(missing, 3))
-        spent = self.logbook.pulses[verdict.unit, site.name]
-        if spent >= self.protocol.most_trials or self.timeouts[verdict.unit] >= MOST_TIMEOUTS:
+        spent = self.trial_log.pulses[verdict.unit, site.name]
+        if spent >= self.protocol.most_trials or self.timeouts[verdict.unit] >= MAX_TIMEOUTS:
             return []
         if survives(test, self.protocol.criteria):
             return []
@@ -72,7 +72,7 @@ class Planner:
         return trials[self.rng.integers(len(trials))] if trials else None
 
     def _controls(self, site: StimulationSite, count: int) -> list[Trial]:
-        spent = self.logbook.pulses["", site.name]
+        spent = self.trial_log.pulses["", site.name]
         return [Trial("control", site)] * count if spent < 5 * self.protocol.control_trials else []
 
     def _for_responder(
@@ -83,15 +83,15 @@ class Planner:
         collisions = trials.of(COLLISION).trials
         if verdict.verdict == ANTIDROMIC:
             yield from self._sweep(unit, site, test)
-        elif test.depressed and not test.depression_is_settled and self._is_patient(listened_us):
+        elif test.depressed and not test.depression_is_settled and self._may_listen(listened_us):
             # It may be chance. Listening will tell, and more stimuli would not.
             yield Trial("listen", site)
             return
         elif useful_us := self._useful_delays_us(test, listened_us):
             if collisions < self.protocol.most_trials // 2:
-                for _ in range(max(FEWEST_COLLISIONS - collisions, 1)):
+                for _ in range(max(MIN_COLLISIONS - collisions, 1)):
                     yield Trial("collision", site, unit, round(self.rng.uniform(*useful_us)))
-                wanted = max(collisions, FEWEST_COLLISIONS - LATE_TRIALS[0]) + SPARE_FREE_TRIALS
+                wanted = max(collisions, MIN_COLLISIONS - LATE_TRIALS[0]) + SPARE_FREE_TRIALS
                 yield from self._controls(site, wanted - trials.count(trials.free).trials)
         else:
             if self._should_listen(test, listened_us):
@@ -101,13 +101,13 @@ class Planner:
         # After a miss, it takes more of them to show whether the misses go on.
         for _ in range(LATE_TRIALS[late.responses < late.trials] - late.trials):
             yield Trial("late", site, unit, round(late_us + self.rng.uniform(400, 1200)))
-        if len(self.logbook.shams[unit]) < SHAM_TRIALS:
+        if len(self.trial_log.shams[unit]) < SHAM_TRIALS:
             yield Trial("sham", site, unit)
 
     def _should_listen(self, test: Test, listened_us: int) -> bool:
-        return not test.pause_is_settled and self._is_patient(listened_us)
+        return not test.pause_is_settled and self._may_listen(listened_us)
 
-    def _is_patient(self, listened_us: int) -> bool:
+    def _may_listen(self, listened_us: int) -> bool:
         return listened_us < self.protocol.patience_us
 
     def _useful_delays_us(self, test: Test, listened_us: int) -> tuple[float, float] | None:
@@ -139,6 +139,6 @@ class Planner:
         wanted = [Trial("pair", site, delay_us=gap) for gap in PAIR_GAPS_US if gap != period_us]
         wanted.append(Trial("train", site, delay_us=period_us))
         # The log has those of earlier runs too.
-        gaps = np.sum(np.diff(self.logbook.stimuli[site.name]) < TRAIN_US)
+        gaps = np.sum(np.diff(self.trial_log.stimuli[site.name]) < TRAIN_US)
         if gaps < PAIR_REPEATS * sum(trial.pulses - 1 for trial in wanted):
             yield from (trial for trial in wanted if self.given[trial] < PAIR_REPEATS)

@@ -18,7 +18,7 @@ from spikematch.collision.trials import COLLISION, CONTROL, KINDS, LATE, REFRACT
 from spikematch.collision.verdict import Verdict
 from spikematch.units.unit import Floats
 
-MOST_SWEEPS = 10
+MAX_SWEEPS = 10
 MAX_POINTS = 600
 UNKNOWN_LATENCY_US = 24_000
 
@@ -43,7 +43,7 @@ def describe_progress(
         ],
         "trials": chosen
         and describe_trials(
-            screen.logbook.evidence(tracer=tracer), chosen, screen.logbook.shift_us
+            screen.trial_log.evidence(tracer=tracer), chosen, screen.trial_log.shift_us
         ),
     }
 
@@ -51,7 +51,7 @@ def describe_progress(
 def describe_trials(evidence: Evidence, verdict: Verdict, shift_us: int) -> dict[str, Any]:
     """`stimuli_us` are the newest of each kind, on the amplifier's clock."""
     unit, site, test = verdict.unit, verdict.site, verdict.finding.test
-    newest = {kind: own[-MOST_SWEEPS:] for kind, own in _by_kind(evidence, verdict).items()}
+    newest = {kind: own[-MAX_SWEEPS:] for kind, own in _by_kind(evidence, verdict).items()}
     latency_us = max(test.response.peaks_us) if test else UNKNOWN_LATENCY_US
     span_us = -min(BEFORE_US, round(latency_us) + 5000), round(latency_us) + 6000
     wanted = np.unique(np.concatenate([*newest.values(), *(averaged_trials(test) if test else ())]))

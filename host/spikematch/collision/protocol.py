@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from spikematch.collision.criteria import Criteria
+from spikematch.config.quantities import format_duration, parse_duration
 from spikematch.engine.rules import LINES
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_duration, parse_duration
 from spikematch.runs.settings import TTL_BITS, parse_count
 from spikematch.units.unit import NAME
 

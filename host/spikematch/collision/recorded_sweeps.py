@@ -7,8 +7,8 @@ from itertools import groupby, islice
 from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import Trace, Tracer
 from spikematch.collision.evoked.analysis import Analysis, one_core
-from spikematch.collision.logbook import Logbook
 from spikematch.collision.sweeps import Sweep, SweepCutter, Timeline
+from spikematch.collision.trial_log import TrialLog
 from spikematch.errors import SpikematchError
 from spikematch.recordings.signal import Signal
 from spikematch.units import UnitSet
@@ -17,21 +17,25 @@ TRACES_AT_ONCE = 32
 
 
 def analyse_signal(
-    logbook: Logbook, signal: Signal, units: UnitSet, criteria: Criteria, span_us: tuple[int, int]
+    trial_log: TrialLog,
+    signal: Signal,
+    units: UnitSet,
+    criteria: Criteria,
+    span_us: tuple[int, int],
 ) -> Tracer:
-    """The signal is of the logbook's newest run, which lies in `span_us`. Adds what it shows."""
-    analysis = Analysis(units, logbook.units, criteria.longest_latency_us)
+    """The signal is of the log's newest run, which lies in `span_us`. Adds what it shows."""
+    analysis = Analysis(units, trial_log.units, criteria.longest_latency_us)
     if signal.channels < analysis.channels:
         raise SpikematchError(
             f"the units need {analysis.channels} channels, and {signal.path} has "
             f"{signal.channels}; use units from the same rig"
         )
-    timeline, shift_us = logbook.timeline(span_us), logbook.shift_us
+    timeline, shift_us = trial_log.timeline(span_us), trial_log.shift_us
     with one_core():
         for sweep in _sweeps(signal, timeline, timeline.stimuli_us, criteria):
             for site in timeline.sites_at(sweep.at_us):
-                logbook.add_blocks(analysis.add(site, sweep, timeline.around(sweep.at_us)))
-        logbook.add_blocks(analysis.update(final=True))
+                trial_log.add_blocks(analysis.add(site, sweep, timeline.around(sweep.at_us)))
+        trial_log.add_blocks(analysis.update(final=True))
     analysis.forget_sweeps()
 
     def tracer(wanted: Mapping[str, Sequence[int]]) -> dict[tuple[str, int], Trace]:

@@ -11,12 +11,12 @@ import numpy as np
 
 from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import NO_TIMES, Evidence, Times, first_after
-from spikematch.collision.logbook import Logbook
 from spikematch.collision.protocol import StimulationSite
 from spikematch.collision.recorded_sweeps import analyse_signal
 from spikematch.collision.sorted_units import SortedUnits
 from spikematch.collision.stimuli import edges_by_site, read_stimuli
 from spikematch.collision.survey import Survey, survey
+from spikematch.collision.trial_log import TrialLog
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match
 from spikematch.engine.rules import GuardRules
@@ -29,7 +29,7 @@ from spikematch.platforms import open_platform
 from spikematch.recordings import Signal, open_signal
 from spikematch.recordings.opening import raw_files
 from spikematch.recordings.signal import Progress
-from spikematch.runs.journal import Units, check_stream, open_units
+from spikematch.runs.run_log import Units, check_stream, open_units
 from spikematch.runs.settings import TTL_BITS
 from spikematch.units import UnitSet
 
@@ -94,10 +94,10 @@ def read_recording(
                 learner.from_table(Path(spikes)) if spikes else learner.from_sources(sources)
             )
     with meter("matching", signal.size_bytes) as progress:
-        logbook = _replay(signal, known, found.span_us, progress)
-    logbook.stimuli |= {site: own.tolist() for site, own in onsets_us.items()}
-    tracer = analyse_signal(logbook, signal, known, criteria, found.span_us)
-    return _with_every_unit(logbook.evidence(tracer=tracer), sorted_us)
+        trial_log = _replay(signal, known, found.span_us, progress)
+    trial_log.stimuli |= {site: own.tolist() for site, own in onsets_us.items()}
+    tracer = analyse_signal(trial_log, signal, known, criteria, found.span_us)
+    return _with_every_unit(trial_log.evidence(tracer=tracer), sorted_us)
 
 
 def _is_folder(path: object) -> bool:
@@ -207,15 +207,15 @@ def _check_artefacts(signal: Signal, artefacts_us: Times, stimuli_us: Iterable[T
 
 def _replay(
     signal: Signal, units: UnitSet, span_us: tuple[int, int], progress: Progress | None
-) -> Logbook:
-    logbook, matched = Logbook(units.names, ()), set[str]()
-    logbook.begin(span_us[0])
+) -> TrialLog:
+    trial_log, matched = TrialLog(units.names, ()), set[str]()
+    trial_log.begin(span_us[0])
     with closing(open_platform("spp", GuardRules())) as platform:
         platform.load(compile_plan(units), {})
         for packets in signal.blocks(progress):
-            logbook.add(events := platform.feed(packets))
+            trial_log.add(events := platform.feed(packets))
             matched.update(event.unit for event in events if isinstance(event, Match))
-    logbook.end(span_us[1])
+    trial_log.end(span_us[1])
     if not matched:
         raise SpikematchError(
             f"no unit has a spike in {signal.path}; check that they are of this recording, "
@@ -223,7 +223,7 @@ def _replay(
         )
     if absent := [name for name in units.names if name not in matched]:
         warn(f"{signal.path} has no spontaneous spike of {', '.join(absent)}, which may be lost")
-    return logbook
+    return trial_log
 
 
 def _with_every_unit(evidence: Evidence, sorted_us: Mapping[str, Times]) -> Evidence:

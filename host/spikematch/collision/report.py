@@ -15,12 +15,12 @@ from spikematch.collision.evidence import Evidence
 from spikematch.collision.figures import FIGURE_STYLE, draw_unit, traced_times
 from spikematch.collision.trials import COLLISION, CONTROL, KINDS, LATE
 from spikematch.collision.verdict import RANKED, Verdict, verdicts_to_json
+from spikematch.config.tables import as_cell
+from spikematch.config.text import write_atomically
 from spikematch.errors import import_extra
-from spikematch.tables import as_cell
-from spikematch.text import write_atomically
 
 VERDICTS, TRIALS, REPORT = "verdicts.json", "trials.csv", "report.html"
-MOST_DRAWN = 200
+MAX_DRAWN = 200
 MAX_TRACES = 4000
 """In memory at once. Each batch may read the recording again."""
 HEADINGS = (
@@ -101,7 +101,7 @@ def write_report(
     path, verdicts = Path(path), ranked(verdicts)
     pictures = path.with_name(f"{path.stem}-figures")
     pictures.mkdir(parents=True, exist_ok=True)
-    drawn, sections, names = verdicts[:MOST_DRAWN], [], set[str]()
+    drawn, sections, names = verdicts[:MAX_DRAWN], [], set[str]()
     for index, (verdict, picture) in enumerate(_pictures(evidence, drawn, criteria)):
         name = re.sub(r"[^\w.-]+|^\W", "_", f"{verdict.unit}-{verdict.site}")[:80]
         name += f"-{index}" * (name.lower() in names)
@@ -157,7 +157,7 @@ def _page(
             "shows that a neuron does not project.</small></p>",
             f"<p><small>{GUIDE}</small></p>" * bool(evidence.tracer),
             *sections,
-            f"<p>The first {MOST_DRAWN} are drawn.</p>" * (len(verdicts) > len(sections)),
+            f"<p>The first {MAX_DRAWN} are drawn.</p>" * (len(verdicts) > len(sections)),
         ]
     )
 

@@ -12,9 +12,9 @@ from spikematch.collision.evidence import Flags, Times, lags_between
 WIDTHS_US = 250, 500, 1000, 2000, 4000, 8000, 16_000
 NARROW_WIDTHS_US = WIDTHS_US[:2]
 RESPONSE_P = 0.001
-FEWEST_RESPONSES = 3
-LEAST_RATE_HZ = 0.5
-RESTED_US, FEWEST_RESTED = 60_000, 6
+MIN_RESPONSES = 3
+MIN_RATE_HZ = 0.5
+RESTED_US, MIN_RESTED = 60_000, 6
 """After a spike an axon conducts faster for a while, so jitter is measured after this silence."""
 
 
@@ -38,7 +38,7 @@ class Response:
         return max(round(start_us - reach_us), 0), round(end_us + reach_us)
 
 
-class Window(NamedTuple):
+class ResponseWindow(NamedTuple):
     centre_us: float
     width_us: int
     p: float
@@ -81,12 +81,12 @@ class Raster:
         best = self._best_window(WIDTHS_US)
         if best is None:
             return None
-        if len(self) >= 2 * FEWEST_RESPONSES and (two := self._two_peaks()):
+        if len(self) >= 2 * MIN_RESPONSES and (two := self._two_peaks()):
             return two
         latency_us, jitter_us = self._measure(best.centre_us, max(1.5 * best.width_us, 1000))
         return Response((latency_us,), jitter_us, best.p)
 
-    def earliest_response(self, count: int = FEWEST_RESPONSES) -> tuple[Response, int] | None:
+    def earliest_response(self, count: int = MIN_RESPONSES) -> tuple[Response, int] | None:
         """From as few of the first trials as show it, at least `count`, and how many those are."""
         while count <= len(self):
             if found := self.only(np.arange(len(self)) < count).response():
@@ -94,9 +94,9 @@ class Raster:
             count = math.ceil(count * 1.25)
         return None
 
-    def _best_window(self, widths_us: tuple[int, ...]) -> Window | None:
+    def _best_window(self, widths_us: tuple[int, ...]) -> ResponseWindow | None:
         lags_us, longest_us = self.lags_us, self.criteria.longest_latency_us
-        if len(lags_us) < FEWEST_RESPONSES:
+        if len(lags_us) < MIN_RESPONSES:
             return None
         best, most_nats = None, -math.log(RESPONSE_P)
         for width_us in (width for width in widths_us if 2 * width <= longest_us):
@@ -106,11 +106,11 @@ class Raster:
             hits = len(set(self.trials[inside].tolist()))
             # A stimulus may raise the rate for long.
             elsewhere_hz = (len(lags_us) - hits) * 1e6 / (len(self) * (longest_us - width_us))
-            chance = -math.expm1(-max(self.rate_hz, elsewhere_hz, LEAST_RATE_HZ) * width_us / 1e6)
+            chance = -math.expm1(-max(self.rate_hz, elsewhere_hz, MIN_RATE_HZ) * width_us / 1e6)
             looks = len(WIDTHS_US) * 2 * longest_us / width_us
             nats = _surprise(hits, len(self), chance) - math.log(looks)
-            if hits >= FEWEST_RESPONSES and nats > most_nats:
-                best = Window(float(np.median(lags_us[inside])), width_us, math.exp(-nats))
+            if hits >= MIN_RESPONSES and nats > most_nats:
+                best = ResponseWindow(float(np.median(lags_us[inside])), width_us, math.exp(-nats))
                 most_nats = nats
         return best
 
@@ -125,7 +125,7 @@ class Raster:
     def _measure(self, centre_us: float, reach_us: float) -> tuple[float, float]:
         trials, lags_us = self._nearest(centre_us, reach_us)
         rested = self.silences_us[trials] >= RESTED_US + centre_us
-        if rested.sum() >= FEWEST_RESTED:
+        if rested.sum() >= MIN_RESTED:
             lags_us = lags_us[rested]
         latency_us = float(np.median(lags_us))
         distances_us = np.abs(lags_us - latency_us)

@@ -10,16 +10,16 @@ import numpy as np
 
 from spikematch.collision.finding import Finding, examine
 from spikematch.collision.limits import ScreenLimits
-from spikematch.collision.logbook import Logbook, event_times_us
 from spikematch.collision.planner import PAIR_GAPS_US, TRAIN_PULSES, Planner, Trial
 from spikematch.collision.protocol import Protocol
 from spikematch.collision.sweeps import MARGIN_US
+from spikematch.collision.trial_log import TrialLog, event_times_us
 from spikematch.collision.trials import RECENT_US
 from spikematch.collision.verdict import Verdict, conclude
+from spikematch.config.quantities import format_duration
 from spikematch.engine.events import Event, Match, Pulse, Refusal
 from spikematch.engine.rules import GuardRules, Route
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_duration
 
 SPIKE_TIMEOUT_US, LISTEN_US, RETRY_US = 5_000_000, 5_000_000, 30_000
 FIRST_LAG_US = 200
@@ -51,14 +51,14 @@ class Screen:
         stimulator: Stimulator,
         protocol: Protocol,
         rules: GuardRules,
-        logbook: Logbook,
+        trial_log: TrialLog,
         seed: int | None = None,
         on_trial: Callable[[int, Trial], None] = lambda *_: None,
         thinking_s: float = THINKING_S,
     ) -> None:
         """`on_trial` is told of each that took place, with the time of its pulse or spike."""
         check_rules(protocol, rules)
-        self.protocol, self.logbook = protocol, logbook
+        self.protocol, self.trial_log = protocol, trial_log
         self.verdicts: list[Verdict] = []
         self.unfinished: set[tuple[str, str]] = set()
         self.now_us = 0
@@ -68,12 +68,12 @@ class Screen:
         self.limits: ScreenLimits | None = None
         self.refusals: Counter[str] = Counter()
         """By reason, in this run."""
-        self.unread = logbook.unread
+        self.unread = trial_log.unread
         """Pulses that did not show on the amplifier's input, and so are no trials."""
         self._stimulator, self._rules, self._on_trial = stimulator, rules, on_trial
         self._thinking_s = thinking_s
         self._rng = np.random.default_rng(seed)
-        self._planner = Planner(protocol, logbook, self._rng)
+        self._planner = Planner(protocol, trial_log, self._rng)
         self._findings: dict[tuple[str, str], Finding] = {}
         self._stale: list[tuple[str, str]] | None = None
         self._trial: Trial | None = None
@@ -91,14 +91,14 @@ class Screen:
 
     @property
     def stimuli(self) -> int:
-        return sum(self.logbook.pulses.values())
+        return sum(self.trial_log.pulses.values())
 
     def take(self, events: list[Event], now_us: int) -> None:
         """They must include every event up to `now_us`."""
         now_us = now_us or max((event.timestamp_us for event in events), default=0)
         if now_us and not self.now_us:
-            self.logbook.begin(min([now_us, *event_times_us(events)]))
-            self._began_us = now_us - self.logbook.evidence().observed_us
+            self.trial_log.begin(min([now_us, *event_times_us(events)]))
+            self._began_us = now_us - self.trial_log.evidence().observed_us
             # Even a resumed screen listens first, as a trial needs the spikes before it.
             rest_us = self.protocol.criteria.longest_latency_us + RECENT_US
             self._due_us = max(self._began_us + self.protocol.baseline_us, now_us + rest_us)
@@ -108,7 +108,7 @@ class Screen:
             self._over_us = max(self._over_us, now_us + self._unsure_us)
             self._ready_us, self._unsure_us = max(self._ready_us, now_us + self._unsure_us), 0
         self.now_us = now_us
-        self.logbook.add(events)
+        self.trial_log.add(events)
         for event in events:
             self._observe(event)
 
@@ -124,7 +124,7 @@ class Screen:
         elif self.activity == "disarmed":
             self.activity = "listening"
         if not (self._trial or self._recording or self._unsure_us) and now_us >= self._over_us:
-            self.unread = self.logbook.unread
+            self.unread = self.trial_log.unread
             if self.limits:
                 self.limits.settle()
         idle = armed and not (self._trial or self._next or self.ended) and now_us >= self._due_us
@@ -140,7 +140,7 @@ class Screen:
         if isinstance(event, Match) and trial and event.unit == trial.unit:
             self._planner.timeouts[trial.unit] = 0
             if trial.kind == "sham" and event.peak_us > self._ready_us:
-                self.logbook.shams[trial.unit].append(event.peak_us + self.logbook.shift_us)
+                self.trial_log.shams[trial.unit].append(event.peak_us + self.trial_log.shift_us)
                 self._on_trial(event.peak_us, trial)
                 self._close_trial(event.peak_us + self.protocol.criteria.longest_latency_us)
             elif self._aimed is None:
@@ -183,7 +183,7 @@ class Screen:
                 pair for index, pair in enumerate(self._pairs()) if self._is_due(index, pair)
             ]
             longest_us = self.protocol.criteria.longest_latency_us
-            self._evidence = self.logbook.evidence(now_us + self.logbook.shift_us - longest_us)
+            self._evidence = self.trial_log.evidence(now_us + self.trial_log.shift_us - longest_us)
         if self._stale:
             criteria, until_s = self.protocol.criteria, time.monotonic() + self._thinking_s
             while self._stale and time.monotonic() < until_s:
@@ -202,7 +202,7 @@ class Screen:
         return self._backlog > min(ahead, MAX_BACKLOG)
 
     def _pairs(self) -> list[tuple[str, str]]:
-        return [(unit, site.name) for unit in self.logbook.units for site in self.protocol.sites]
+        return [(unit, site.name) for unit in self.trial_log.units for site in self.protocol.sites]
 
     def _is_due(self, index: int, pair: tuple[str, str]) -> bool:
         """In a large screen, units take turns. None is left for good before a look at them all."""
@@ -214,12 +214,12 @@ class Screen:
     def _check_readback(self) -> None:
         """Learn how much later than asked a stimulus comes, and notice if it is never seen."""
         aimed, self._aimed = self._aimed, None
-        if aimed and (stimuli_us := self.logbook.stimuli[aimed[0]]):
-            lag_us = stimuli_us[-1] - self.logbook.shift_us - aimed[1]
+        if aimed and (stimuli_us := self.trial_log.stimuli[aimed[0]]):
+            lag_us = stimuli_us[-1] - self.trial_log.shift_us - aimed[1]
             if 0 <= lag_us < 20_000:
                 self._lags_us.append(lag_us)
         # One that shows only in a later trial still proves the wiring.
-        if (read := sum(map(len, self.logbook.stimuli.values()))) > self._read:
+        if (read := sum(map(len, self.trial_log.stimuli.values()))) > self._read:
             self._read, self._unread = read, 0
         elif self._unread >= UNREAD_PULSES:
             raise SpikematchError(

@@ -9,6 +9,7 @@ import numpy as np
 
 from spikematch.collision.evidence import NO_TIMES, TRAIN_US, Flags, Spans, Times
 from spikematch.collision.survey import Survey
+from spikematch.config.tables import read_table
 from spikematch.errors import SpikematchError
 from spikematch.interchange.sorting import make_sorting
 from spikematch.learning import LearnOptions
@@ -20,7 +21,6 @@ from spikematch.neuralynx.spikes import plain_name
 from spikematch.recordings import Signal
 from spikematch.recordings.omitting import Omitting
 from spikematch.recordings.signal import Progress
-from spikematch.tables import read_table
 from spikematch.units import UnitSet
 
 DISTURBED_US = -1000, TRAIN_US

@@ -10,19 +10,19 @@ import numpy as np
 from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import NO_TIMES, Evidence, Times, Trace, Tracer, Waveforms
 from spikematch.collision.folder import SWEEPS, part_folders, read_protocol, read_shams
-from spikematch.collision.logbook import Logbook, event_times_us
 from spikematch.collision.protocol import StimulationSite, check_sites
 from spikematch.collision.recorded_sweeps import analyse_signal
 from spikematch.collision.stimuli import read_stimuli
+from spikematch.collision.trial_log import TrialLog, event_times_us
+from spikematch.config.tables import read_table
 from spikematch.engine.events import Event, Notice, Pulse
 from spikematch.errors import SpikematchError, warn
 from spikematch.neuralynx import RawFile, kind_of, read_spikes
 from spikematch.neuralynx.session import files_of_kind, leaving_out
 from spikematch.runs import folder
 from spikematch.runs.history import History
-from spikematch.tables import read_table
 
-MOST_PAIRS = 50_000
+MAX_PAIRS = 50_000
 
 
 def read_runs(
@@ -34,19 +34,19 @@ def read_runs(
     """A screen's folder, or any run's. Without `sites`, they are the screen's, or one a line."""
     protocol = read_protocol(Path(path))
     criteria = criteria or (protocol.criteria if protocol else Criteria())
-    return traced_evidence(*read_logbook(Path(path), criteria, sites, stimulator_delay_us))
+    return traced_evidence(*read_trial_log(Path(path), criteria, sites, stimulator_delay_us))
 
 
-def traced_evidence(logbook: Logbook, tracers: Sequence[Tracer]) -> Evidence:
-    return logbook.evidence(tracer=partial(_traces, tracers) if tracers else None)
+def traced_evidence(trial_log: TrialLog, tracers: Sequence[Tracer]) -> Evidence:
+    return trial_log.evidence(tracer=partial(_traces, tracers) if tracers else None)
 
 
-def read_logbook(
+def read_trial_log(
     path: Path,
     criteria: Criteria,
     sites: Sequence[StimulationSite] = (),
     stimulator_delay_us: int | None = None,
-) -> tuple[Logbook, list[Tracer]]:
+) -> tuple[TrialLog, list[Tracer]]:
     histories, protocol = [History(path)], read_protocol(path)
     for later in part_folders(path)[1:]:
         # A part that was killed as it started has no summary, and has given no stimulus.
@@ -57,7 +57,7 @@ def read_logbook(
     if stimulator_delay_us is None:
         stimulator_delay_us = protocol.stimulator_delay_us if protocol else 0
     names = protocol.units if protocol and protocol.units else histories[0].unit_names()
-    logbook, tracers = Logbook(names, sites, stimulator_delay_us), []
+    trial_log, tracers = TrialLog(names, sites, stimulator_delay_us), []
     for history in histories:
         events = history.events()
         times_us = event_times_us(events)
@@ -65,25 +65,25 @@ def read_logbook(
             continue
         if history.summary.get("events_lost"):
             warn(f"{history.path} lacks some events, so a miss may be a row that was lost")
-        logbook.begin(min(times_us))
-        first_us = logbook.now_us
-        logbook.add(events)
-        logbook.end(max(history.summary.get("timestamp_us") or 0, *times_us))
+        trial_log.begin(min(times_us))
+        first_us = trial_log.now_us
+        trial_log.add(events)
+        trial_log.end(max(history.summary.get("timestamp_us") or 0, *times_us))
         for unit, peaks_us in read_shams(history.path).items():
-            logbook.shams[unit] += (peaks_us + logbook.shift_us).tolist()
+            trial_log.shams[unit] += (peaks_us + trial_log.shift_us).tolist()
         raws = [history.path / name for name in (SWEEPS, folder.RAW)]
         analysed: Collection[str] = ()
         if raw := next((each for each in raws if each.is_file() and each.stat().st_size), None):
-            span_us, units = (first_us, logbook.now_us), history.last_units()
+            span_us, units = (first_us, trial_log.now_us), history.last_units()
             with leaving_out(raw):
-                tracers.append(analyse_signal(logbook, RawFile(raw), units, criteria, span_us))
+                tracers.append(analyse_signal(trial_log, RawFile(raw), units, criteria, span_us))
                 analysed = units.names
-        _add_absences(logbook, history, events, first_us, analysed)
-    return logbook, tracers
+        _add_absences(trial_log, history, events, first_us, analysed)
+    return trial_log, tracers
 
 
 def _add_absences(
-    logbook: Logbook,
+    trial_log: TrialLog,
     history: History,
     events: list[Event],
     first_us: int,
@@ -91,14 +91,14 @@ def _add_absences(
 ) -> None:
     """Of the units that an upload lacks, unless they were sought in every sweep."""
     uploads_us = [
-        max(event.timestamp_us + logbook.shift_us, first_us)
+        max(event.timestamp_us + trial_log.shift_us, first_us)
         for event in events
         if isinstance(event, Notice) and event.kind == "plan"
     ]
-    spans_us = pairwise([first_us, *uploads_us[1:], logbook.now_us])
+    spans_us = pairwise([first_us, *uploads_us[1:], trial_log.now_us])
     for names, span_us in zip(history.uploads(), spans_us, strict=False):
-        for unit in set(logbook.units) - {*names, *analysed}:
-            logbook.add_absence(unit, *span_us)
+        for unit in set(trial_log.units) - {*names, *analysed}:
+            trial_log.add_absence(unit, *span_us)
 
 
 def _sites_of_lines(history: History) -> list[StimulationSite]:
@@ -136,10 +136,10 @@ def read_files(
         raise SpikematchError("there are no sorted spikes; give files that have some")
     if not any(map(len, onsets_us.values())):
         raise SpikematchError(f"{stimuli} holds no stimulus; give a file that has some")
-    if len(peaks_us) * len(onsets_us) > MOST_PAIRS:
+    if len(peaks_us) * len(onsets_us) > MAX_PAIRS:
         raise SpikematchError(
             f"{len(peaks_us)} units at {len(onsets_us)} sites are over the limit of "
-            f"{MOST_PAIRS:,} pairs; check the columns unit and site"
+            f"{MAX_PAIRS:,} pairs; check the columns unit and site"
         )
     onsets_us = {site: np.unique(own) + stimulator_delay_us for site, own in onsets_us.items()}
     _check_overlap(peaks_us, onsets_us)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from spikematch.collision.evidence import Times
 from spikematch.collision.protocol import StimulationSite, check_sites
+from spikematch.config.tables import read_table
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import kind_of, read_events
 from spikematch.neuralynx.events import PORT_LINES
-from spikematch.tables import read_table
 
 
 def read_stimuli(

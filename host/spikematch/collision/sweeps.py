@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from spikematch.collision.evidence import Trace
 from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_timestamps
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.units import Band, Shape, Unit, UnitSet
 
 BEFORE_US, MARGIN_US = 30_000, 8000
@@ -22,7 +22,7 @@ TREND_US = 2500
 class Sweep(NamedTuple):
     at_us: int
     stimulated: bool
-    packets: Packets
+    packets: RawPackets
 
 
 class Timeline:
@@ -48,13 +48,13 @@ class SweepCutter:
     def __init__(self, longest_latency_us: int) -> None:
         self.after_us = longest_latency_us + MARGIN_US
         self.waiting: deque[tuple[int, bool]] = deque()
-        self._blocks: deque[Packets] = deque()
+        self._blocks: deque[RawPackets] = deque()
 
     def want(self, moments: Iterable[tuple[int, bool]]) -> None:
         """Times, and whether each is of a stimulus."""
         self.waiting = deque(sorted([*self.waiting, *moments]))
 
-    def __call__(self, packets: Packets) -> None:
+    def __call__(self, packets: RawPackets) -> None:
         if len(packets):
             self._blocks.append(packets)
 

@@ -20,8 +20,8 @@ ANTIDROMIC, SYNAPTIC, INCONCLUSIVE, NO_RESPONSE = RANKED = (
     "inconclusive",
     "no response",
 )
-FEWEST_FOR_SILENCE, FEWEST_COLLISIONS, FEWEST_LATE, FEWEST_FOR_JITTER = 10, 5, 2, 8
-LEAST_CONTROL_RATE, MOST_SURVIVING, LEAST_LIKENESS = 0.6, 0.25, 0.9
+MIN_FOR_SILENCE, MIN_COLLISIONS, MIN_LATE, MIN_FOR_JITTER = 10, 5, 2, 8
+MIN_CONTROL_RATE, MAX_SURVIVING, MIN_CORRELATION = 0.6, 0.25, 0.9
 RETURNED = 0.7
 SYNAPTIC_JITTERS = 2.5
 ARTEFACT_JITTER_US, NOISY_JITTER_US = 25, 50
@@ -95,7 +95,7 @@ def verdicts_to_json(verdicts: Iterable[Verdict], criteria: Criteria) -> dict[st
 
 
 def survives(test: Test, criteria: Criteria) -> bool:
-    return test.sure.trials >= FEWEST_COLLISIONS and p_value(test.survival_nats) <= criteria.alpha
+    return test.sure.trials >= MIN_COLLISIONS and p_value(test.survival_nats) <= criteria.alpha
 
 
 def _verdict(finding: Finding, criteria: Criteria, pairs: int, tests: int) -> Verdict:
@@ -124,11 +124,11 @@ def _verdict(finding: Finding, criteria: Criteria, pairs: int, tests: int) -> Ve
 def _silence(finding: Finding) -> tuple[str, str]:
     quiet, visibility = finding.quiet_trials, finding.visibility
     found = f"none found in {quiet} trials"
-    needed = math.ceil(FEWEST_FOR_SILENCE / max(visibility.lowest_recall, MIN_RECALL))
-    if quiet >= FEWEST_FOR_SILENCE and visibility.blindness:
+    needed = math.ceil(MIN_FOR_SILENCE / max(visibility.lowest_recall, MIN_RECALL))
+    if quiet >= MIN_FOR_SILENCE and visibility.blindness:
         return INCONCLUSIVE, f"{found}, but {visibility.blindness}"
     if quiet < needed:
-        needed = FEWEST_FOR_SILENCE if visibility.blindness else needed
+        needed = MIN_FOR_SILENCE if visibility.blindness else needed
         return (
             INCONCLUSIVE,
             f"only {quiet} whole trials had no spike just before; it takes {needed}",
@@ -164,15 +164,15 @@ def _weigh(test: Test, criteria: Criteria, p_collision: float) -> tuple[str, str
             return INCONCLUSIVE, "it never varies and never collides, like an artefact or field"
         return SYNAPTIC, f"it responds in {test.sure} collision trials"
     doubt = _collision_doubt(test, criteria, p_collision)
-    if doubt and jitter_us > SYNAPTIC_JITTERS * limit_us and free.responses >= FEWEST_FOR_JITTER:
+    if doubt and jitter_us > SYNAPTIC_JITTERS * limit_us and free.responses >= MIN_FOR_JITTER:
         return SYNAPTIC, f"its latency varies by {_ms(jitter_us)}"
     if doubt:
         return INCONCLUSIVE, doubt
     if jitter_us > limit_us:
         return INCONCLUSIVE, f"its jitter is over {_ms(limit_us)}; try a stronger stimulus"
-    if free.rate < LEAST_CONTROL_RATE:
+    if free.rate < MIN_CONTROL_RATE:
         return INCONCLUSIVE, f"only {free} free trials respond; try a stronger stimulus"
-    if test.likeness is not None and test.likeness < LEAST_LIKENESS:
+    if test.likeness is not None and test.likeness < MIN_CORRELATION:
         return INCONCLUSIVE, f"the evoked shape correlates only {test.likeness:.2f} with its own"
     return ANTIDROMIC, f"it responds in {free} free and {trials.of(COLLISION)} collision trials"
 
@@ -181,25 +181,25 @@ def _collision_doubt(test: Test, criteria: Criteria, p_collision: float) -> str 
     """Why the misses are not shown to be collisions."""
     trials = test.trials
     free, collision, late = trials.count(trials.free), trials.of(COLLISION), trials.of(LATE)
-    if collision.trials < FEWEST_COLLISIONS:
+    if collision.trials < MIN_COLLISIONS:
         longest_us = 2 * test.response.latency_us + criteria.edges_us[0]
         if trials.of(REFRACTORY).trials > collision.trials or test.pause_us >= longest_us:
             return f"its own pause of up to {_ms(test.pause_us)} after a spike could explain a miss"
         if (void := trials.of(VOID).trials) > len(trials.kinds) / 2:
             return f"{void} trials are void, from lost packets or blanking"
-        return f"it has {collision.trials} collision trials; it takes {FEWEST_COLLISIONS}"
-    if collision.rate - test.chance > MOST_SURVIVING * (free.rate - test.chance):
+        return f"it has {collision.trials} collision trials; it takes {MIN_COLLISIONS}"
+    if collision.rate - test.chance > MAX_SURVIVING * (free.rate - test.chance):
         return f"{collision} collision trials respond, against {free} free; is it one neuron?"
     if test.depressed:
         return "it seldom fires that soon after a spike anyway, which could explain the misses"
     late_trials = np.flatnonzero(trials.kinds == LATE)
     late_trials = late_trials[np.argsort(trials.delays_us[late_trials])]
-    if failing := failing_start(trials.responded[late_trials], max(free.rate, LEAST_CONTROL_RATE)):
+    if failing := failing_start(trials.responded[late_trials], max(free.rate, MIN_CONTROL_RATE)):
         delay_us = trials.delays_us[late_trials[failing - 1]]
         return f"it still fails {_ms(delay_us)} after a spike, too late for a collision"
-    if test.just_late.trials >= FEWEST_LATE and test.just_late.rate < RETURNED * free.rate:
+    if test.just_late.trials >= MIN_LATE and test.just_late.rate < RETURNED * free.rate:
         return f"it has no sharp boundary: only {test.just_late} trials just after it respond"
-    if late.responses < FEWEST_LATE or late.rate < free.rate / 2:
+    if late.responses < MIN_LATE or late.rate < free.rate / 2:
         return f"the response is not shown to return: {late} late trials respond"
     if p_collision > criteria.alpha:
         return f"{collision} collision trials against {free} free could be chance"

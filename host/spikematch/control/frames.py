@@ -10,7 +10,7 @@ Frames = list[bytes]
 Reply = Frames | Future[Frames]
 """Work that may be slow is done elsewhere, so that it holds up no heartbeat and no `disarm`."""
 
-MOST_OWED = 256
+MAX_OWED = 256
 LOOK_AGAIN_S = 0.001
 
 
@@ -22,13 +22,13 @@ class FrameSocket:
         self._owed: list[tuple[Frames, Reply]] = []
 
     @property
-    def patience_s(self) -> float:
+    def timeout_s(self) -> float:
         """How long the server may wait before it calls `serve` again."""
         return LOOK_AGAIN_S if self._owed else math.inf
 
     def serve(self) -> None:
         """Take one request, since each may start or stop a run, and send what is ready."""
-        if len(self._owed) < MOST_OWED and self.socket.poll(0):
+        if len(self._owed) < MAX_OWED and self.socket.poll(0):
             frames = self.socket.recv_multipart()
             # REP, too, drops a message with no empty frame after its return address.
             if b"" in frames:

@@ -16,7 +16,7 @@ from spikematch.errors import SpikematchError
 from spikematch.home import home
 
 # Bounds one call of `serve`, so that eager clients cannot starve the heartbeat.
-MOST_REQUESTS_AT_ONCE = 16
+MAX_REQUESTS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Server:
     def serve(self, timeout_s: float) -> None:
         """Wait this long for a request, and answer those that have come."""
         if self._further:
-            timeout_s = min(timeout_s, self._further.patience_s)
+            timeout_s = min(timeout_s, self._further.timeout_s)
         self._poller.poll(round(timeout_s * 1000))
         if self._slot:
             self._check_slot(self._slot)
@@ -89,7 +89,7 @@ class Server:
 
     def _serve_own(self, socket: "zmq.Socket[bytes]") -> None:
         waiting: list[tuple[Request, bytes]] = []
-        for _ in range(MOST_REQUESTS_AT_ONCE):
+        for _ in range(MAX_REQUESTS_AT_ONCE):
             if not socket.poll(0):
                 break
             client, *frames = socket.recv_multipart()

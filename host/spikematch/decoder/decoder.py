@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spikematch.decoder.marks import MOST_MARKS, check_kernel
+from spikematch.decoder.marks import MAX_MARKS, check_kernel
 from spikematch.decoder.model import LARGEST_MODEL_BYTES, Group, Model
 from spikematch.decoder.track import Track
 from spikematch.decoder.transitions import Transitions
@@ -16,7 +16,7 @@ from spikematch.engine import decoding
 from spikematch.engine.decoding import LARGEST_MARK_UV, Floats
 from spikematch.errors import SpikematchError
 
-MOST_GROUPS = 1024
+MAX_GROUPS = 1024
 OUTCOMES = decoding.enum_names("outcome", "SM_OUTCOME_")
 
 
@@ -54,13 +54,13 @@ class DecoderOptions:
             ("clock_hz", 1, 1e9),
             ("bin_us", 1e6 / max(1, self.clock_hz), 1e7),
             ("delay_us", 0, 1e7),
-            ("capacity", 1, MOST_MARKS),
+            ("capacity", 1, MAX_MARKS),
             ("least_amplitude", -math.inf, LARGEST_MARK_UV),
-            ("fewest_near", 0, MOST_MARKS),
+            ("fewest_near", 0, MAX_MARKS),
             ("near_sigmas", 0, LARGEST_MARK_UV / self.sigma),
             ("coincidence", 2, 2**31),
             ("credible_mass", 1e-9, 1),
-            ("sharp_bins", 0, decoding.MOST_BINS),
+            ("sharp_bins", 0, decoding.MAX_BINS),
             ("waiting_room", 1, 100_000),
         ):
             if not least <= getattr(self, name) <= most:
@@ -90,8 +90,8 @@ def check_fit(
     track: Track, groups: Sequence[int], options: DecoderOptions, model: Model | None
 ) -> None:
     """Raise unless a decoder can be made of these."""
-    if not 0 < len(groups) <= MOST_GROUPS or len(set(groups)) < len(groups):
-        raise SpikematchError(f"give 1 to {MOST_GROUPS} electrode groups, each once")
+    if not 0 < len(groups) <= MAX_GROUPS or len(set(groups)) < len(groups):
+        raise SpikematchError(f"give 1 to {MAX_GROUPS} electrode groups, each once")
     store_bytes = decoding.store_bytes(options.dimensions, track.bins, options.capacity)
     if len(groups) * store_bytes > LARGEST_MODEL_BYTES:
         raise SpikematchError(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from spikematch.config.text import Map, parse_placed, read_text, write_atomically
 from spikematch.decoder import report
 from spikematch.decoder.processors.decoding import MODEL_FILE, ClusterlessDecoder
 from spikematch.decoder.processors.recording import DecoderRecorder
@@ -18,7 +19,6 @@ from spikematch.graph.graph import Graph
 from spikematch.graph.paths import Paths
 from spikematch.graph.reading import LARGEST_GRAPH_BYTES, build_graph
 from spikematch.graph.tasks import PythonProcessor
-from spikematch.text import Map, parse_placed, read_text, write_atomically
 
 REPORT_FILE, PLOT_FILE = "decoding.json", "posterior.png"
 

@@ -7,10 +7,10 @@ import re
 from itertools import takewhile
 from typing import Any
 
+from spikematch.config.text import decode_text
 from spikematch.decoder.sources import LATEST_US
 from spikematch.decoder.streams import TRACKING
 from spikematch.errors import SpikematchError, import_extra
-from spikematch.text import decode_text
 
 Frame = tuple[int | None, list[float]]
 """Its time, if it has one, and a row of `TRACKING`."""

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from spikematch.engine import decoding
-from spikematch.engine.decoding import LARGEST_MARK_UV, MOST_BINS, MOST_DIMENSIONS, Floats
+from spikematch.engine.decoding import LARGEST_MARK_UV, MAX_BINS, MAX_DIMENSIONS, Floats
 from spikematch.errors import SpikematchError
 
-MOST_MARKS = 1_000_000
+MAX_MARKS = 1_000_000
 """Of one electrode group."""
-LEAST_SIGMA_UV = 1e-3
+MIN_SIGMA_UV = 1e-3
 
 
 def marks_of(waveforms_uv: ArrayLike, reach: int | None = None) -> Floats:
@@ -34,24 +34,24 @@ def marks_of(waveforms_uv: ArrayLike, reach: int | None = None) -> Floats:
 def credible_bins(probabilities: ArrayLike, mass: float = 0.5) -> int:
     """The fewest bins, adjacent or not, whose mass reaches this."""
     values = np.asarray(probabilities, np.float64)
-    if values.ndim != 1 or not 0 < len(values) <= MOST_BINS or not np.isfinite(values).all():
-        raise SpikematchError(f"give 1 to {MOST_BINS} probabilities")
+    if values.ndim != 1 or not 0 < len(values) <= MAX_BINS or not np.isfinite(values).all():
+        raise SpikematchError(f"give 1 to {MAX_BINS} probabilities")
     return decoding.credible_bins(values, mass)
 
 
 def check_kernel(dimensions: int, sigma: float) -> None:
-    if not 0 < dimensions <= MOST_DIMENSIONS:
-        raise SpikematchError(f"a mark has 1 to {MOST_DIMENSIONS} dimensions, not {dimensions}")
-    if not LEAST_SIGMA_UV <= sigma <= LARGEST_MARK_UV:
-        raise SpikematchError(f"sigma is from {LEAST_SIGMA_UV} to {LARGEST_MARK_UV:,} µV")
+    if not 0 < dimensions <= MAX_DIMENSIONS:
+        raise SpikematchError(f"a mark has 1 to {MAX_DIMENSIONS} dimensions, not {dimensions}")
+    if not MIN_SIGMA_UV <= sigma <= LARGEST_MARK_UV:
+        raise SpikematchError(f"sigma is from {MIN_SIGMA_UV} to {LARGEST_MARK_UV:,} µV")
 
 
 def checked_marks(marks: ArrayLike, bins: ArrayLike, count: int) -> tuple[Floats, NDArray[Any]]:
     """As [mark, dimension], with the bin of each, of `count` bins."""
     values, places = np.asarray(marks, np.float64), np.asarray(bins)
     values = values[:, None] if values.ndim == 1 else values
-    if values.ndim != 2 or places.shape != (len(values),) or len(values) > MOST_MARKS:
-        raise SpikematchError(f"give up to {MOST_MARKS:,} marks × dimensions, and a bin for each")
+    if values.ndim != 2 or places.shape != (len(values),) or len(values) > MAX_MARKS:
+        raise SpikematchError(f"give up to {MAX_MARKS:,} marks × dimensions, and a bin for each")
     if not np.all(np.abs(values) <= LARGEST_MARK_UV):
         raise SpikematchError("a stored mark is not a number, or is over a volt; remove it")
     if not np.all((places >= 0) & (places < count) & (np.floor(places) == places)):
@@ -62,8 +62,8 @@ def checked_marks(marks: ArrayLike, bins: ArrayLike, count: int) -> tuple[Floats
 def checked_occupancy(occupancy: ArrayLike) -> Floats:
     """NaN marks a gap in the track, and counts as 0."""
     frames = np.asarray(occupancy, np.float64)
-    if frames.ndim != 1 or not 0 < len(frames) <= MOST_BINS:
-        raise SpikematchError(f"the occupancy is a count for each of 1 to {MOST_BINS} bins")
+    if frames.ndim != 1 or not 0 < len(frames) <= MAX_BINS:
+        raise SpikematchError(f"the occupancy is a count for each of 1 to {MAX_BINS} bins")
     frames = np.where(np.isnan(frames), 0, frames)
     if not np.all((frames == 0) | ((frames >= 1e-100) & (frames <= 1e100))):
         raise SpikematchError("an occupancy is negative, or out of all range")

@@ -14,7 +14,7 @@ from spikematch.decoder.streams import FEEDBACK
 from spikematch.errors import SpikematchError, import_extra
 
 FORMATS = ".png", ".svg", ".pdf"
-MOST_COLUMNS, MOST_MARKS = 900, 2000
+MAX_COLUMNS, MAX_MARKS = 900, 2000
 STRETCHES_S, AROUND_EVENT_S, CLOSE_UPS = (300, 20), 0.25, 4
 SILENT_WEIGHT = 1e-3
 ANIMAL, COLOURS = "#e4572e", ("#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -117,7 +117,7 @@ class _Plot:
 
     def _draw(self, axes: Any, first: int, end: int, title: str, zero_s: float = 0) -> None:
         step, times_s, top = (
-            -(-(end - first) // MOST_COLUMNS),
+            -(-(end - first) // MAX_COLUMNS),
             self.times_s - zero_s,
             len(self.places),
         )
@@ -148,7 +148,7 @@ class _Plot:
             own = (self.names == name) & (self.event_rows > first) & (self.event_rows <= end)
             for pulsed, label in (False, name), (True, f"{name}, pulsed"):
                 if len(rows := self.event_rows[own & (self.pulsed == pulsed)]):
-                    rows = rows[np.unique(rows * MOST_MARKS // (end - first), True)[1]]
+                    rows = rows[np.unique(rows * MAX_MARKS // (end - first), True)[1]]
                     axes.plot(
                         times_s[rows],
                         np.full(len(rows), top + lane * (place + 0.5)),

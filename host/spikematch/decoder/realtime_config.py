@@ -4,14 +4,14 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from spikematch.config.text import Map, parse_placed, read_text, suggest
 from spikematch.decoder.settings import typed_like
 from spikematch.errors import SpikematchError
 from spikematch.graph.mistakes import as_list, as_map, blaming, placed
 from spikematch.graph.options import REQUIRED, Reader, text
 from spikematch.graph.reading import LARGEST_GRAPH_BYTES
-from spikematch.text import Map, parse_placed, read_text, suggest
 
-MOST_BASES = 8
+MAX_BASES = 8
 NO_MEANING = (
     *("rank", "rank_settings", "num_setup_messages", "gui", "display", "process_monitor"),
     *("clusterless_decoder", "synthetic", "_extends", "trodes.instructive_file"),
@@ -30,7 +30,7 @@ class Config:
 
     def __init__(self, document: Map, path: Path) -> None:
         self.path, self.warnings = path, list[str]()
-        self._values, self._asked = _extended(document, path, MOST_BASES), set(NO_MEANING)
+        self._values, self._asked = _extended(document, path, MAX_BASES), set(NO_MEANING)
 
     def find(self, name: str) -> tuple[Any, Any]:
         """The key as typed, or else the nearest above it; and the value, or None."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from spikematch.decoder.processors.ripples import USUAL_BAND
+from spikematch.decoder.processors.ripples import DEFAULT_BAND
 from spikematch.decoder.realtime_config import Config
 from spikematch.graph.mistakes import as_list
 from spikematch.graph.options import choice, flag, number, several, text, whole
@@ -149,7 +149,7 @@ def _band(config: Config) -> Options:
             "attenuation": f"{own}.kwargs.rs",
         }
     )
-    design |= {key: value for key, value in USUAL_BAND.items() if key not in design}
+    design |= {key: value for key, value in DEFAULT_BAND.items() if key not in design}
     config.read(f"{own}.kwargs.btype", choice("bandpass", "band"), "")
     _check_gains(config, f"{own}.desired", [0, 1, 1, 0])
     is_fir = config.read(f"{own}.type", choice("iir", "fir"), "iir") == "fir"

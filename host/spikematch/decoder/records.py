@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError, import_extra
-from spikematch.text import suggest
 
 FORMAT, VERSION = "spikematch decoder records", 1
 RECORDS_FILE = "records.h5"

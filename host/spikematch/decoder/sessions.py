@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.text import suggest
 from spikematch.decoder.marks import marks_of
 from spikematch.decoder.model import opened_archive
 from spikematch.decoder.records import is_hdf5, open_records
 from spikematch.decoder.sources import LATEST_US, Feed, Source
 from spikematch.errors import SpikematchError
-from spikematch.text import suggest
 
 VERSION = 1
 CLOCK_US, READ_US = 2000, 250_000

@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from spikematch.decoder.decoder import MOST_GROUPS
+from spikematch.config.text import Map, Text, suggest
+from spikematch.decoder.decoder import MAX_GROUPS
 from spikematch.decoder.processors.decoding import GROUP_ID
 from spikematch.decoder.streams import TASK_STATE
 from spikematch.errors import SpikematchError
@@ -13,7 +14,6 @@ from spikematch.graph.mistakes import as_map, blaming, mistake
 from spikematch.graph.names import expand, find, fold
 from spikematch.graph.options import anything, flag, number, table, text, whole
 from spikematch.graph.streams import EVENT
-from spikematch.text import Map, Text, suggest
 
 VERSION = 1
 SECTIONS = (
@@ -163,7 +163,7 @@ class _Builder:
     def _add_lynx(self, key: Any, source: dict[Any, Any]) -> list[str]:
         """A filter and a detector for each group. Returns their ids."""
         groups = table(GROUP_ID, anything)(pop(source, "groups")[1])
-        if not 0 < len(groups) <= MOST_GROUPS:
+        if not 0 < len(groups) <= MAX_GROUPS:
             raise SpikematchError(
                 "give 'groups', each with its channels, like {1: [0-3], 2: [4-7]}"
             )

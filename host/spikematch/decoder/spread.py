@@ -39,7 +39,7 @@ class Share:
 
 
 class SpreadDecoder(Decoder):
-    """Rank 0's. Its spikes come through a graph, whose `Courier` has them answered."""
+    """Rank 0's. Its spikes come through a graph, whose `RankClient` has them answered."""
 
     def __init__(
         self,

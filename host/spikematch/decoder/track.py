@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spikematch.engine.decoding import MOST_BINS, Floats
+from spikematch.config.text import suggest
+from spikematch.engine.decoding import MAX_BINS, Floats
 from spikematch.errors import SpikematchError
-from spikematch.text import suggest
 
 
 class Segment(NamedTuple):
@@ -61,7 +61,7 @@ class Track:
         `arms` has each one's first and last bin, and `segment_arms` the arm of each camera segment.
         """
         spans = [range(int(first), int(last) + 1) for first, last in arms]
-        used = [bin for span in spans[:MOST_BINS] for bin in span[: MOST_BINS + 1]]
+        used = [bin for span in spans[:MAX_BINS] for bin in span[: MAX_BINS + 1]]
         bins = max(used, default=0) + 1 if bins is None else bins
         _check_size(bins, bin_cm)
         if not (spans and all(spans) and min(used) >= 0 and max(used) < bins):
@@ -119,8 +119,8 @@ class Track:
 def _check_size(bins: int, bin_cm: float) -> None:
     if not 0 < bin_cm < math.inf:
         raise SpikematchError("a position bin needs a length above 0")
-    if not 0 < bins <= MOST_BINS:
-        raise SpikematchError(f"a track has 1 to {MOST_BINS} bins, and this has {bins}")
+    if not 0 < bins <= MAX_BINS:
+        raise SpikematchError(f"a track has 1 to {MAX_BINS} bins, and this has {bins}")
 
 
 def _steps_cm(segments: Sequence[Segment], bin_cm: float) -> Floats:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from spikematch.config.text import suggest
 from spikematch.decoder.track import Track
-from spikematch.engine.decoding import MOST_STATES, Floats, enum_names
+from spikematch.engine.decoding import MAX_STATES, Floats, enum_names
 from spikematch.errors import SpikematchError
-from spikematch.text import suggest
 
 MOVEMENTS = "identity", "uniform", "random walk"
 STATES = "stationary", "continuous", "fragmented"
@@ -32,8 +32,8 @@ class Transitions:
 
     def __post_init__(self) -> None:
         count = len(self.states)
-        if not 0 < count <= MOST_STATES or len(set(self.states)) < count:
-            raise SpikematchError(f"give 1 to {MOST_STATES} states, with different names")
+        if not 0 < count <= MAX_STATES or len(set(self.states)) < count:
+            raise SpikematchError(f"give 1 to {MAX_STATES} states, with different names")
         if [len(row) for row in self.movements] != [count] * count:
             raise SpikematchError(f"give {count} × {count} movements, from each state to each")
         if not 0 < self.step_cm < np.inf:

@@ -4,9 +4,9 @@ import importlib
 import runpy
 from typing import Any
 
+from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError
 from spikematch.graph.paths import Paths
-from spikematch.text import suggest
 
 
 def load_named(text: str, paths: Paths) -> Any:

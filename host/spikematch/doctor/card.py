@@ -15,7 +15,7 @@ LOOPBACK = "lo"
 IFF_UP = 1
 IP_AND_UDP_BYTES = 28
 WIRE_BYTES = 38  # Ethernet's preamble, header, check sum and gap
-USUAL_RATE_HZ = 32_000
+DEFAULT_RATE_HZ = 32_000
 
 
 def card_towards(machine: Machine, host: str) -> str | None:
@@ -50,7 +50,7 @@ def check_link(machine: Machine, card: str, channels: int | None, rate_hz: float
         return ok(f"{card} is up")
     found = f"{card} is up at {speed} Mbit/s"
     if channels:
-        needed = (_ip_bytes(channels) + WIRE_BYTES) * 8 * (rate_hz or USUAL_RATE_HZ) / 1e6
+        needed = (_ip_bytes(channels) + WIRE_BYTES) * 8 * (rate_hz or DEFAULT_RATE_HZ) / 1e6
         if needed > speed:
             return problem(f"{found}, and the stream needs {needed:.0f}", "# use a gigabit link")
     return ok(found)

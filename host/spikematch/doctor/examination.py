@@ -1,5 +1,7 @@
 """All the checks, in the order in which they are shown."""
 
+from spikematch.config.quantities import is_group
+from spikematch.config.text import suggest
 from spikematch.doctor import card, privileges, processor
 from spikematch.doctor.findings import Finding, unknown
 from spikematch.doctor.linux import Machine
@@ -8,8 +10,6 @@ from spikematch.doctor.stream import check_address, check_packets, observe
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.packets import BOARD_CHANNELS, MAX_CHANNELS
 from spikematch.platforms.base import LiveOptions
-from spikematch.quantities import is_group
-from spikematch.text import suggest
 
 
 def examine(

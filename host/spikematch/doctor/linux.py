@@ -17,7 +17,7 @@ SIOCETHTOOL, ETHTOOL_GCOALESCE, COALESCE_WORDS = 0x8946, 0x0E, 23
 GPIO_GET_CHIPINFO, GPIO_V2_GET_LINEINFO, GPIO_LINE_USED = 0x8044B401, 0xC100B405, 1
 SOL_PACKET, PACKET_ADD_MEMBERSHIP, PACKET_MR_PROMISC, ETH_P_IP = 263, 1, 1, 0x0800
 SO_MEMINFO = 55
-MOST_RECEIVED, LONGEST_BYTES = 16_000, 4096
+MAX_RECEIVED, LONGEST_BYTES = 16_000, 4096
 
 Received = list[tuple[bytes, Any]]
 
@@ -85,7 +85,7 @@ def _receive(source: socket.socket, seconds: float) -> Received:
     received: Received = []
     deadline = time.monotonic() + seconds
     with suppress(TimeoutError):
-        while len(received) < MOST_RECEIVED and (left := deadline - time.monotonic()) > 0:
+        while len(received) < MAX_RECEIVED and (left := deadline - time.monotonic()) > 0:
             source.settimeout(left)
             received.append(source.recvfrom(LONGEST_BYTES))
     return received

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikematch import control
+from spikematch.config.quantities import format_address
 from spikematch.doctor.linux import Machine
 from spikematch.home import home_path
 from spikematch.neuralynx.packets import (
@@ -18,13 +19,12 @@ from spikematch.neuralynx.packets import (
     packet_bytes,
     packet_timestamps,
 )
-from spikematch.neuralynx.scan import OPENING_BYTES, Damage, Layout, sift
-from spikematch.quantities import format_address
+from spikematch.neuralynx.scan import OPENING_BYTES, Damage, PacketFormat, sift
 
 LAYOUTS = {
     layout.opening: layout
     for channels in range(BOARD_CHANNELS, MAX_CHANNELS + 1, BOARD_CHANNELS)
-    for layout in (Layout(channels), Layout(channels, old_byte_order=True))
+    for layout in (PacketFormat(channels), PacketFormat(channels, old_byte_order=True))
 }
 PAUSE_US = 1_000_000  # as in csrc/core/stream.c, a longer step is no loss
 ETHERNET_BYTES, IP_BYTES, UDP_BYTES = 14, 20, 8

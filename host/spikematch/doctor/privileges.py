@@ -9,7 +9,7 @@ from spikematch.platforms.base import LiveOptions
 from spikematch.platforms.receiving import RECEIVE_BUFFER_BYTES, SMALL_RECEIVE_BUFFER_BYTES
 
 CAP_NET_ADMIN, CAP_IPC_LOCK, CAP_SYS_NICE = 12, 14, 23
-KEEPER_PRIORITY = 90  # that of csrc/linux/keeper.c
+WATCHDOG_PRIORITY = 90  # that of csrc/linux/watchdog.c
 
 
 def check_rtprio(machine: Machine, options: LiveOptions) -> Finding:
@@ -21,13 +21,13 @@ def check_rtprio(machine: Machine, options: LiveOptions) -> Finding:
     if limit is None:
         return unknown("/proc/self/limits cannot be read")
     found = f"the rtprio limit is {limit:.0f}"
-    fix = _raise_limits(f"rtprio {max(options.priority, KEEPER_PRIORITY)}", "nice -20")
+    fix = _raise_limits(f"rtprio {max(options.priority, WATCHDOG_PRIORITY)}", "nice -20")
     if limit < options.priority:
         return warning(f"{found}, and the run needs {options.priority}", *fix)
     has_levels = (options.ttl or "").strip().lower().startswith(("gpio", "serial"))
-    if has_levels and limit < KEEPER_PRIORITY:
+    if has_levels and limit < WATCHDOG_PRIORITY:
         return warning(
-            f"{found}; lowering lines at once after a kill needs {KEEPER_PRIORITY}", *fix
+            f"{found}; lowering lines at once after a kill needs {WATCHDOG_PRIORITY}", *fix
         )
     return ok(found)
 

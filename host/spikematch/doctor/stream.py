@@ -6,16 +6,16 @@ import shlex
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 
+from spikematch.config.quantities import format_address, is_group
 from spikematch.doctor.card import CARDS, LOOPBACK, card_towards, ip_link
 from spikematch.doctor.findings import Finding, ok, problem, unknown, warning
 from spikematch.doctor.linux import Machine
 from spikematch.doctor.listening import Frame, Heard, ask_run, listen, watch
 from spikematch.engine.multicast import without_interface
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_address, is_group
 
 ANY_HOST = "0.0.0.0"
-USUAL_HOST = "192.168.3.100"
+DEFAULT_HOST = "192.168.3.100"
 
 
 @dataclass
@@ -165,7 +165,7 @@ def _compare(machine: Machine, stream: Stream, frame: Frame) -> Finding:
 
 
 def _expected_host(stream: Stream) -> str:
-    return USUAL_HOST if stream.address[0] == ANY_HOST else without_interface(stream.address[0])
+    return DEFAULT_HOST if stream.address[0] == ANY_HOST else without_interface(stream.address[0])
 
 
 def _is_local(machine: Machine, host: str) -> bool:

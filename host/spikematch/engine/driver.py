@@ -89,8 +89,8 @@ class Driver:
         BlankingRules(duration_us)  # checks the duration
         self._command(lib.SM_COMMAND_BLANK, duration_us=duration_us)
 
-    def stimulate(self, route: Route, cause_us: int = 0, patience_us: int = 0) -> None:
-        cause = {"cause_us": max(0, cause_us), "duration_us": patience_us}
+    def stimulate(self, route: Route, cause_us: int = 0, timeout_us: int = 0) -> None:
+        cause = {"cause_us": max(0, cause_us), "duration_us": timeout_us}
         self._command(lib.SM_COMMAND_STIMULATE, route=pack_route(route, self.rules), **cause)
 
     def arm(self) -> None:

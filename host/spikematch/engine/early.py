@@ -18,7 +18,7 @@ FILTERED_MICROVOLTS = RAW_MICROVOLTS * 2**lib.SM_FILTERED_BITS
 FIRST_TAP = SHAPE_PEAK - lib.SM_PEAK_TAP
 
 ROWS_PER_UNIT = 4
-FEWEST_ROWS = 16
+MIN_ROWS = 16
 GATE_FRACTION = 0.45
 """A site wakes at this fraction of a unit's peak."""
 SLEEP_NATS = -5
@@ -31,7 +31,7 @@ LARGEST_SIZE = 1.5
 """A spike this many times a unit's size, beyond its usual spread, is something else."""
 LEFT_OVER_ENERGY = 10
 """After a spike, look again once the error in subtracting it is under this many variances."""
-COMMON_SHARE, LEAST_COMMON_UV = 0.45, 20
+COMMON_SHARE, MIN_COMMON_UV = 0.45, 20
 """A spike is an artefact if the other channels' mean makes this share of its rise."""
 
 
@@ -78,7 +78,7 @@ def compile_early(site: EarlySite, wiring: Any, rate_hz: float) -> bytes:
         _variants(shape, whitener, taps, is_unit=index < len(site.units))
         for index, shape in enumerate(site.shapes)
     ]
-    _share_rows(variants, max(FEWEST_ROWS, ROWS_PER_UNIT * len(site.units), len(variants)))
+    _share_rows(variants, max(MIN_ROWS, ROWS_PER_UNIT * len(site.units), len(variants)))
     blocks = _row_blocks(variants, rate_hz)
 
     head = np.zeros((), image.EARLY)
@@ -191,7 +191,7 @@ def _margins(margin: float, certainty: float, lookahead: int) -> Any:
 def _common_rise(shape: Shape) -> int:
     rises = shape.waveform_uv[SHAPE_PEAK] - shape.waveform_uv[SHAPE_PEAK - lib.SM_RISE_SAMPLES]
     rise = float(rises[np.abs(rises).argmax()]) * COMMON_SHARE
-    return round(math.copysign(max(abs(rise), LEAST_COMMON_UV), rise) / float(FILTERED_MICROVOLTS))
+    return round(math.copysign(max(abs(rise), MIN_COMMON_UV), rise) / float(FILTERED_MICROVOLTS))
 
 
 def _ceilings(variant: Variants) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from spikematch.quantities import format_duration, parse_duration
+from spikematch.config.quantities import format_duration, parse_duration
 
 MAX_NOTICE_UNITS = 1000
 """Keeps a row within the 128 kB field that readers of CSV allow."""

@@ -13,7 +13,7 @@ from spikematch.engine.foreign import MISTAKES, Foreign
 from spikematch.engine.native import Block, ffi, lib
 from spikematch.engine.schedule import Node, Pipe, Schedule, Thread, Wire, Zeros
 
-Parcels = NDArray[Any]
+GraphPackets = NDArray[Any]
 STRUCTLESS = "outlet", "discard", "splitter", "squares"
 
 
@@ -50,12 +50,12 @@ class LivePipe:
     def dropped(self) -> int:
         return int(lib.sm_pipe_dropped(self.pointer))
 
-    def take(self, most: int) -> Parcels:
+    def take(self, most: int) -> GraphPackets:
         parcels = np.empty(min(self.waiting, most), self.dtype)
         lib.sm_pipe_take(self.pointer, ffi.from_buffer(parcels), len(parcels))
         return parcels
 
-    def put(self, parcels: Parcels) -> int:
+    def put(self, parcels: GraphPackets) -> int:
         """Returns how many there was room for."""
         parcels = np.ascontiguousarray(parcels, self.dtype)
         return int(lib.sm_pipe_put(self.pointer, ffi.from_buffer(parcels), len(parcels)))

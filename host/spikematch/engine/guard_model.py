@@ -11,7 +11,7 @@ RETRY_NS = 1_000_000
 
 
 @dataclass(frozen=True)
-class Trigger:
+class PulseRequest:
     timestamp_us: int
     unit: int
     origin_ns: int
@@ -38,7 +38,7 @@ class GuardModel:
         self.stuck = False
         self.retry_ns = 0
         self.high: set[int] = set()
-        self.pending: dict[int, Trigger] = {}
+        self.pending: dict[int, PulseRequest] = {}
         self.rises_ns: dict[int, list[int]] = {}
         self.last_edge_us: dict[int, int] = {}
         self.edges_us: dict[int, list[int]] = {}  # since the last arming or restart
@@ -81,7 +81,7 @@ class GuardModel:
             return
         due_ns = max(self.clock(), origin_ns + 1000 * route.delay_us)
         edge_us = timestamp_us + route.delay_us
-        trigger = Trigger(
+        trigger = PulseRequest(
             timestamp_us, unit, origin_ns, due_ns, edge_us, route.pulses, route.period_us
         )
         allowed = set()
@@ -125,7 +125,7 @@ class GuardModel:
         times += [self.retry_ns] if self.stuck else []
         return min(times, default=float("inf"))
 
-    def _objection(self, line: int, trigger: Trigger) -> str | None:
+    def _objection(self, line: int, trigger: PulseRequest) -> str | None:
         rules, rises_ns = self.rules.of_line(line), self.rises_ns.get(line, [])
         if self.clock() - trigger.origin_ns > 1000 * self.rules.max_lateness_us:
             return "late"
@@ -147,7 +147,7 @@ class GuardModel:
                 return "rate_cap"
         return None
 
-    def _pulse(self, trigger: Trigger, lines: set[int]) -> None:
+    def _pulse(self, trigger: PulseRequest, lines: set[int]) -> None:
         self.high |= lines
         written = self.write(self.high, lines)
         rose_ns = self.clock()
@@ -203,5 +203,5 @@ class GuardModel:
             self.latched = reason
             self.log.append(("fault", reason))
 
-    def _refuse(self, trigger: Trigger, lines: set[int], reason: str) -> None:
+    def _refuse(self, trigger: PulseRequest, lines: set[int], reason: str) -> None:
         self.log += [("refusal", trigger.timestamp_us, trigger.unit, n, reason) for n in lines]

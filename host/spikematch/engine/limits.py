@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from spikematch.config.quantities import format_duration
 from spikematch.engine.rules import GuardRules, LineRules
-from spikematch.quantities import format_duration
 
 
 class Limits(NamedTuple):

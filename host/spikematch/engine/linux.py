@@ -15,7 +15,7 @@ from spikematch.engine.forwarder import Forwarder
 from spikematch.engine.native import Block, ffi, lib
 from spikematch.engine.schedule import Thread
 from spikematch.errors import warn
-from spikematch.neuralynx.packets import PACKET_EXTRAS, PACKET_OVERHEAD_WORDS, WORD_SIZE, Packets
+from spikematch.neuralynx.packets import PACKET_EXTRAS, PACKET_OVERHEAD_WORDS, WORD_SIZE, RawPackets
 
 TAP_WORDS = 1 << 22
 """A quarter of a second of 512 channels, and 2.6 s of 32."""
@@ -71,13 +71,13 @@ def request_gpio_lines(chip: int, offsets: Sequence[int]) -> int:
 @contextmanager
 def kept_low(output: Output) -> Iterator[None]:
     """Meanwhile, a process of its own lowers the lines if this one is killed."""
-    keeper = ffi.new("struct sm_keeper *")
-    if error := lib.sm_keeper_start(keeper, ffi.new("struct sm_output *", output.fields)):
+    watchdog = ffi.new("struct sm_watchdog *")
+    if error := lib.sm_watchdog_start(watchdog, ffi.new("struct sm_output *", output.fields)):
         raise OSError(error, os.strerror(error))
     try:
         yield
     finally:
-        lib.sm_keeper_dismiss(keeper)
+        lib.sm_watchdog_dismiss(watchdog)
 
 
 @contextmanager
@@ -110,7 +110,7 @@ class Tap:
     def lost(self) -> int:
         return int(lib.sm_tap_lost(self.pointer))
 
-    def take(self) -> list[Packets]:
+    def take(self) -> list[RawPackets]:
         """What waits now, in blocks of one channel count each."""
         blocks = []
         waiting = lib.sm_tap_waiting(self.pointer)

@@ -4,9 +4,9 @@ import errno
 import socket
 import struct
 
+from spikematch.config.quantities import is_group
+from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError
-from spikematch.quantities import is_group
-from spikematch.text import suggest
 
 IP_MULTICAST_ALL = 49  # the socket module has no name for it
 

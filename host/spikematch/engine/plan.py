@@ -9,7 +9,7 @@ from spikematch.engine import image
 from spikematch.engine.early import (
     COMMON_SHARE,
     FILTERED_MICROVOLTS,
-    LEAST_COMMON_UV,
+    MIN_COMMON_UV,
     compile_early,
 )
 from spikematch.engine.native import lib
@@ -23,7 +23,7 @@ ARITHMETIC = 2
 
 In version 1, a large spike on an artefact's tail begins the fit again.
 """
-LEAST_JUMP_UV, LEAST_SURPRISE_UV = 600, 60
+MIN_JUMP_UV, MIN_SURPRISE_UV = 600, 60
 SPIKE_S = 0.002
 """From a spike's last steep edge until its slow waves, and the high-pass's answer, are over."""
 ENVELOPE_INPUTS = {
@@ -88,9 +88,9 @@ def _artefact_limits(units: UnitSet) -> tuple[Floats, Floats]:
         peaks_uv, noise_uv = _sizes_uv(site)
         for wire, channel in enumerate(site.channels):
             if peaks_uv[:, wire].any():
-                wanted_uv = max(LEAST_JUMP_UV, 3 * peaks_uv.max(), 20 * noise_uv[wire])
+                wanted_uv = max(MIN_JUMP_UV, 3 * peaks_uv.max(), 20 * noise_uv[wire])
                 jump[channel] = max(jump[channel], wanted_uv / RAW_MICROVOLTS)
-                surprise[channel] = max(LEAST_SURPRISE_UV, 6 * noise_uv[wire]) / RAW_MICROVOLTS
+                surprise[channel] = max(MIN_SURPRISE_UV, 6 * noise_uv[wire]) / RAW_MICROVOLTS
     jump = np.where(jump, jump.clip(0, 2 * lib.SM_COUNT_LIMIT), lib.SM_UNWATCHED)
     return jump, surprise.clip(0, lib.SM_COUNT_LIMIT)
 
@@ -121,6 +121,6 @@ def _compile_envelope(site: EnvelopeSite, wiring: Any, rate_hz: float) -> bytes:
     head["site"], head["input"], head["fir_taps"] = wiring, ENVELOPE_INPUTS[site.filter], len(fir)
     head["threshold"], head["age"] = site.threshold, age
     peaks_uv, noise_uv = _sizes_uv(site)
-    common_uv = max(COMMON_SHARE * peaks_uv.max(axis=1).min(), 3 * noise_uv.max(), LEAST_COMMON_UV)
+    common_uv = max(COMMON_SHARE * peaks_uv.max(axis=1).min(), 3 * noise_uv.max(), MIN_COMMON_UV)
     head["common_rise"] = round(common_uv / FILTERED_MICROVOLTS)
     return image.join_node(lib.SM_NODE_ENVELOPE, head, bands, fir)

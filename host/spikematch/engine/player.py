@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.quantities import format_address
 from spikematch.engine import multicast
 from spikematch.engine.native import ffi, lib
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_address
 
 POLL_S = 0.005
 

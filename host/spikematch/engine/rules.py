@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 
+from spikematch.config.quantities import format_duration
 from spikematch.engine.native import lib
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_duration
 
 LINES: int = lib.SM_LINES
 LONGEST_RULE_US = 3_600_000_000

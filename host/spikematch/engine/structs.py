@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 
+from spikematch.config.quantities import format_duration
 from spikematch.engine.events import Event, Match, Notice, Pulse, Refusal, Status
 from spikematch.engine.image import site_units
 from spikematch.engine.native import ffi, lib
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import LINES, GuardRules, Route
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_duration
 
 NO_BUDGET = 2**64 - 1
 SITES_PER_WORD = 64

@@ -4,9 +4,9 @@ import functools
 import importlib
 from importlib.metadata import entry_points
 
+from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError
 from spikematch.graph.processor import Processor
-from spikematch.text import suggest
 
 ENTRY_POINT_GROUP = "spikematch.processors"
 MODULES = {

@@ -15,7 +15,7 @@ from spikematch.engine.limits import Limits
 from spikematch.errors import SpikematchError
 from spikematch.graph.mistakes import GraphError
 from spikematch.graph.serving.keys import public_key, secret_key
-from spikematch.graph.serving.logbook import TIME_FORMAT
+from spikematch.graph.serving.log import TIME_FORMAT
 
 ASK_AGAIN_S = 0.005
 

@@ -13,7 +13,7 @@ from spikematch.graph.graph import Graph
 from spikematch.graph.names import port_name
 from spikematch.units.plot import check_picture_path, new_figure
 
-MOST_BOXES = 200
+MAX_BOXES = 200
 COLUMN, ROW, BOX = 3.0, 0.75, np.array([1.8, 0.5])  # inches
 COLOURS = {"multichannel": "C0", "event": "C3", "spike": "C2", "mua": "C1", "vector": "C7"}
 
@@ -33,8 +33,8 @@ def arrange_graph(graph: Graph) -> Arrangement:
     boxes: dict[str, list[str]] = defaultdict(list)
     for processor in graph.in_order():
         boxes[graph.entries[processor.name].key].append(processor.name)
-    if len(boxes) > MOST_BOXES:
-        raise SpikematchError(f"a picture has room for {MOST_BOXES} boxes; use ranges like a(1-32)")
+    if len(boxes) > MAX_BOXES:
+        raise SpikematchError(f"a picture has room for {MAX_BOXES} boxes; use ranges like a(1-32)")
     edges = _edges(graph)
     return Arrangement(boxes, edges, *_arrange(list(boxes), list(edges)))
 

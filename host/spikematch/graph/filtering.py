@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from spikematch.config.text import write_atomically
 from spikematch.engine.flows import Flows
 from spikematch.engine.native import ffi
 from spikematch.engine.schedule import Node, Pipe, Schedule, Wire
@@ -20,11 +21,10 @@ from spikematch.neuralynx.packets import RAW_FULL_SCALE
 from spikematch.recordings import Signal
 from spikematch.recordings.arrays import read_array
 from spikematch.recordings.signal import Progress, wires_of
-from spikematch.text import write_atomically
 
 Values = NDArray[np.float64]
 
-MOST_CHANNELS = 4096
+MAX_CHANNELS = 4096
 BLOCK_VALUES = 1 << 17
 FILE_VERSION = 1
 
@@ -93,10 +93,10 @@ def filter_array(
     turned = channels_first and array.ndim == 2
     samples = array.T if turned else array.reshape(len(array), -1)
     count, channels = samples.shape
-    if channels > MOST_CHANNELS:
+    if channels > MAX_CHANNELS:
         remedy = "drop" if turned else "give"
         raise SpikematchError(
-            f"{source} has {channels} channels, and the limit is {MOST_CHANNELS}; "
+            f"{source} has {channels} channels, and the limit is {MAX_CHANNELS}; "
             f"if those are its samples, {remedy} --channels-first"
         )
     if channels > count:

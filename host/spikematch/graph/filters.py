@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.config.text import read_text
 from spikematch.errors import SpikematchError
 from spikematch.graph.options import Option, anything, choice, group, number, several, text, whole
-from spikematch.text import read_text
 
 LARGEST_FILE_BYTES = 1 << 20
-MOST_TAPS, MOST_SECTIONS = 16_384, 64
+MAX_TAPS, MAX_SECTIONS = 16_384, 64
 FAMILIES = "butter", "bessel", "cheby1", "cheby2", "ellip"
 
 _COEFFICIENT = number("", -1e100, 1e100)
@@ -24,7 +24,7 @@ read_filter = group(
     Option("coefficients", anything, None),
     Option("gain", _COEFFICIENT, 1.0),
     Option("windows size", whole(1, 1000), 4, aliases=("window size",)),
-    Option("order", whole(0, MOST_TAPS - 1), None),
+    Option("order", whole(0, MAX_TAPS - 1), None),
     Option("derivative order", whole(0, 20), 1),
     Option("band", several(_HERTZ, 2, 2), None),
     Option("stop band", several(_HERTZ, 2, 2), None),
@@ -52,8 +52,8 @@ class Filter:
     gain: float = 1
 
     def __post_init__(self) -> None:
-        if not (0 < len(self.taps) <= MOST_TAPS or 0 < len(self.sections) <= MOST_SECTIONS):
-            raise SpikematchError(f"give 1 to {MOST_TAPS} taps, or 1 to {MOST_SECTIONS} sections")
+        if not (0 < len(self.taps) <= MAX_TAPS or 0 < len(self.sections) <= MAX_SECTIONS):
+            raise SpikematchError(f"give 1 to {MAX_TAPS} taps, or 1 to {MAX_SECTIONS} sections")
         for index, (*_, a1, a2) in enumerate(self.sections, 1):
             if abs(a2) > 1 or abs(a1) > 1 + a2 + 1e-12:
                 raise SpikematchError(f"section {index} is unstable; check its a1 and a2")
@@ -74,8 +74,8 @@ def make_filter(settings: dict[str, Any], rate_hz: float) -> Filter:
             "a filter needs a file, or a type and coefficients, or a band and an order"
         )
     if kind == "fir":
-        return Filter(tuple(several(_COEFFICIENT, 1, MOST_TAPS)(settings["coefficients"])))
-    rows = several(several(_COEFFICIENT, 6, 6), 1, MOST_SECTIONS)(settings["coefficients"])
+        return Filter(tuple(several(_COEFFICIENT, 1, MAX_TAPS)(settings["coefficients"])))
+    rows = several(several(_COEFFICIENT, 6, 6), 1, MAX_SECTIONS)(settings["coefficients"])
     return biquads(settings["gain"], rows)
 
 

@@ -22,10 +22,10 @@ if TYPE_CHECKING:
     from spikematch.graph.processor import Processor
     from spikematch.graph.processors.outputs import Guard
 
-MOST_EVENTS = 8192
+MAX_EVENTS = 8192
 LARGEST_PACKET_VALUES = 1 << 23
-PIPE_S, FEWEST_PARCELS, PROBE_BYTES = 2, 1024, 2 << 20
-USUAL_PIPE_BYTES, LARGEST_PIPE_BYTES, ALL_BUFFERS_BYTES = 16 << 20, 1 << 30, 2 << 30
+PIPE_S, MIN_PARCELS, PROBE_BYTES = 2, 1024, 2 << 20
+DEFAULT_PIPE_BYTES, LARGEST_PIPE_BYTES, ALL_BUFFERS_BYTES = 16 << 20, 1 << 30, 2 << 30
 HIGHEST_PRIORITY = 89  # under the keeper's, which lowers the lines after a kill
 
 
@@ -92,8 +92,8 @@ class Layout:
 
     def text(self, event: str) -> int:
         if event not in self.texts:
-            if len(self.texts) == MOST_EVENTS:
-                raise SpikematchError(f"a graph can have {MOST_EVENTS} different events")
+            if len(self.texts) == MAX_EVENTS:
+                raise SpikematchError(f"a graph can have {MAX_EVENTS} different events")
             self.texts.append(event)
         return self.texts.index(event)
 
@@ -276,9 +276,9 @@ class Layout:
     def _pipe(self, name: str, stream: Stream, asked: int = 0) -> Pipe:
         """Room for a couple of seconds, or for what the graph asks if that is more."""
         parcel_bytes = _parcel_bytes(stream)
-        wanted = max(FEWEST_PARCELS, round(PIPE_S * stream.packet_hz))
+        wanted = max(MIN_PARCELS, round(PIPE_S * stream.packet_hz))
         asked = asked or self._ring_sizes.get(stream.name.rpartition(".")[0], 0)
-        parcels = max(8, min(wanted, USUAL_PIPE_BYTES // 2 // parcel_bytes), asked)
+        parcels = max(8, min(wanted, DEFAULT_PIPE_BYTES // 2 // parcel_bytes), asked)
         capacity = 1 << (parcels - 1).bit_length()
         if capacity * parcel_bytes > LARGEST_PIPE_BYTES:
             raise SpikematchError(f"the ring of {name} is over 1 GiB; make it smaller")

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError
-from spikematch.text import suggest
 
-MOST_NAMES = 4096
+MAX_NAMES = 4096
 LONGEST_NAME = 100
 ROLES = {"f": "processor", "p": "port", "s": "slot"}
 
@@ -55,8 +55,8 @@ def numbers(text: str) -> list[int]:
         span = range(int(ends[1]), int(ends[2] or ends[1]) + 1)
         if not span:
             raise SpikematchError(f"the range {part.strip()} is empty; give its lower end first")
-        if len(found) + len(span) > MOST_NAMES:
-            raise SpikematchError(f"{text[:40]!r} stands for more than {MOST_NAMES} numbers")
+        if len(found) + len(span) > MAX_NAMES:
+            raise SpikematchError(f"{text[:40]!r} stands for more than {MAX_NAMES} numbers")
         found += span
     return found
 
@@ -100,8 +100,8 @@ def _ends(side: str) -> list[End]:
         parts[role] = expand(rest, slot=role == "slot")
     if "processor" not in parts:
         raise SpikematchError(f"{side.strip()[:80]!r} names no processor")
-    if math.prod(map(len, parts.values())) > MOST_NAMES:
-        raise SpikematchError(f"{side.strip()[:80]!r} stands for more than {MOST_NAMES} slots")
+    if math.prod(map(len, parts.values())) > MAX_NAMES:
+        raise SpikematchError(f"{side.strip()[:80]!r} stands for more than {MAX_NAMES} slots")
     each = (dict(zip(parts, names, strict=True)) for names in itertools.product(*parts.values()))
     return [
         End(end["processor"], end.get("port"), int(end["slot"]) if "slot" in end else None)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
+from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError
 from spikematch.graph.mistakes import as_list, as_map, blaming, mistake, placed
-from spikematch.graph.names import MOST_NAMES, fold, numbers
-from spikematch.text import suggest
+from spikematch.graph.names import MAX_NAMES, fold, numbers
 
 Reader = Callable[[Any], Any]
 """Makes a value from what was typed, or raises SpikematchError."""
@@ -79,7 +79,7 @@ def choice(*words: str) -> Reader:
     return read
 
 
-def several(read: Reader, least: int = 1, most: int = MOST_NAMES) -> Reader:
+def several(read: Reader, least: int = 1, most: int = MAX_NAMES) -> Reader:
     """A list. One value needs no brackets."""
 
     def read_all(typed: Any) -> list[Any]:
@@ -130,9 +130,9 @@ def indices(most: int) -> Reader:
     """A list like `[0-3, 8]`, of numbers below `most`."""
 
     def read(typed: Any) -> list[int]:
-        found = [n for item in several(text)(typed) for n in numbers(item)[: MOST_NAMES + 1]]
-        if max(found) >= most or len(found) > MOST_NAMES:
-            raise SpikematchError(f"give up to {MOST_NAMES} numbers, from 0 to {most - 1}")
+        found = [n for item in several(text)(typed) for n in numbers(item)[: MAX_NAMES + 1]]
+        if max(found) >= most or len(found) > MAX_NAMES:
+            raise SpikematchError(f"give up to {MAX_NAMES} numbers, from 0 to {most - 1}")
         return found
 
     return read

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError
-from spikematch.text import suggest
 
 RUN_SCHEMES = (
     *("runroot", "rungroup", "runbase", "run", "test", "templatebase", "template", "templatetest"),

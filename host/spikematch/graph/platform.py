@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 
+from spikematch.config.text import as_cell
 from spikematch.engine.flows import Flows
 from spikematch.engine.linux import working
 from spikematch.engine.plan import Plan, empty_plan
@@ -12,7 +13,6 @@ from spikematch.errors import SpikematchError
 from spikematch.graph.layout import Layout
 from spikematch.platforms.base import Granted, LiveOptions
 from spikematch.platforms.spp import SoftwarePlatform
-from spikematch.text import as_cell
 
 
 class GraphPlatform(SoftwarePlatform):

@@ -8,12 +8,13 @@ from typing import Any
 
 import yaml
 
+from spikematch.config.text import parse_placed, read_text, suggest
 from spikematch.errors import SpikematchError
 from spikematch.graph import catalogue
 from spikematch.graph.graph import Alias, Entry, Graph
 from spikematch.graph.layout import Layout
 from spikematch.graph.mistakes import as_list, as_map, blaming, mistake, placed
-from spikematch.graph.names import MOST_NAMES, expand, find, port_name
+from spikematch.graph.names import MAX_NAMES, expand, find, port_name
 from spikematch.graph.options import (
     Option,
     anything,
@@ -26,8 +27,7 @@ from spikematch.graph.options import (
 from spikematch.graph.paths import Paths
 from spikematch.graph.processor import ADVANCED, COMMON_OPTIONS
 from spikematch.graph.states import PERMISSIONS, link
-from spikematch.graph.wiring import KIND, Wiring
-from spikematch.text import parse_placed, read_text, suggest
+from spikematch.graph.wiring import KIND, Connector
 
 LARGEST_GRAPH_BYTES = 4 << 20
 SECTIONS = "processors", "connections", "states"
@@ -66,7 +66,7 @@ def build_graph(document: dict[Any, Any], paths: Paths) -> Graph:
         graph = Graph(paths, yaml.safe_dump({"graph": plain(body)}, sort_keys=False))
         _check_sections(body, graph)
         _add_processors(graph, body["processors"], "graph" not in document)
-        wiring = Wiring(graph)
+        wiring = Connector(graph)
         for rule in as_list(body.get("connections")):
             wiring.add(rule)
         wiring.check()
@@ -152,8 +152,8 @@ def _add_processors(graph: Graph, typed: Any, bare: bool) -> None:
                 known = graph.entries.setdefault(name, Entry(key, entry["class"], {}, {}, {}))
                 if catalogue.find_class(known.class_name) is not kind:
                     raise SpikematchError(f"{name} is already a {known.class_name}")
-                if len(graph.entries) > MOST_NAMES:
-                    raise SpikematchError(f"a graph can have {MOST_NAMES} processors")
+                if len(graph.entries) > MAX_NAMES:
+                    raise SpikematchError(f"a graph can have {MAX_NAMES} processors")
                 known.options |= entry.get("options") or {}
                 known.typed_advanced |= entry.get("advanced") or {}
                 known.advanced |= advanced

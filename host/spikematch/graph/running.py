@@ -23,11 +23,11 @@ from spikematch.graph.layout import Layout
 from spikematch.graph.platform import GraphPlatform
 from spikematch.graph.processor import Context, Log
 from spikematch.graph.tasks import Runner
-from spikematch.graph.viewing import GraphWindow
-from spikematch.neuralynx.packets import Packets
+from spikematch.graph.viewing import GraphView
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.runs import GuardRules, LiveOptions, Run, Settings
-from spikematch.runs.journal import Journal
 from spikematch.runs.live import STEP_S
+from spikematch.runs.run_log import RunLog
 
 GRAPH_FILE = "graph.yaml"
 FULL_RING = 0.85
@@ -97,11 +97,11 @@ class Processing:
         self._full: set[str] = set()
         self._raised: set[str] = set()
 
-    def prepare(self, journal: Journal) -> Plan:
-        self.folder = journal.folder.path
-        journal.folder.claim(GRAPH_FILE).write_text(self.graph.text, encoding="utf-8")
+    def prepare(self, run_log: RunLog) -> Plan:
+        self.folder = run_log.folder.path
+        run_log.folder.claim(GRAPH_FILE).write_text(self.graph.text, encoding="utf-8")
         units = next((p.units for p in self.graph.processors.values() if p.units), None)
-        return journal.prepare_graph(self.platform, self.platform.plan, units)
+        return run_log.prepare_graph(self.platform, self.platform.plan, units)
 
     def start(self, stack: ExitStack, failed_start: ExitStack) -> None:
         """The first stack stops the processors, and the second removes their folders."""
@@ -226,7 +226,7 @@ class GraphRun(Run):
         self.commands |= {"states": self._tell_states, "set": self._set_state}
         del self.commands["lines"]
         self._threads: list[tuple[Runner, threading.Thread]] = []
-        self._tended_s = 0.0
+        self._polled_s = 0.0
 
     @property
     def finished(self) -> bool:
@@ -247,8 +247,8 @@ class GraphRun(Run):
     def step(self, timeout_s: float = STEP_S) -> list[Event]:
         events = super().step(timeout_s)
         self._graph_window.tend()
-        if time.monotonic() > self._tended_s + 0.25:
-            self._tended_s = time.monotonic()
+        if time.monotonic() > self._polled_s + 0.25:
+            self._polled_s = time.monotonic()
             self._processing.tend(self.status(), False)
         self._processing.pass_log(self._on_log)
         self._raise_any_failure()
@@ -258,10 +258,10 @@ class GraphRun(Run):
         processing = self._processing = Processing(self._layout, self.options, self.settings.rules)
         self._platform = processing.platform
         stack.callback(self._platform.close)
-        self._plan = processing.prepare(self._journal)
-        self._journal.extras = processing.extras
+        self._plan = processing.prepare(self._run_log)
+        self._run_log.extras = processing.extras
         self._taps.connect(self._platform)
-        self._graph_window = window = GraphWindow(self._layout, processing.flows)
+        self._graph_window = window = GraphView(self._layout, processing.flows)
         self.commands |= {"graph": window.describe, "probe": window.probe}
         self._closing = ExitStack()
         processing.platform.open_outputs()
@@ -330,7 +330,7 @@ def _work(runner: Runner) -> None:
 
 def replay_graph(
     graph: Graph,
-    blocks: Iterable[Packets] | None = None,
+    blocks: Iterable[RawPackets] | None = None,
     out: str | Path | None = None,
     options: RunOptions | None = None,
     *,
@@ -346,22 +346,22 @@ def replay_graph(
         raise SpikematchError("this graph has no amplifier whose place a recording could take")
     settings = _settings(layout, options)
     processing = Processing(layout, options, settings.rules)
-    platform, journal = processing.platform, Journal(out, settings, live=False)
-    journal.extras = processing.extras
-    with closing(journal.folder), closing(platform):
+    platform, run_log = processing.platform, RunLog(out, settings, live=False)
+    run_log.extras = processing.extras
+    with closing(run_log.folder), closing(platform):
         with ExitStack() as stack:
             with ExitStack() as failed_start:
-                failed_start.callback(journal.folder.discard)
-                processing.prepare(journal)
+                failed_start.callback(run_log.folder.discard)
+                processing.prepare(run_log)
                 processing.start(stack, failed_start)
                 failed_start.pop_all()
             platform.arm()
-            journal.begin(platform.status())
+            run_log.begin(platform.status())
             for runner in processing.runners:
                 runner.make_room, runner.clock_ns = platform.drain, platform.replay_ns
                 processing.call(runner, runner.processor.started)
             for events in _played(processing) if blocks is None else _fed(processing, blocks):
-                journal.record(events)
+                run_log.record(events)
                 for runner in processing.runners:
                     while processing.call(runner, runner.take):
                         platform.drain()
@@ -370,13 +370,13 @@ def replay_graph(
                 processing.raise_any_mistake()
         processing.tend(platform.status(), True)
         processing.pass_log(log)
-        journal.record(platform.poll())
-        journal.end("recording")
-        journal.write_summary(platform.status())
-        return journal.summary(platform.status())
+        run_log.record(platform.poll())
+        run_log.end("recording")
+        run_log.write_summary(platform.status())
+        return run_log.summary(platform.status())
 
 
-def _fed(processing: Processing, blocks: Iterable[Packets]) -> Iterator[list[Event]]:
+def _fed(processing: Processing, blocks: Iterable[RawPackets]) -> Iterator[list[Event]]:
     pipes = processing.layout.schedule.pipes
     step = min([REPLAY_PACKETS, *(pipe.capacity // 2 for pipe in pipes)])
     for block in blocks:

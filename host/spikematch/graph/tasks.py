@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spikematch.engine.flows import LivePipe, Parcels
+from spikematch.config.text import suggest
+from spikematch.engine.flows import GraphPackets, LivePipe
 from spikematch.engine.schedule import Pipe
 from spikematch.errors import SpikematchError
 from spikematch.graph.contracts import check_description
 from spikematch.graph.layout import Layout, Task
 from spikematch.graph.processor import Context, Inputs, Outputs, Processor
 from spikematch.graph.streams import EVENT, Stream
-from spikematch.text import suggest
 
-Packets = Parcels
+Packets = GraphPackets
 """A NumPy record for each: `source_ts`, `hardware_ts`, `serial_number`, `rows`, an event's `text`,
 `timestamps[row]` and `values[row, column]`. Only the first `rows` rows mean anything."""
 

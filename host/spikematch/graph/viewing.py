@@ -11,10 +11,10 @@ from spikematch.errors import SpikematchError
 from spikematch.graph.drawing import arrange_graph
 from spikematch.graph.layout import Layout
 from spikematch.graph.tasks import join_rows
-from spikematch.runs.window import Recent
+from spikematch.runs.view import Recent
 
 
-class GraphWindow:
+class GraphView:
     def __init__(self, layout: Layout, flows: Flows) -> None:
         self._layout, self._flows = layout, flows
         self._recent: dict[str, Recent] = defaultdict(Recent)

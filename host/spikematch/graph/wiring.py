@@ -11,11 +11,11 @@ from spikematch.graph.names import End, find, pair_up, port_name
 from spikematch.graph.options import text
 from spikematch.graph.streams import ANY, Port
 
-MOST_LINKS = 16_384
+MAX_LINKS = 16_384
 KIND = "InvalidGraphError"
 
 
-class Wiring:
+class Connector:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._readers: dict[tuple[str, str], Counter[int]] = defaultdict(Counter)
@@ -49,8 +49,8 @@ class Wiring:
                 f"{source.name}.{output.name} gives {output.type.name} data, and "
                 f"{sink.name}.{input.name} takes {input.type.name}"
             )
-        if len(self.graph.links) == MOST_LINKS:
-            raise SpikematchError(f"a graph can have {MOST_LINKS:,} connections")
+        if len(self.graph.links) == MAX_LINKS:
+            raise SpikematchError(f"a graph can have {MAX_LINKS:,} connections")
         start = self._output_slot(source.name, output, up.slot)
         self.graph.links.append((start, self._input_slot(sink.name, input, down.slot)))
         self.graph.rules.setdefault(start, rule)

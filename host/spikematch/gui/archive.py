@@ -12,15 +12,15 @@ from spikematch.collision import judge, read_runs, write_report
 from spikematch.collision.criteria import Criteria
 from spikematch.collision.folder import SCREEN, read_protocol
 from spikematch.collision.report import REPORT, VERDICTS, write_tables
+from spikematch.config.text import read_text
 from spikematch.errors import SpikematchError
 from spikematch.export import Subject, export_nwb
-from spikematch.gui.folders import MOST_LISTED, Folders
+from spikematch.gui.folders import MAX_LISTED, Folders
 from spikematch.gui.jobs import Jobs
 from spikematch.runs.folder import SUMMARY
 from spikematch.runs.history import LARGEST_FILE_BYTES
-from spikematch.text import read_text
 
-DEEPEST, MOST_FOLDERS = 5, 20_000
+DEEPEST, MAX_FOLDERS = 5, 20_000
 LISTED = "started", "seconds", "ended", "mode", "matches", "pulses", "fault"
 
 
@@ -38,7 +38,7 @@ class Archive:
         """The newest first."""
         found = {}
         for root in self._folders.roots:
-            for folder in islice(_folders_under(root), MOST_FOLDERS):
+            for folder in islice(_folders_under(root), MAX_FOLDERS):
                 with suppress(SpikematchError, OSError):
                     summary = self._read(folder / SUMMARY)
                     found[folder] = {key: summary.get(key) for key in LISTED} | {
@@ -46,7 +46,7 @@ class Archive:
                         "name": str(folder.relative_to(root.parent if folder == root else root)),
                         "kind": _kind(folder, summary),
                     }
-        return sorted(found.values(), key=lambda run: str(run["started"]))[::-1][:MOST_LISTED]
+        return sorted(found.values(), key=lambda run: str(run["started"]))[::-1][:MAX_LISTED]
 
     def run(self, path: str) -> dict[str, Any]:
         folder = self._folders.check(path)
@@ -57,7 +57,7 @@ class Archive:
             "verdicts": self._read(folder / VERDICTS) if (folder / VERDICTS).exists() else None,
             "files": [
                 [str(each.relative_to(folder)), str(each), each.stat().st_size]
-                for each in islice(filter(Path.is_file, files), MOST_LISTED)
+                for each in islice(filter(Path.is_file, files), MAX_LISTED)
             ],
         }
 

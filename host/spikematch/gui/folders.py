@@ -8,7 +8,7 @@ from typing import Any
 from spikematch.errors import SpikematchError
 
 OPENABLE = ".nse", ".nst", ".ntt", ".nrd", ".ncs", ".yaml", ".yml", ".cfg"
-MOST_LISTED = 2000
+MAX_LISTED = 2000
 
 
 class Folders:
@@ -41,7 +41,7 @@ class Folders:
         entries = [each for each in entries if not each.name.startswith(".") and self.holds(each)]
         files = [each for each in entries if each.is_file() and each.suffix.lower() in OPENABLE]
         return {
-            "folders": [[each.name, str(each)] for each in entries if each.is_dir()][:MOST_LISTED],
-            "files": [[each.name, str(each), each.stat().st_size] for each in files[:MOST_LISTED]],
+            "folders": [[each.name, str(each)] for each in entries if each.is_dir()][:MAX_LISTED],
+            "files": [[each.name, str(each), each.stat().st_size] for each in files[:MAX_LISTED]],
             "up": None if folder in self.roots else str(folder.parent),
         }

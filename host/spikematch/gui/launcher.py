@@ -14,7 +14,7 @@ from spikematch.control.client import choose, request, send
 from spikematch.errors import SpikematchError
 from spikematch.home import home
 
-LOG_FILE, PATIENCE_S = "gui-run.log", 90.0
+LOG_FILE, TIMEOUT_S = "gui-run.log", 90.0
 ENDING_WITH_US = """\
 import os, signal, threading
 from spikematch.cli import main
@@ -46,7 +46,7 @@ class Launcher:
             if registry.running():
                 raise SpikematchError("a run is going on; stop it first")
             self.close()
-            (arguments, rig), until_s = self.recipes[recipe], time.monotonic() + PATIENCE_S
+            (arguments, rig), until_s = self.recipes[recipe], time.monotonic() + TIMEOUT_S
             (log := home() / LOG_FILE).write_bytes(b"")
             run = self._start(arguments)
             while not _is_running():
@@ -61,7 +61,7 @@ class Launcher:
     def stop(self, run: str | None = None) -> None:
         with self._lock:
             send(entry := choose(registry.running(), run), "stop")
-            until_s = time.monotonic() + PATIENCE_S
+            until_s = time.monotonic() + TIMEOUT_S
             while entry in registry.running() and time.monotonic() < until_s:
                 time.sleep(0.05)
             self.close()

@@ -12,7 +12,7 @@ from spikematch.control.client import request
 from spikematch.errors import SpikematchError
 from spikematch.gui.folders import Folders
 
-PATIENCE_S = 60.0
+TIMEOUT_S = 60.0
 
 
 class Screens:
@@ -34,8 +34,8 @@ class Screens:
         if not typed.get("unit"):
             raise SpikematchError("choose at least one unit to screen")
         Protocol.from_options(typed)
-        until_s = time.monotonic() + PATIENCE_S
-        while request("screen", typed, timeout_s=PATIENCE_S).get("again"):
+        until_s = time.monotonic() + TIMEOUT_S
+        while request("screen", typed, timeout_s=TIMEOUT_S).get("again"):
             if time.monotonic() > until_s:
                 raise SpikematchError("the engine is too busy to start a screen; try again")
             time.sleep(0.1)

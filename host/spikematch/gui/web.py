@@ -17,12 +17,12 @@ from urllib.parse import quote
 
 from tornado import httpserver, web, websocket
 
+from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError, import_extra
-from spikematch.gui.station import Station, Visitor
-from spikematch.quantities import format_address
+from spikematch.gui.app_state import AppState, Session
 
 PAGE = Path(__file__).with_name("page")
-MOST_CALLS, LARGEST_MESSAGE_BYTES = 32, 1 << 20
+MAX_CALLS, LARGEST_MESSAGE_BYTES = 32, 1 << 20
 MALFORMED = TypeError, ValueError, LookupError, AttributeError, OverflowError
 POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
@@ -70,9 +70,9 @@ class Guarded(web.RequestHandler):
         raise web.Finish(reason)
 
     @property
-    def station(self) -> Station:
-        station: Station = self.settings["station"]
-        return station
+    def app_state(self) -> AppState:
+        app_state: AppState = self.settings["app_state"]
+        return app_state
 
 
 class Nowhere(Guarded):
@@ -105,7 +105,7 @@ class RunFile(Guarded, web.StaticFileHandler):
 
     def parse_url_path(self, url_path: str) -> str:
         try:
-            return str(self.station.archive.file(self.get_query_argument("path")))
+            return str(self.app_state.archive.file(self.get_query_argument("path")))
         except SpikematchError as error:
             self._refuse(str(error))
             raise
@@ -123,7 +123,7 @@ class Disarm(Guarded):
     """A second way, which does not queue behind the socket's pictures."""
 
     async def post(self) -> None:
-        self.write(await answer(self.station.disarm, {}))
+        self.write(await answer(self.app_state.disarm, {}))
 
 
 class Socket(Guarded, websocket.WebSocketHandler):
@@ -131,7 +131,7 @@ class Socket(Guarded, websocket.WebSocketHandler):
 
     def open(self, *_: str, **__: str) -> None:
         self.set_nodelay(True)
-        self._calls = Visitor(self.station).calls
+        self._calls = Session(self.app_state).calls
         self._working: set[asyncio.Task[None]] = set()
 
     def on_message(self, message: str | bytes) -> None:
@@ -141,7 +141,7 @@ class Socket(Guarded, websocket.WebSocketHandler):
         except (*MALFORMED, RecursionError):
             self.close(1003, "that is not a call")
             return
-        if len(self._working) >= MOST_CALLS and fields["call"] != "disarm":
+        if len(self._working) >= MAX_CALLS and fields["call"] != "disarm":
             self._send({"id": number, "error": "the server is busy; try again"})
             return
         self._working.add(task := asyncio.ensure_future(self._answer(number, call, given)))
@@ -168,7 +168,7 @@ async def answer(call: Callable[..., Any], given: dict[str, Any]) -> dict[str, A
         return {"error": f"that could not be done ({error!r})"}
 
 
-def _application(station: Station, token: str) -> web.Application:
+def _application(app_state: AppState, token: str) -> web.Application:
     plotly = Path(str(import_extra("plotly", "gui").__file__)).with_name("package_data")
     routes: Any = [
         (r"/(?:[^/]+/)?", Index),
@@ -182,7 +182,7 @@ def _application(station: Station, token: str) -> web.Application:
     return web.Application(
         routes,
         token=token,
-        station=station,
+        app_state=app_state,
         default_handler_class=Nowhere,
         log_function=lambda handler: None,  # every path holds the token
         websocket_max_message_size=LARGEST_MESSAGE_BYTES,
@@ -190,14 +190,14 @@ def _application(station: Station, token: str) -> web.Application:
 
 
 async def serve(
-    station: Station,
+    app_state: AppState,
     address: tuple[str, int],
     certificate: Path | None,
     announce: Callable[[str], None],
     is_over: Callable[[], bool],
 ) -> None:
     token, secure = secrets.token_urlsafe(24), None
-    application = _application(station, token)
+    application = _application(app_state, token)
     if certificate:
         secure = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
         try:

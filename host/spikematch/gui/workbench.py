@@ -13,7 +13,7 @@ import numpy as np
 from spikematch import control, runs
 from spikematch.control.client import request
 from spikematch.errors import SpikematchError
-from spikematch.gui import portraits
+from spikematch.gui import unit_plots
 from spikematch.gui.folders import OPENABLE, Folders
 from spikematch.gui.jobs import Jobs
 from spikematch.home import active_units_path, home, no_lines_path
@@ -73,9 +73,9 @@ class Workbench:
             "version": version,
             "origin": self._origin,
             "can_undo": bool(self._earlier),
-            "sites": [portraits.outline(each) for each in drafts],
+            "sites": [unit_plots.outline(each) for each in drafts],
             "site": site,
-            "portrait": portraits.portrait(drafts[site]) if drafts else None,
+            "portrait": unit_plots.plots(drafts[site]) if drafts else None,
         }
 
     def learn(self, seconds: float, refit: bool = False, wires: int | None = None) -> None:
@@ -246,7 +246,7 @@ def _upload_in_force() -> object:
 
 
 def _split(draft: Draft, name: str, outline: Any = None, axes: Any = None) -> Draft:
-    return draft.split(name, None if outline is None else portraits.inside(draft, axes, outline))
+    return draft.split(name, None if outline is None else unit_plots.inside(draft, axes, outline))
 
 
 def _bound(draft: Draft, name: str, low: Any, high: Any) -> Draft:

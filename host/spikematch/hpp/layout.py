@@ -39,7 +39,7 @@ class Capacity:
     rate_cap: int
 
 
-class Layout:
+class FabricTables:
     def __init__(self, plan: Plan, capacity: Capacity) -> None:
         self.tables: Tables = defaultdict(list)
         self._plan, self._capacity = plan, capacity

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from spikematch.config.text import read_text
 from spikematch.errors import SpikematchError, warn
 from spikematch.interchange.hpp_table import envelope_sites
 from spikematch.interchange.numbers import whole_number
@@ -18,13 +19,12 @@ from spikematch.neuralynx.header import spell
 from spikematch.neuralynx.spikes import FULL_SCALE
 from spikematch.recordings import SignalFacts
 from spikematch.recordings.signal import LACKING_POLARITY, LACKING_SCALE, require_facts
-from spikematch.text import read_text
 from spikematch.units import Band, EnvelopeSite, UnitSet
-from spikematch.units.unit import BAND_SAMPLES, FULL_SCALE_COUNTS, MOST_WIRES, NAME, Integers
+from spikematch.units.unit import BAND_SAMPLES, FULL_SCALE_COUNTS, MAX_WIRES, NAME, Integers
 
 LIMIT_BYTES = 16 * 2**20
 LAST_CELL = 31
-USUAL_HIGH_CUT_TAPS = 32
+DEFAULT_HIGH_CUT_TAPS = 32
 NOTE = "# spikematch "
 """Starts a line with a header's key. Cheetah skips it, so loading the file changes no setting."""
 COMMAND = re.compile(r'-(\w+)\s+(?:"([^"]*)"|(\S+))(.*)')
@@ -81,8 +81,8 @@ class Entity:
                 f"a Template needs a wire and {BAND_SAMPLES} pairs of whole numbers"
             )
         wire, bounds = numbers[0] or 0, np.array(numbers[1:], np.int64).reshape(-1, 2)
-        if not 0 <= wire < MOST_WIRES:
-            raise SpikematchError(f"there is no wire {wire}; they count from 0 to {MOST_WIRES - 1}")
+        if not 0 <= wire < MAX_WIRES:
+            raise SpikematchError(f"there is no wire {wire}; they count from 0 to {MAX_WIRES - 1}")
         # A spike must meet every boundary of its cell.
         earlier = self.cells.setdefault(cell, {}).setdefault(wire, bounds)
         earlier[:, 0] = np.minimum(earlier[:, 0], bounds[:, 0])
@@ -220,7 +220,7 @@ def _filters(site: EnvelopeSite) -> Filters:
     fir = site.fir
     if not (fir.low_cut_hz and fir.high_cut_hz):
         return Filters(fir.low_cut_hz, fir.taps, fir.high_cut_hz, fir.taps)
-    high_taps = min(USUAL_HIGH_CUT_TAPS, fir.taps)
+    high_taps = min(DEFAULT_HIGH_CUT_TAPS, fir.taps)
     return Filters(fir.low_cut_hz, fir.taps - high_taps + 1, fir.high_cut_hz, high_taps)
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.text import read_text
 from spikematch.errors import SpikematchError
-from spikematch.text import read_text
 
 COMMENT = re.compile(r"(#|%|//).*")
 TITLE = re.compile(r"""[\s"',;]*[^\W\d]|[\s"',;]*$""")

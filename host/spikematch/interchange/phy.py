@@ -4,11 +4,11 @@ import dataclasses
 import re
 from pathlib import Path, PureWindowsPath
 
+from spikematch.config.text import read_text
 from spikematch.errors import SpikematchError, warn
 from spikematch.interchange.sorting import Sorting, make_sorting
 from spikematch.recordings import Signal, SignalFacts, open_signal
 from spikematch.recordings.arrays import read_array
-from spikematch.text import read_text
 
 TEXT_LIMIT_BYTES = 4 * 2**20
 ASSIGNMENT = re.compile(r"^[ \t]*(\w+)[ \t]*=[ \t]*(.*)$", re.MULTILINE)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from spikematch.errors import SpikematchError, warn
 
-MOST_SPIKES = 50_000_000
-MOST_CLUSTERS = 4096
+MAX_SPIKES = 50_000_000
+MAX_CLUSTERS = 4096
 NOT_UNITS = ("noise", "mua")
 
 
@@ -39,17 +39,17 @@ def make_sorting(
             f"{path} does not hold one whole-numbered time and cluster for each spike; "
             "save the sorting again"
         )
-    if len(samples) > MOST_SPIKES:
-        raise SpikematchError(f"{path} has over {MOST_SPIKES:,} spikes; sort a shorter recording")
+    if len(samples) > MAX_SPIKES:
+        raise SpikematchError(f"{path} has over {MAX_SPIKES:,} spikes; sort a shorter recording")
     numbers = np.unique(clusters).tolist()
     units = [n for n in numbers if 0 <= n < 2**31 and groups.get(n, "").lower() not in NOT_UNITS]
     if not units:
         raise SpikematchError(
             f"{path} has no cluster but noise and multi-unit ones; label some as good"
         )
-    if len(units) > MOST_CLUSTERS:
+    if len(units) > MAX_CLUSTERS:
         raise SpikematchError(
-            f"{path} has {len(units)} units, and the limit is {MOST_CLUSTERS}; label some as noise"
+            f"{path} has {len(units)} units, and the limit is {MAX_CLUSTERS}; label some as noise"
         )
     kept = np.isin(clusters, units) & (samples >= 0) & (samples < 2**40)
     cells = clusters[kept].astype(np.int64)

@@ -9,20 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from spikematch.errors import SpikematchError
+from spikematch.learning.cross_validation import CrossValidation, Tally
 from spikematch.learning.evaluation import CERTAINTIES, THRESHOLDS
 from spikematch.learning.examples import Examples
 from spikematch.learning.fit import Fitter
 from spikematch.learning.learn import learn_from, read_examples
-from spikematch.learning.lesson import Lesson
 from spikematch.learning.options import LearnOptions
 from spikematch.learning.quality import measure_quality
 from spikematch.learning.recording import Progress
-from spikematch.learning.rehearsal import Rehearsal, Tally
+from spikematch.learning.site_fit import SiteFit
 from spikematch.learning.sources import Sources
 from spikematch.units.filters import whiten
 from spikematch.units.unit import (
-    MOST_COMPETITORS,
-    MOST_SITE_UNITS,
+    MAX_COMPETITORS,
+    MAX_SITE_UNITS,
     Band,
     EarlySite,
     Integers,
@@ -30,7 +30,7 @@ from spikematch.units.unit import (
     UnitSet,
 )
 
-FEWEST_IN_A_PART = 10
+MIN_IN_A_PART = 10
 DIALS = {"early": ("certainty", CERTAINTIES), "envelope": ("threshold", tuple(THRESHOLDS))}
 """For each method, the setting that trades misses against wrong matches, and its stops."""
 
@@ -40,7 +40,7 @@ class Draft:
     site: Any
     """An `EarlySite` or an `EnvelopeSite`, with the dropped units too."""
     rate_hz: float
-    rehearsal: Rehearsal | None = None
+    validation: CrossValidation | None = None
     """None where only the templates are known, and not their spikes."""
     dropped: frozenset[str] = frozenset()
     by_hand: Mapping[int, Band] = field(default_factory=dict)
@@ -62,11 +62,11 @@ class Draft:
 
     @property
     def fitter(self) -> Fitter:
-        if not self.rehearsal:
+        if not self.validation:
             raise SpikematchError(
                 f"{self.site.name} has templates and no spikes; learn it, or open its spike file"
             )
-        return self.rehearsal.fitter
+        return self.validation.fitter
 
     def members(self, name: str) -> NDArray[np.bool_]:
         """Of the examples."""
@@ -107,10 +107,10 @@ class Draft:
         """The `chosen` examples become a new unit. By default, two Gaussians part them."""
         own, cells = self.members(name), self.fitter.examples.cells.copy()
         leaving = own & (self._smaller_half(own) if chosen is None else chosen)
-        if min(leaving.sum(), (own & ~leaving).sum()) < FEWEST_IN_A_PART:
-            raise SpikematchError(f"each part of {name} needs {FEWEST_IN_A_PART} spikes or more")
-        if len(self.names) == MOST_SITE_UNITS:
-            raise SpikematchError(f"an electrode has up to {MOST_SITE_UNITS} units; merge some")
+        if min(leaving.sum(), (own & ~leaving).sum()) < MIN_IN_A_PART:
+            raise SpikematchError(f"each part of {name} needs {MIN_IN_A_PART} spikes or more")
+        if len(self.names) == MAX_SITE_UNITS:
+            raise SpikematchError(f"an electrode has up to {MAX_SITE_UNITS} units; merge some")
         new = int(cells.max()) + 1
         while f"{self.site.name}.{new}" in (*self.names, *self.former_names):
             new += 1
@@ -135,7 +135,7 @@ class Draft:
     @cached_property
     def trade_off(self) -> dict[float, list[Tally]]:
         """What each stop of the dial would give each unit."""
-        return {value: self._tallies(value) for value in DIALS[self.method][1] if self.rehearsal}
+        return {value: self._tallies(value) for value in DIALS[self.method][1] if self.validation}
 
     def finished(self) -> Any:
         """The site, or None if nothing is left. The early matcher still knows a dropped unit."""
@@ -144,7 +144,7 @@ class Draft:
             return replace(self.site, units=kept) if kept else None
         rivals = [unit.template for unit in self.site.units if unit.name in self.dropped]
         rivals += self.site.competitors
-        return replace(self.site, units=kept, competitors=tuple(rivals[:MOST_COMPETITORS]))
+        return replace(self.site, units=kept, competitors=tuple(rivals[:MAX_COMPETITORS]))
 
     def _place(self, name: str) -> int:
         if name not in self.names:
@@ -162,7 +162,7 @@ class Draft:
         from spikematch.learning.sorting import features
 
         half = np.zeros_like(own)
-        if own.sum() >= 2 * FEWEST_IN_A_PART:
+        if own.sum() >= 2 * MIN_IN_A_PART:
             points = features(whiten(self.fitter.examples.whitener, self.fitter.aligned[own]))
             labels = GaussianMixture(2, covariance_type="tied", random_state=0).fit_predict(points)
             half[own] = labels == np.bincount(labels, minlength=2).argmin()
@@ -198,30 +198,30 @@ class Draft:
         return kept.tuned(self.setting) if same else kept
 
     def _tallies(self, value: float) -> list[Tally]:
-        assert self.rehearsal
+        assert self.validation
         changes: dict[str, Any] = {DIALS[self.method][0]: value}
         if self.by_hand:
             changes["units"] = self.site.units
-        return self.rehearsal.tallies(None, **changes)
+        return self.validation.tallies(None, **changes)
 
     def _measured(self) -> "Draft":
         """With no spikes to try, what was once expected no longer holds, but a doubt does."""
         units: list[Unit[Any]] = []
-        if self.rehearsal:
+        if self.validation:
             tallies = self._tallies(getattr(self.site, DIALS[self.method][0]))
             for unit, cell, tally in zip(self.site.units, self.fitter.cells, tallies, strict=True):
                 units.append(replace(unit, quality=measure_quality(self.fitter, cell, tally)))
-        for unit in () if self.rehearsal else self.site.units:
+        for unit in () if self.validation else self.site.units:
             units.append(replace(unit, quality=unit.quality and unit.quality.unmeasured()))
         return replace(self, site=replace(self.site, units=tuple(units)))
 
 
 def draft_of(examples: Examples, options: LearnOptions) -> Draft | None:
-    lesson = Lesson(examples, options)
-    if not lesson.cells:
+    site_fit = SiteFit(examples, options)
+    if not site_fit.cells:
         return None
-    rehearsal = lesson.rehearsal()
-    return Draft(rehearsal.fitter.site(), examples.rate_hz, rehearsal)._measured()
+    validation = site_fit.validation()
+    return Draft(validation.fitter.site(), examples.rate_hz, validation)._measured()
 
 
 def drafts_of(units: UnitSet) -> list[Draft]:

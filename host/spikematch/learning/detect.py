@@ -20,17 +20,17 @@ from spikematch.learning.recording import (
 )
 from spikematch.learning.recut import NOISE_SAMPLES, VIEW_PEAK, quiet_samples
 from spikematch.recordings import Signal
-from spikematch.units.unit import BAND_SAMPLES, MOST_WIRES, WHITENER_TAPS, Fir, Floats, Integers
+from spikematch.units.unit import BAND_SAMPLES, MAX_WIRES, WHITENER_TAPS, Fir, Floats, Integers
 
 BAND_HZ = (500, 5000)
 THRESHOLD_DEVIATIONS = 3.8
 POSITIVE_HANDICAP = 1.5
 """A spike is taken at its trough, unless its crest is this many times larger."""
-LEAST_DEVIATION_UV = 0.5
+MIN_DEVIATION_UV = 0.5
 APART_S = 0.00075
-MOST_EVENTS_ON_A_SITE, MOST_EVENTS = 8000, 300_000
+MAX_EVENTS_ON_A_SITE, MAX_EVENTS = 8000, 300_000
 PROBE_SAMPLES = 300_000
-PROBE_DEVIATIONS, FEWEST_PROBE_SPIKES = 4.8, 12
+PROBE_DEVIATIONS, MIN_PROBE_SPIKES = 4.8, 12
 SHARED_DEVIATIONS = 0.8
 """Wires are of one electrode if the spikes on one are this large on the other, on average."""
 PREFIXES = {1: "SE", 2: "ST"}
@@ -41,7 +41,7 @@ def spike_band(microvolts: Floats, rate_hz: float) -> Floats:
     band_hz = BAND_HZ[0], min(BAND_HZ[1], 0.4 * rate_hz)
     sections = signal.butter(1, band_hz, "bandpass", fs=rate_hz, output="sos").astype(np.float32)
     band: Floats = signal.sosfiltfilt(sections, microvolts - microvolts[0], axis=0)
-    band /= np.maximum(np.median(np.abs(band[::4]), axis=0) / 0.6745, LEAST_DEVIATION_UV)
+    band /= np.maximum(np.median(np.abs(band[::4]), axis=0) / 0.6745, MIN_DEVIATION_UV)
     return band
 
 
@@ -59,7 +59,7 @@ def find_electrodes(source: Signal) -> dict[str, tuple[int, ...]]:
     for stretch in stretches(source, range(channels)):
         band = spike_band(stretch.microvolts, source.rate_hz)
         live = band.std(axis=0) > 0.1
-        if live.sum() > 2 * MOST_WIRES:
+        if live.sum() > 2 * MAX_WIRES:
             band[:, live] -= np.median(band[:, live], axis=1, keepdims=True)
         for channel in np.flatnonzero(live):
             peaks = find_events(band[:, [channel]], source.rate_hz, PROBE_DEVIATIONS)
@@ -67,7 +67,7 @@ def find_electrodes(source: Signal) -> dict[str, tuple[int, ...]]:
             spikes[channel] += len(peaks)
         if (samples := samples + len(band)) >= PROBE_SAMPLES:
             break
-    active = spikes >= FEWEST_PROBE_SPIKES
+    active = spikes >= MIN_PROBE_SPIKES
     # Less what chance would give, so that a few spikes prove no link.
     shared = (sums - 3 * np.sqrt(spikes)[:, None]) / np.maximum(spikes, 1)[:, None]
     shared = np.where(active[:, None], shared, 0)
@@ -75,7 +75,7 @@ def find_electrodes(source: Signal) -> dict[str, tuple[int, ...]]:
     strongest_first = np.unravel_index(np.argsort(-shared, axis=None), shared.shape)
     for one, other in islice(zip(*strongest_first, strict=True), 16 * channels):
         joined = sorted({*groups[one], *groups[other]})
-        if shared[one, other] > SHARED_DEVIATIONS and len(joined) <= MOST_WIRES:
+        if shared[one, other] > SHARED_DEVIATIONS and len(joined) <= MAX_WIRES:
             for channel in joined:
                 groups[channel] = joined
     found = sorted({tuple(group) for group in groups if active[group].any()})
@@ -163,7 +163,7 @@ def detect_examples(
     progress: Progress | None = None,
 ) -> list[Examples]:
     """Unsorted examples for each electrode that has any, in one pass and in bounded memory."""
-    most = min(MOST_EVENTS_ON_A_SITE, MOST_EVENTS // max(len(electrodes), 1))
+    most = min(MAX_EVENTS_ON_A_SITE, MAX_EVENTS // max(len(electrodes), 1))
     collectors = {
         name: Collector(source.rate_hz, len(wires), view, most)
         for name, wires in electrodes.items()
@@ -181,7 +181,7 @@ def detect_examples(
         for name in wanting:
             own = microvolts[:, electrodes[name]]
             others = live - own.shape[1]
-            elsewhere = (total - own.sum(axis=1)) / others if others >= 2 * MOST_WIRES else None
+            elsewhere = (total - own.sum(axis=1)) / others if others >= 2 * MAX_WIRES else None
             collectors[name].take(number, Stretch(times, own), elsewhere)
     found = [each.examples(name, electrodes[name]) for name, each in collectors.items()]
     return [examples for examples in found if examples]

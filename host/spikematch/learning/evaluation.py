@@ -1,13 +1,13 @@
-"""What speed costs in accuracy: rehearse the same units under many settings."""
+"""What speed costs in accuracy: cross-validate the same units under many settings."""
 
 from dataclasses import dataclass, field, replace
 
 from spikematch.errors import SpikematchError
+from spikematch.learning.cross_validation import Tally
 from spikematch.learning.learn import read_examples
-from spikematch.learning.lesson import Lesson
 from spikematch.learning.options import LearnOptions
 from spikematch.learning.recording import Progress
-from spikematch.learning.rehearsal import Tally
+from spikematch.learning.site_fit import SiteFit
 from spikematch.learning.sources import Sources
 
 LOOKAHEADS = (0, 2, 4, 6, 8, 12, 16, 23)
@@ -57,25 +57,25 @@ def evaluate_sources(
     results: dict[str, Evaluation] = {}
     # Examples that are read for the envelope serve both matchers.
     for examples in read_examples(sources, replace(options, method="envelope"), progress):
-        results |= evaluate_lesson(Lesson(examples, options))
+        results |= evaluate_fit(SiteFit(examples, options))
     if not results:
         raise SpikematchError("there is no unit to evaluate; check the files and --cell")
     return results
 
 
-def evaluate_lesson(lesson: Lesson) -> dict[str, Evaluation]:
-    results = {f"{lesson.examples.name}.{cell}": Evaluation() for cell in lesson.cells}
+def evaluate_fit(site_fit: SiteFit) -> dict[str, Evaluation]:
+    results = {f"{site_fit.examples.name}.{cell}": Evaluation() for cell in site_fit.cells}
     if not results:
         return results
-    early, envelope = (lesson.rehearsal(method=method) for method in ("early", "envelope"))
+    early, envelope = (site_fit.validation(method=method) for method in ("early", "envelope"))
     sweeps = [
         ("certainty", early, CERTAINTIES, {}),
         ("lookahead", early, LOOKAHEADS, {"certainty": ALWAYS_WAIT}),
         ("threshold", envelope, THRESHOLDS, {}),
     ]
-    for setting, rehearsal, values, fixed in sweeps:
+    for setting, validation, values, fixed in sweeps:
         for value in values:
-            tallies = rehearsal.tallies(None, **fixed, **{setting: value})
+            tallies = validation.tallies(None, **fixed, **{setting: value})
             for result, tally in zip(results.values(), tallies, strict=True):
                 getattr(result, setting).append(Point.of(value, tally))
     return results

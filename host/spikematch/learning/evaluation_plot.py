@@ -7,12 +7,12 @@ from typing import Any
 from spikematch.learning.evaluation import Evaluation, Point
 from spikematch.units.plot import check_picture_path, new_figure
 
-MOST_DRAWN = 32
+MAX_DRAWN = 32
 
 
 def plot_evaluations(evaluations: Mapping[str, Evaluation], path: str | Path) -> None:
     check_picture_path(path)
-    drawn = list(evaluations.items())[:MOST_DRAWN]
+    drawn = list(evaluations.items())[:MAX_DRAWN]
     figure = new_figure(12, 2.5 * len(drawn) + 0.6)
     rows = figure.subplots(len(drawn), 3, squeeze=False, sharex="col", sharey="row")
     for (name, evaluation), (speed, errors, envelope) in zip(drawn, rows, strict=True):

@@ -12,8 +12,8 @@ SLACK = 4
 CUT_SAMPLES = SHAPE_SAMPLES + 2 * SLACK
 CUT_PEAK = SHAPE_PEAK + SLACK
 CUT = np.arange(CUT_SAMPLES) - CUT_PEAK
-MOST_SPIKES_PER_CELL = 3000
-MOST_UNSORTED = 8000
+MAX_SPIKES_PER_CELL = 3000
+MAX_UNSORTED = 8000
 RUNS = 20
 ARTEFACT = -1
 """The cell of an event that was seen on all channels at once."""
@@ -63,7 +63,7 @@ def thin(cells: Integers, most: int | None = None) -> Integers:
     kept = [np.zeros(0, int)]
     for cell in np.unique(cells):
         own = np.flatnonzero(cells == cell)
-        limit = most or (MOST_SPIKES_PER_CELL if cell else MOST_UNSORTED)
+        limit = most or (MAX_SPIKES_PER_CELL if cell else MAX_UNSORTED)
         runs = [run[: limit // RUNS] for run in np.array_split(own, RUNS)]
         kept += runs if len(own) > limit else [own]
     return np.sort(np.concatenate(kept))

@@ -11,7 +11,7 @@ from spikematch.learning.shapes import CORE, align, fit_shape, group_unsorted
 from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.units.unit import (
     FULL_SCALE_COUNTS,
-    MOST_COMPETITORS,
+    MAX_COMPETITORS,
     AnySite,
     Band,
     EarlySite,
@@ -21,7 +21,7 @@ from spikematch.units.unit import (
     Unit,
 )
 
-LEAST_BAND_DEVIATION_UV = 1.0
+MIN_BAND_DEVIATION_UV = 1.0
 DEEPEST_INWARD = 0.45
 
 
@@ -63,7 +63,7 @@ class Fitter:
             self.examples.channels,
             tuple(Unit(f"{name}.{cell}", self._shape(cell, used)) for cell in self.cells),
             whitener=self.examples.whitener,
-            competitors=tuple(sorted(others, key=lambda shape: -shape.rate_hz)[:MOST_COMPETITORS]),
+            competitors=tuple(sorted(others, key=lambda shape: -shape.rate_hz)[:MAX_COMPETITORS]),
             lookahead=self.options.lookahead,
             certainty=self.options.certainty,
         )
@@ -87,7 +87,7 @@ class Fitter:
 
     def _band(self, waveforms_uv: Floats) -> Band:
         mean = waveforms_uv.mean(axis=0, dtype=float)
-        reach = self.options.band * np.maximum(waveforms_uv.std(axis=0), LEAST_BAND_DEVIATION_UV)
+        reach = self.options.band * np.maximum(waveforms_uv.std(axis=0), MIN_BAND_DEVIATION_UV)
         # A band that holds a flat line would match the noise, so it is narrowed around the peak.
         height = mean - np.median(mean, axis=0)
         peak = np.abs(height) > np.abs(height).max() / 2

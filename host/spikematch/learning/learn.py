@@ -9,9 +9,9 @@ from spikematch.interchange.hpp_table import is_table
 from spikematch.learning.bounds import import_bounds
 from spikematch.learning.detect import detect_examples, find_electrodes
 from spikematch.learning.examples import Examples
-from spikematch.learning.lesson import Lesson
 from spikematch.learning.options import LearnOptions
 from spikematch.learning.recording import Progress
+from spikematch.learning.site_fit import SiteFit
 from spikematch.learning.sorted_times import sorted_examples
 from spikematch.learning.sources import Sources, gather
 from spikematch.learning.spike_files import spike_file_examples
@@ -19,7 +19,7 @@ from spikematch.neuralynx import read_spikes
 from spikematch.neuralynx.session import leaving_out
 from spikematch.recordings import Signal
 from spikematch.recordings.signal import Electrodes, name_electrodes, wires_of
-from spikematch.units.unit import MOST_WIRES, AnySite, UnitSet
+from spikematch.units.unit import MAX_WIRES, AnySite, UnitSet
 
 
 def learn_units(
@@ -58,9 +58,9 @@ def learn_from(
     for examples in [] if sources.bounds else read_examples(sources, options, progress):
         with leaving_out(examples.name, any(each.in_session for each in sources.spikes)):
             note(examples.name, examples.rate_hz)
-            lesson = Lesson(examples, options)
-            offered.update(lesson.offered)
-            if site := lesson.site():
+            site_fit = SiteFit(examples, options)
+            offered.update(site_fit.offered)
+            if site := site_fit.site():
                 sites += _placed(site, options.channels if sources.spikes else ())
     if missing := sorted(set(options.cells) - offered):
         known = ", ".join(map(str, sorted(offered)))
@@ -107,9 +107,9 @@ def _stated_electrodes(signal: Signal, options: LearnOptions) -> Electrodes | No
             )
         return name_electrodes([tuple(wires[i : i + size]) for i in range(0, len(wires), size)])
     for channels in options.channels:
-        if len(channels) > MOST_WIRES or len(set(channels)) < len(channels):
+        if len(channels) > MAX_WIRES or len(set(channels)) < len(channels):
             raise SpikematchError(
-                f"an electrode has 1 to {MOST_WIRES} different channels; repeat --channels for each"
+                f"an electrode has 1 to {MAX_WIRES} different channels; repeat --channels for each"
             )
         if absent := sorted(set(channels) - set(wires)):
             raise SpikematchError(

@@ -9,7 +9,7 @@ from spikematch.units.unit import (
     BAND_SAMPLES,
     ENVELOPE_FILTERS,
     LONGEST_LOOKAHEAD,
-    MOST_CHANNELS,
+    MAX_CHANNELS,
     RATES_HZ,
     require_range,
 )
@@ -63,6 +63,6 @@ class LearnOptions(SignalFacts):
         if self.wires and self.channels:
             raise SpikematchError("--wires and --channels both name the electrodes; give one")
         for channels in self.channels:
-            if not channels or not 0 <= min(channels) <= max(channels) < MOST_CHANNELS:
-                raise SpikematchError(f"--channels takes numbers from 0 to {MOST_CHANNELS - 1}")
+            if not channels or not 0 <= min(channels) <= max(channels) < MAX_CHANNELS:
+                raise SpikematchError(f"--channels takes numbers from 0 to {MAX_CHANNELS - 1}")
         super().__post_init__()

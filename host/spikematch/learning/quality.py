@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from spikematch.learning.cross_validation import Tally
 from spikematch.learning.fit import Fitter
-from spikematch.learning.rehearsal import Tally
 from spikematch.learning.shapes import CORE, SHIFTS
 from spikematch.units.filters import noise_deviation_uv, whiten
 from spikematch.units.unit import Quality
 
 REFRACTORY_US = 1500
-FEWEST_FOR_ISOLATION = 10
+MIN_FOR_ISOLATION = 10
 
 
 def measure_quality(fitter: Fitter, cell: int, tally: Tally) -> Quality:
@@ -36,7 +36,7 @@ def _isolation(fitter: Fitter, cell: int) -> float:
     means = {
         kind: whiten(fitter.examples.whitener, fitter.aligned[fitter.kinds == kind].mean(axis=0))
         for kind, count in zip(kinds, counts, strict=True)
-        if count >= FEWEST_FOR_ISOLATION or kind == cell
+        if count >= MIN_FOR_ISOLATION or kind == cell
     }
     own = means.pop(cell)
     others = np.concatenate([np.zeros_like(own)[None], *(SHIFTS @ mean for mean in means.values())])

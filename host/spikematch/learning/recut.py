@@ -199,14 +199,14 @@ def find_lag_us(file: SpikeFile, channels: tuple[int, ...], raw: Signal) -> int:
     stored, cuts = np.diff(stored, axis=1), np.diff(np.concatenate(around)[:LAG_SPIKES], axis=1)
     lags = np.arange(-LAG_REACH, LAG_REACH + 1)
     starts = lags + times[0] - reach[0]
-    likeness = np.array([np.vdot(stored, cuts[:, at : at + stored.shape[1]]) for at in starts])
-    if not likeness.max() > max(0.5 * np.vdot(stored, stored), -likeness.min()):
+    correlations = np.array([np.vdot(stored, cuts[:, at : at + stored.shape[1]]) for at in starts])
+    if not correlations.max() > max(0.5 * np.vdot(stored, stored), -correlations.min()):
         raise SpikematchError(
             f"the waveforms of {file.path} are not on channels "
             f"{','.join(map(str, channels))} of {raw.path}; check that both are "
             "of one session, and the file's scale and polarity"
         )
-    return round(int(lags[likeness.argmax()]) * 1e6 / raw.rate_hz)
+    return round(int(lags[correlations.argmax()]) * 1e6 / raw.rate_hz)
 
 
 def quiet_samples(filtered: Floats, spikes: Integers) -> Integers:

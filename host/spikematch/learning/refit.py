@@ -9,18 +9,18 @@ import numpy as np
 
 from spikematch.engine.rates import rate_suits
 from spikematch.errors import SpikematchError, warn
-from spikematch.learning.examples import MOST_UNSORTED, Examples, spike_rates
+from spikematch.learning.cross_validation import CrossValidation
+from spikematch.learning.examples import MAX_UNSORTED, Examples, spike_rates
 from spikematch.learning.fit import Fitter
-from spikematch.learning.lesson import finish
 from spikematch.learning.noise import fit_whitener, lagged_products
 from spikematch.learning.options import LearnOptions
 from spikematch.learning.recording import EDGE, Progress, Stretch, live_highpass, stretches
 from spikematch.learning.recut import NOISE_SAMPLES, quiet_samples
-from spikematch.learning.rehearsal import Rehearsal
+from spikematch.learning.site_fit import finish
 from spikematch.learning.spotting import Spotter, white_windows
 from spikematch.neuralynx import RawFile
 from spikematch.units.unit import (
-    MOST_COMPETITORS,
+    MAX_COMPETITORS,
     WHITENER_TAPS,
     AnySite,
     EarlySite,
@@ -30,9 +30,9 @@ from spikematch.units.unit import (
 )
 
 ROUNDS = 3
-FEWEST_SPIKES = 30
-FEWEST_COMPETITOR_SPIKES = 10
-LEAST_CORRELATION = 0.7
+MIN_SPIKES = 30
+MIN_COMPETITOR_SPIKES = 10
+MIN_CORRELATION = 0.7
 """With its old shape, under which a unit has probably found another neuron."""
 
 
@@ -103,7 +103,7 @@ class Refit:
         spikes = shapes < len(self.site.shapes)
         competitors = -2 - np.arange(len(self.site.competitors))
         cells = np.where(seen.clean[spikes], np.r_[self.cells, competitors][shapes[spikes]], 0)
-        room = np.array([self._seen[cell] < MOST_UNSORTED // 2 for cell in cells.tolist()], bool)
+        room = np.array([self._seen[cell] < MAX_UNSORTED // 2 for cell in cells.tolist()], bool)
         samples = seen.samples[spikes]
         times_us = stretch.timestamps_us[samples]
         self._kept.append((cells[room], times_us[room], seen.cuts_uv[spikes][room]))
@@ -119,14 +119,14 @@ class Refit:
                 f"there is too little quiet signal on {self.old.name}; record for longer"
             )
         examples = self._examples()
-        places = [i for i, cell in enumerate(self.cells) if self._seen[cell] >= FEWEST_SPIKES]
+        places = [i for i, cell in enumerate(self.cells) if self._seen[cell] >= MIN_SPIKES]
         units = list(self.old.units)
         if places:
             options = LearnOptions(lookahead=self.old.lookahead, certainty=self.old.certainty)
             fitter = Fitter(examples, [self.cells[place] for place in places], options)
             margins = [units[place].margin for place in places]
             names = [units[place].name for place in places]
-            fitted: Any = finish(Rehearsal(fitter), margins, names) if last else fitter.site()
+            fitted: Any = finish(CrossValidation(fitter), margins, names) if last else fitter.site()
             for place, new in zip(places, fitted.units, strict=True):
                 units[place] = dataclasses.replace(
                     new, name=units[place].name, margin=units[place].margin
@@ -135,12 +135,12 @@ class Refit:
             silent = [
                 shape
                 for index, shape in enumerate(self.site.competitors)
-                if self._seen[-2 - index] < FEWEST_COMPETITOR_SPIKES
+                if self._seen[-2 - index] < MIN_COMPETITOR_SPIKES
             ]
             self.site = dataclasses.replace(
                 self.old,
                 units=tuple(units),
-                competitors=(*fitted.competitors, *silent)[:MOST_COMPETITORS],
+                competitors=(*fitted.competitors, *silent)[:MAX_COMPETITORS],
                 whitener=examples.whitener,
             )
         else:
@@ -151,7 +151,7 @@ class Refit:
     def _examples(self) -> Examples:
         cells, times_us, cuts_uv = map(np.concatenate, zip(*self._kept, strict=True))
         # A rare unit keeps its old shape, so its few spikes must not make a rival for it.
-        fewest = [FEWEST_SPIKES if cell > 0 else FEWEST_COMPETITOR_SPIKES for cell in cells]
+        fewest = [MIN_SPIKES if cell > 0 else MIN_COMPETITOR_SPIKES for cell in cells]
         used = np.array([self._seen[cell] for cell in cells.tolist()]) >= fewest
         return Examples(
             self.old.name,
@@ -173,9 +173,9 @@ class Refit:
             if place not in refitted:
                 warn(
                     f"{old.name} has only {self._seen[self.cells[place]]} spikes in the recording, "
-                    f"and needs {FEWEST_SPIKES}, so it keeps its old shape"
+                    f"and needs {MIN_SPIKES}, so it keeps its old shape"
                 )
-            elif correlation < LEAST_CORRELATION:
+            elif correlation < MIN_CORRELATION:
                 warn(
                     f"{old.name} now correlates only {correlation:.2f} with its old shape; "
                     "check that it is the same neuron"

@@ -15,21 +15,21 @@ from spikematch.learning.detect import (
     find_events,
     spike_band,
 )
-from spikematch.learning.examples import MOST_UNSORTED, Examples
+from spikematch.learning.examples import MAX_UNSORTED, Examples
 from spikematch.learning.recording import EDGE, Progress, Stretch, live_highpass, stretches
 from spikematch.learning.recut import Cutter, Spikes, recut
 from spikematch.neuralynx import build_packets, packet_counts
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.recordings import Signal
 from spikematch.recordings.omitting import numbered_blocks
 from spikematch.recordings.signal import Electrodes, sample_times_us, wires_of
-from spikematch.units.unit import MOST_WIRES, Floats, Integers
+from spikematch.units.unit import MAX_WIRES, Floats, Integers
 
 MEAN_SPIKES = 100
 LEAD_SAMPLES, REACH_S = 64, 0.0012
 """Sorters differ in where they put a spike's time, so its peak is sought this far from there."""
 SEEN_DEVIATIONS, USEFUL_DEVIATIONS, CHANCE_DEVIATIONS = 1.5, 0.5, 4
-LEAST_NOISE_UV = 0.5
+MIN_NOISE_UV = 0.5
 
 
 class Counted:
@@ -41,7 +41,7 @@ class Counted:
         self.size_bytes, self.damage = signal.size_bytes, signal.damage
         self.electrodes = signal.electrodes
 
-    def blocks(self, progress: Progress | None = None) -> Iterator[Packets]:
+    def blocks(self, progress: Progress | None = None) -> Iterator[RawPackets]:
         for numbers, packets in numbered_blocks(self._signal, progress):
             yield build_packets(sample_times_us(numbers, self.rate_hz), packet_counts(packets))
 
@@ -62,7 +62,7 @@ class StrayCutter(Cutter):
 
     def take(self, stretch: Stretch) -> None:
         super().take(stretch)
-        if sum(map(len, self.strays.times_us)) >= MOST_UNSORTED:
+        if sum(map(len, self.strays.times_us)) >= MAX_UNSORTED:
             return
         rate_hz = self.raw.rate_hz
         peaks = find_events(spike_band(stretch.microvolts, rate_hz), rate_hz, THRESHOLD_DEVIATIONS)
@@ -161,7 +161,7 @@ def _footprints(
     prints = {}
     for cell, total in sorted(sums.items()):
         mean = live_highpass(total / counts[cell], signal.rate_hz)[LEAD_SAMPLES:]
-        mean /= np.maximum(np.median(noises, axis=0), LEAST_NOISE_UV)
+        mean /= np.maximum(np.median(noises, axis=0), MIN_NOISE_UV)
         peak = np.maximum(-mean, mean / POSITIVE_HANDICAP).max(axis=1).argmax()
         heights = np.abs(mean).max(axis=0) - CHANCE_DEVIATIONS / np.sqrt(counts[cell])
         prints[cell] = Footprint(dict(zip(wires, heights.tolist(), strict=True)), int(peak) - reach)
@@ -182,8 +182,8 @@ def _sites(
                 warn(f"cell {cell} is largest on channel {ranked[0]}, and is left out")
                 continue
         else:
-            best = [c for c in ranked[:MOST_WIRES] if each.heights[c] > USEFUL_DEVIATIONS]
-            wires = tuple(sorted(ranked if len(ranked) <= MOST_WIRES else best))
+            best = [c for c in ranked[:MAX_WIRES] if each.heights[c] > USEFUL_DEVIATIONS]
+            wires = tuple(sorted(ranked if len(ranked) <= MAX_WIRES else best))
             if wires not in names:
                 names[wires] = "ch" + "-".join(map(str, wires))
         members[wires].append(cell)

@@ -14,19 +14,19 @@ from sklearn.mixture import GaussianMixture
 from spikematch.learning.examples import ARTEFACT, CUT_PEAK, Examples
 from spikematch.learning.shapes import CORE, SHIFTS, best_shifts
 from spikematch.units.filters import whiten
-from spikematch.units.unit import MOST_SITE_UNITS, Floats, Integers
+from spikematch.units.unit import MAX_SITE_UNITS, Floats, Integers
 
 COMPONENTS_PER_WIRE = 3
-MOST_PIECES, SPIKES_PER_PIECE = 28, 40
+MAX_PIECES, SPIKES_PER_PIECE = 28, 40
 ROUNDS = 2
 VALLEY = 0.75
 """Two pieces are two cells if the density between them falls to this share of the lower peak."""
 APART, SHAPE_CHANGE = 2, 0.25
 """Or if their shapes differ by this many deviations of the noise, and this share of their size."""
-FEWEST_SPIKES = 25
+MIN_SPIKES = 25
 NOISE_ENERGY = 22
 """Noise that happens to cross a threshold looks, on average, like a spike of less energy."""
-MOST_SCATTER = 1.6
+MAX_SCATTER = 1.6
 """A cluster of this many times the usual variance, beyond what its size explains, is a mixture."""
 WIDEST_S, RISE_S = 0.001, 0.0005
 RIPPLE_SHARE = 0.6
@@ -49,9 +49,9 @@ def sort_examples(examples: Examples) -> Examples:
         units = others = 0
         for own in members:
             # A file with too few spikes to part is taken at its word.
-            enough = np.count_nonzero(own) >= FEWEST_SPIKES or own.all()
+            enough = np.count_nonzero(own) >= MIN_SPIKES or own.all()
             is_neuron = stands_out(points[own], usual) and is_spike(aligned[own].mean(0), examples)
-            if enough and is_neuron and units < MOST_SITE_UNITS:
+            if enough and is_neuron and units < MAX_SITE_UNITS:
                 cells[spikes[own]] = units = units + 1
             else:
                 others += 1
@@ -66,7 +66,7 @@ def sort_examples(examples: Examples) -> Examples:
 def cluster(waveforms: Floats, whitener: Floats) -> tuple[Integers, Floats]:
     """Each spike's cluster, and the spikes aligned within their clusters."""
     labels = np.zeros(len(waveforms), int)
-    pieces = min(MOST_PIECES, len(waveforms) // SPIKES_PER_PIECE)
+    pieces = min(MAX_PIECES, len(waveforms) // SPIKES_PER_PIECE)
     white = whiten(whitener, waveforms)
     shifts = best_shifts(white, white.mean(axis=0), reach=0.5)
     with warnings.catch_warnings():
@@ -182,7 +182,7 @@ def stands_out(points: Floats, usual_scatter: float) -> bool:
     energy, scatter = np.sum(points.mean(axis=0) ** 2), np.median(_scatters(points))
     return bool(
         energy - scatter / len(points) > NOISE_ENERGY
-        and scatter <= MOST_SCATTER * usual_scatter + 0.05 * energy
+        and scatter <= MAX_SCATTER * usual_scatter + 0.05 * energy
     )
 
 

@@ -20,7 +20,7 @@ from spikematch.recordings.signal import (
     LACKING_SCALE,
     require_facts,
 )
-from spikematch.units.unit import MOST_CHANNELS, RATES_HZ, require_range
+from spikematch.units.unit import MAX_CHANNELS, RATES_HZ, require_range
 
 FILE_RATES_HZ = (5000, 100_000)
 
@@ -91,9 +91,9 @@ def recorded_channels(file: SpikeFile, options: LearnOptions) -> tuple[int, ...]
                 "give one channel for each wire"
             )
     channels = file.channels or options.channels[0]
-    if max(channels) >= MOST_CHANNELS and not options.channels:
+    if max(channels) >= MAX_CHANNELS and not options.channels:
         raise SpikematchError(
-            f"{file.path} is on channel {max(channels)}, and the last is {MOST_CHANNELS - 1}; "
+            f"{file.path} is on channel {max(channels)}, and the last is {MAX_CHANNELS - 1}; "
             "give the stream's channels with --channels"
         )
     return channels

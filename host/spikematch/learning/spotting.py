@@ -29,7 +29,7 @@ CHUNK = 4096
 
 
 @dataclass(frozen=True)
-class Sightings:
+class Detections:
     samples: Integers
     cuts_uv: Floats
     """[event, CUT, wire]"""
@@ -62,7 +62,7 @@ class Spotter:
         self.variance = np.array([[s.amplitude_spread**2] for s in site.shapes], np.float32)
         self.prior = np.log([[s.rate_hz / rate_hz] for s in site.shapes], dtype=np.float32)
 
-    def spot(self, filtered_uv: Floats) -> Sightings:
+    def spot(self, filtered_uv: Floats) -> Detections:
         """In [sample, wire] behind the live high-pass, but for its edges."""
         white = np.ascontiguousarray(whiten(self.whitener, filtered_uv), np.float32)
         wires = white.shape[1]
@@ -79,7 +79,7 @@ class Spotter:
         allowed = MISFIT_VARIANCES * events.shape[1] + MISFIT_SHARE * best
         samples = starts + CUT_PEAK - WINDOW.start
         cuts_uv = filtered_uv[samples[:, None] + CUT].reshape(-1, CUT_SAMPLES, wires)
-        return Sightings(samples, cuts_uv, chances, np.sum(events**2, axis=1) - best <= allowed)
+        return Detections(samples, cuts_uv, chances, np.sum(events**2, axis=1) - best <= allowed)
 
     def _candidates(self, windows: Floats) -> Integers:
         middle = len(DELAYS) // 2

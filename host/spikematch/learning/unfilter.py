@@ -15,7 +15,7 @@ from spikematch.learning.noise import covariance_of_spectrum, fit_whitener
 from spikematch.learning.shapes import group_unsorted
 from spikematch.neuralynx import SpikeFile
 from spikematch.units.filters import fir_coefficients, highpass_coefficients
-from spikematch.units.unit import BAND_SAMPLES, MOST_FIR_TAPS, Fir, Floats, Integers
+from spikematch.units.unit import BAND_SAMPLES, MAX_FIR_TAPS, Fir, Floats, Integers
 
 BINS = 1024
 TIMES = np.arange(-96, 128)
@@ -23,9 +23,9 @@ TIMES = np.arange(-96, 128)
 RISE_MS, FALL_MS = 0.1, 0.35
 RESTORED = 0.9
 """The share of the low cut that is undone. Undoing all of a guessed filter inflates wide spikes."""
-USUAL_NOISE_UV = 10.0
-LEAST_NOISE_UV = 2.0
-FEWEST_FOR_NOISE = 20
+DEFAULT_NOISE_UV = 10.0
+MIN_NOISE_UV = 2.0
+MIN_FOR_NOISE = 20
 SLOW_NOISE_HZ = 40
 SLOW_NOISE_SHARE = 0.5
 """Field potentials that pass the live high-pass, as a share of the noise's variance."""
@@ -38,7 +38,7 @@ def cheetah_fir(file: SpikeFile, rate_hz: float) -> Fir | None:
     if not (low and filters.low_cut_hz) and not (high and filters.high_cut_hz):
         return None
     span = (max(low - 1, 0) + max(high - 1, 0)) * rate_hz / (file.rate_hz or rate_hz)
-    taps = min(round(span) + 1, MOST_FIR_TAPS)
+    taps = min(round(span) + 1, MAX_FIR_TAPS)
     return Fir(filters.low_cut_hz if low else None, filters.high_cut_hz if high else None, taps)
 
 
@@ -157,10 +157,10 @@ def _raw_noise(
     wires = waveforms.shape[2]
     residuals = _residuals(waveforms, cells)
     flat = np.ones(BINS // 2 + 1)
-    if len(residuals) < FEWEST_FOR_NOISE:
-        return flat, USUAL_NOISE_UV * np.eye(wires)
+    if len(residuals) < MIN_FOR_NOISE:
+        return flat, DEFAULT_NOISE_UV * np.eye(wires)
     samples = residuals.reshape(-1, wires)
-    spatial = samples.T @ samples / len(samples) + LEAST_NOISE_UV**2 * np.eye(wires)
+    spatial = samples.T @ samples / len(samples) + MIN_NOISE_UV**2 * np.eye(wires)
 
     def power(columns: Floats) -> Floats:
         taper = signal.windows.hann(len(seen) + 2)[1:-1, None]

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Packets = NDArray[np.uint32]
+RawPackets = NDArray[np.uint32]
 
 RAW_MICROVOLTS = 1 / 64
 RAW_FULL_SCALE = 2**23
@@ -24,7 +24,7 @@ def packet_bytes(channels: int) -> int:
     return 4 * (channels + PACKET_OVERHEAD_WORDS)
 
 
-def build_packets(timestamps_us: ArrayLike, counts: ArrayLike, ttl: ArrayLike = 0) -> Packets:
+def build_packets(timestamps_us: ArrayLike, counts: ArrayLike, ttl: ArrayLike = 0) -> RawPackets:
     """One packet for each row of `counts[sample, channel]`."""
     times = np.asarray(timestamps_us).astype(np.uint64)
     samples, channels = np.shape(counts)
@@ -38,19 +38,19 @@ def build_packets(timestamps_us: ArrayLike, counts: ArrayLike, ttl: ArrayLike = 
     return packets
 
 
-def packet_timestamps(packets: Packets) -> NDArray[np.int64]:
+def packet_timestamps(packets: RawPackets) -> NDArray[np.int64]:
     return packets[..., WORD_TIME_HIGH].astype(np.int64) << 32 | packets[..., WORD_TIME_LOW]
 
 
-def packet_counts(packets: Packets) -> NDArray[np.int32]:
+def packet_counts(packets: RawPackets) -> NDArray[np.int32]:
     """A view of the samples, as [sample, channel]."""
     return packets.view(np.int32)[..., WORD_SAMPLES:-1]
 
 
-def packet_ttl(packets: Packets) -> NDArray[np.uint32]:
+def packet_ttl(packets: RawPackets) -> NDArray[np.uint32]:
     return packets[..., WORD_TTL]
 
 
-def to_old_byte_order(packets: Packets) -> Packets:
+def to_old_byte_order(packets: RawPackets) -> RawPackets:
     """Swap the bytes of each 16-bit half, as firmware of 2011 does. Doing it twice undoes it."""
     return np.ascontiguousarray(packets).view(np.uint16).byteswap().view(np.uint32)

@@ -12,11 +12,11 @@ from spikematch.neuralynx.packets import (
     MAX_CHANNELS,
     RAW_FULL_SCALE,
     RAW_MICROVOLTS,
-    Packets,
+    RawPackets,
     packet_bytes,
     packet_timestamps,
 )
-from spikematch.neuralynx.scan import Damage, Layout, find_layout, scan
+from spikematch.neuralynx.scan import Damage, PacketFormat, find_layout, scan
 
 PROBE_BYTES = 256 * 2**20
 RATE_PACKETS = 8000
@@ -50,7 +50,7 @@ class RawFile:
             )
         self.rate_hz = self._find_rate()
 
-    def blocks(self, progress: Callable[[int], None] | None = None) -> Iterator[Packets]:
+    def blocks(self, progress: Callable[[int], None] | None = None) -> Iterator[RawPackets]:
         """The good packets, in file order. Each pass counts `damage` afresh."""
         self.damage = Damage()
         for packets, done_bytes in self._scan(self.damage):
@@ -59,13 +59,13 @@ class RawFile:
             if progress:
                 progress(done_bytes)
 
-    def _scan(self, damage: Damage) -> Iterator[tuple[Packets, int]]:
+    def _scan(self, damage: Damage) -> Iterator[tuple[RawPackets, int]]:
         with self.path.open("rb", buffering=0) as file:
             file.seek(self.header.size_bytes)
             for packets in scan(file, self._layout, damage):
                 yield packets, file.tell()
 
-    def _find_layout(self) -> Layout:
+    def _find_layout(self) -> PacketFormat:
         with self.path.open("rb") as file:
             file.seek(self.header.size_bytes)
             layout = find_layout(file, PROBE_BYTES)
@@ -73,7 +73,7 @@ class RawFile:
             return layout
         stated = self.header.positive("NumADChannels") or self.header.positive("NumChannels")
         if stated and stated >= 1 and states_raw(self.header):
-            return Layout(int(stated))
+            return PacketFormat(int(stated))
         where = f" in its first {PROBE_BYTES // 2**20} MiB" if self.size_bytes > PROBE_BYTES else ""
         raise SpikematchError(
             f"{self.path} holds no Digital Lynx packet{where}; give a raw recording (NRD)"
@@ -132,7 +132,7 @@ class RawWriter:
         self._file = self.path.open("wb")
         self._file.write(format_header(header))
 
-    def write(self, packets: Packets) -> None:
+    def write(self, packets: RawPackets) -> None:
         if 4 * packets.shape[-1] != packet_bytes(self.channels):
             raise SpikematchError(f"{self.path} takes only packets of {self.channels} channels")
         self._file.write(np.ascontiguousarray(packets, np.uint32).data)

@@ -13,7 +13,7 @@ from spikematch.neuralynx.packets import (
     PACKET_ID,
     PACKET_OVERHEAD_WORDS,
     PACKET_STX,
-    Packets,
+    RawPackets,
     packet_bytes,
     to_old_byte_order,
 )
@@ -36,7 +36,7 @@ class Damage:
 
 
 @dataclass(frozen=True)
-class Layout:
+class PacketFormat:
     channels: int
     old_byte_order: bool = False
 
@@ -45,7 +45,7 @@ class Layout:
         words = np.array([PACKET_STX, PACKET_ID, self.channels + PACKET_EXTRAS], np.uint32)
         return self.reorder(words).tobytes()
 
-    def reorder(self, words: Packets) -> Packets:
+    def reorder(self, words: RawPackets) -> RawPackets:
         return to_old_byte_order(words) if self.old_byte_order else words
 
 
@@ -77,7 +77,7 @@ def check_words_hold(data: Bytes, starts: Offsets, ends: Offsets) -> NDArray[np.
     return holds
 
 
-def find_layout(file: BinaryIO, limit_bytes: int) -> Layout | None:
+def find_layout(file: BinaryIO, limit_bytes: int) -> PacketFormat | None:
     """That of the first good packet within `limit_bytes` of the file's position."""
     start = file.tell()
     for offset in range(start, start + limit_bytes, BLOCK_BYTES):
@@ -85,7 +85,7 @@ def find_layout(file: BinaryIO, limit_bytes: int) -> Layout | None:
         data = np.frombuffer(file.read(BLOCK_BYTES + packet_bytes(WIDEST_CHANNELS)), np.uint8)
         if not len(data):
             break
-        for order in Layout(0), Layout(0, old_byte_order=True):
+        for order in PacketFormat(0), PacketFormat(0, old_byte_order=True):
             starts = find_openings(data, order.opening[:8])
             channels = order.reorder(words_at_every_byte(data)[starts + 8]).astype(np.int64)
             channels -= PACKET_EXTRAS
@@ -93,7 +93,7 @@ def find_layout(file: BinaryIO, limit_bytes: int) -> Layout | None:
             starts, channels = starts[possible], channels[possible]
             good = check_words_hold(data, starts, starts + 4 * (channels + PACKET_OVERHEAD_WORDS))
             if good.any():
-                return Layout(int(channels[good][0]), order.old_byte_order)
+                return PacketFormat(int(channels[good][0]), order.old_byte_order)
     return None
 
 
@@ -109,7 +109,7 @@ def without_overlaps(starts: Offsets, size: int) -> Offsets:
     return starts[kept]
 
 
-def sift(data: Bytes, layout: Layout, at_end: bool, damage: Damage) -> tuple[Packets, int]:
+def sift(data: Bytes, layout: PacketFormat, at_end: bool, damage: Damage) -> tuple[RawPackets, int]:
     """The good packets of one block, and how many of its bytes are dealt with."""
     size, opening = packet_bytes(layout.channels), layout.opening
     whole = len(data) // size * size
@@ -139,7 +139,7 @@ def sift(data: Bytes, layout: Layout, at_end: bool, damage: Damage) -> tuple[Pac
     return sliding_window_view(data, size)[good].view(np.uint32) if len(good) else rows[:0], used
 
 
-def scan(file: BinaryIO, layout: Layout, damage: Damage) -> Iterator[Packets]:
+def scan(file: BinaryIO, layout: PacketFormat, damage: Damage) -> Iterator[RawPackets]:
     """Blocks of good packets from the file's position on; a block may be empty."""
     block_bytes = max(BLOCK_BYTES, 2 * packet_bytes(layout.channels))
     while True:

@@ -14,8 +14,8 @@ from spikematch.neuralynx.header import DELAY_KEY, Filters, Header, format_heade
 from spikematch.neuralynx.records import find_record_type, record_type
 
 MAX_SPIKE_FILE_BYTES = 2 * 2**30
-USUAL_SAMPLES = 32
-USUAL_PEAK_INDEX = 7
+DEFAULT_SAMPLES = 32
+DEFAULT_PEAK_INDEX = 7
 FULL_SCALE = 32767
 TWELVE_BIT_FULL_SCALE = 2047
 
@@ -86,7 +86,7 @@ def read_spikes(path: str | Path) -> SpikeFile:
 
 def empty_spikes(path: Path, header: Header, wires: int) -> SpikeFile:
     """An entity's settings, without any spike."""
-    return _spike_file(path, header, np.zeros(0, record_type(wires, USUAL_SAMPLES)), 0)
+    return _spike_file(path, header, np.zeros(0, record_type(wires, DEFAULT_SAMPLES)), 0)
 
 
 def _spike_file(path: Path, header: Header, records: NDArray[Any], cut_bytes: int) -> SpikeFile:
@@ -142,7 +142,7 @@ def find_peak_index(header: Header, samples: NDArray[np.int16]) -> int:
     if stated and 1 <= stated <= samples.shape[1]:
         return int(stated) - 1
     if not samples[:10_000].any():
-        return USUAL_PEAK_INDEX
+        return DEFAULT_PEAK_INDEX
     peaks = np.abs(samples[:10_000].astype(np.int32)).max(axis=2).argmax(axis=1)
     return int(np.bincount(peaks).argmax())
 
@@ -178,7 +178,7 @@ def write_spikes(
     microvolts_per_count: float | Sequence[float],
     inverted: bool = True,
     entity: str | None = None,
-    peak_index: int = USUAL_PEAK_INDEX,
+    peak_index: int = DEFAULT_PEAK_INDEX,
     filters: Filters | None = None,
     timestamp_lag_us: int = 0,
 ) -> None:

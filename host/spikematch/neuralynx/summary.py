@@ -15,7 +15,7 @@ from spikematch.neuralynx.raw import RawFile
 from spikematch.neuralynx.spikes import SpikeFile
 
 GAP_PERIODS = 2.5  # a swap of neighbours makes steps of two periods, and is no gap
-MOST_LISTED = 16
+MAX_LISTED = 16
 
 
 def time_span(first_us: int | None, last_us: int | None) -> dict[str, Any]:
@@ -120,7 +120,7 @@ def summarise_events(events: EventFile) -> dict[str, Any]:
     notes = Counter(text for text, port in zip(events.texts, events.ports, strict=True) if not port)
     rises = {
         port: {str(line): n for line in range(PORT_LINES) if (n := len(events.edges(line, port)))}
-        for port in events.port_names[:MOST_LISTED]
+        for port in events.port_names[:MAX_LISTED]
     }
     return {
         "kind": "events",
@@ -130,6 +130,6 @@ def summarise_events(events: EventFile) -> dict[str, Any]:
         **time_span(times_us[0], times_us[-1]),
         "rising_edges": rises,
         "notes": notes.total(),
-        "commonest_notes": dict(notes.most_common(MOST_LISTED)),
+        "commonest_notes": dict(notes.most_common(MAX_LISTED)),
         "cut_bytes": events.cut_bytes,
     }

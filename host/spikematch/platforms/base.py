@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.quantities import is_group
 from spikematch.engine.events import Event, Status
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import LINES, GuardRules, Route
 from spikematch.errors import SpikematchError
-from spikematch.quantities import is_group
 
 PINS = "pins"
 

@@ -19,12 +19,12 @@ from spikematch.engine.structs import Legends, pack_route, pack_routes, unpack_e
 from spikematch.errors import SpikematchError, import_extra, warn
 from spikematch.hpp import registers as r
 from spikematch.hpp.core import Core
-from spikematch.hpp.layout import Layout, Tables, route_entry, route_tables
+from spikematch.hpp.layout import FabricTables, Tables, route_entry, route_tables
 from spikematch.platforms.base import PINS, Granted, LiveOptions, drives_pins, refuse_group
 from spikematch.platforms.outputs import open_output
 from spikematch.platforms.receiving import ReceivingPlatform
 
-SIMULATOR, USUAL_OVERLAY = "sim", "spikematch.bit"
+SIMULATOR, DEFAULT_OVERLAY = "sim", "spikematch.bit"
 TAGS = 1 << r.HEADER.fields["tag"].bits
 
 
@@ -49,7 +49,7 @@ class HardwarePlatform(ReceivingPlatform):
         self._core.meanwhile = partial(_collect, self._core, self._legends, rules, self._unread)
 
     def _load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
-        layout, tag = Layout(plan, self._core.capacity), self._legends.tag_of(plan)
+        layout, tag = FabricTables(plan, self._core.capacity), self._legends.tag_of(plan)
         if tag >= TAGS:
             raise SpikematchError(
                 f"the fabric tells {TAGS - 1} sets of units apart; start a new run"
@@ -187,7 +187,7 @@ def _open_fabric(device: str | None) -> Any:
             return Fabric(simulated.bitstream, simulated)
         if (board := find_board()) is None:
             raise SpikematchError(f"hpp needs a Zynq, and PYNQ finds none here; {remedy}")
-        bitstream = Path(device or USUAL_OVERLAY)
+        bitstream = Path(device or DEFAULT_OVERLAY)
         for file in bitstream, bitstream.with_suffix(".hwh"):
             if not file.is_file():
                 raise SpikematchError(

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Collection
 
+from spikematch.config.quantities import parse_address
 from spikematch.engine.rules import LINES
 from spikematch.errors import SpikematchError
-from spikematch.quantities import parse_address
 
 FORMS = "gpio:CHIP:OFFSETS, serial:PORT[:MODE][:BAUD] or udp:HOST:PORT"
 SERIAL_LINES = {"byte": 8, "levels": 8, "rts": 1, "dtr": 1}

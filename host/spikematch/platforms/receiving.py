@@ -11,6 +11,7 @@ from contextlib import ExitStack
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.quantities import format_address, is_group
 from spikematch.engine import multicast
 from spikematch.engine.driver import Driver, check_plan
 from spikematch.engine.events import Event
@@ -20,10 +21,9 @@ from spikematch.engine.plan import Plan
 from spikematch.engine.rules import GuardRules, Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.platforms.base import Granted, LiveOptions, Platform
-from spikematch.quantities import format_address, is_group
 
 POLICIES = {"fifo": os.SCHED_FIFO, "rr": os.SCHED_RR, "default": os.SCHED_OTHER}
-MOST_CPUS = 1024
+MAX_CPUS = 1024
 RECEIVE_BUFFER_BYTES = 32 << 20
 SMALL_RECEIVE_BUFFER_BYTES = 2 << 20
 SO_RCVBUFFORCE = 33  # the socket module has no name for it
@@ -186,7 +186,7 @@ def _check_options(options: LiveOptions) -> None:
         raise SpikematchError(f"{options.wait!r} is not a way to wait; use auto, spin or block")
     if options.scheduler != "default" and not 1 <= options.priority <= 99:
         raise SpikematchError(f"the priority must be from 1 to 99, not {options.priority}")
-    if options.cpu is not None and not 0 <= options.cpu < MOST_CPUS:
+    if options.cpu is not None and not 0 <= options.cpu < MAX_CPUS:
         raise SpikematchError(f"there is no CPU {options.cpu} to run on; {_cpu_choice()}")
 
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from spikematch.neuralynx.packets import Packets, packet_timestamps
+from spikematch.neuralynx.packets import RawPackets, packet_timestamps
 from spikematch.recordings.signal import Progress, Signal, wires_of
 
-Numbered = Iterator[tuple[NDArray[np.int64], Packets]]
+Numbered = Iterator[tuple[NDArray[np.int64], RawPackets]]
 
 
 class Omitting:
@@ -23,7 +23,7 @@ class Omitting:
         self.electrodes, self.wires = signal.electrodes, wires_of(signal)
         self.segment_samples = getattr(signal, "segment_samples", [])
 
-    def blocks(self, progress: Progress | None = None) -> Iterator[Packets]:
+    def blocks(self, progress: Progress | None = None) -> Iterator[RawPackets]:
         return (packets for _, packets in self.numbered(progress))
 
     def numbered(self, progress: Progress | None) -> Numbered:

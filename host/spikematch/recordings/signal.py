@@ -15,7 +15,7 @@ from spikematch.neuralynx.packets import (
     BOARD_CHANNELS,
     MAX_CHANNELS,
     RAW_FULL_SCALE,
-    Packets,
+    RawPackets,
     packet_bytes,
 )
 
@@ -42,7 +42,7 @@ class Signal(Protocol):
     electrodes: Electrodes | None
     """The channels of each electrode, where the source knows them."""
 
-    def blocks(self, progress: Progress | None = None) -> Iterator[Packets]:
+    def blocks(self, progress: Progress | None = None) -> Iterator[RawPackets]:
         """The packets from the start, some at a time."""
 
 
@@ -110,7 +110,7 @@ class SampledSignal(ABC):
     @abstractmethod
     def samples(self) -> Iterator[Samples]: ...
 
-    def blocks(self, progress: Progress | None = None) -> Iterator[Packets]:
+    def blocks(self, progress: Progress | None = None) -> Iterator[RawPackets]:
         done_bytes = 0
         for times_us, microvolts in self.samples():
             if not len(times_us):

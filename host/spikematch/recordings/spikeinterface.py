@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.config.text import read_text
 from spikematch.errors import SpikematchError, import_extra, warn
 from spikematch.recordings.arrays import read_array
 from spikematch.recordings.signal import (
@@ -22,11 +23,10 @@ from spikematch.recordings.signal import (
     require_facts,
     sample_times_us,
 )
-from spikematch.text import read_text
 
 JSON_LIMIT_BYTES = 64 * 2**20
 SEGMENT_PAUSE_US = 100_000
-MOST_GROUP_WIRES = 4
+MAX_GROUP_WIRES = 4
 ZARR_METADATA = ("zarr.json", ".zarray", ".zmetadata")
 
 
@@ -55,7 +55,7 @@ class InterfaceSignal(SampledSignal):
         self._offsets = sign * np.asarray(0 if offsets is None else offsets, float)
         if (groups := recording.get_property("group")) is not None:
             members = [tuple(np.flatnonzero(groups == each).tolist()) for each in np.unique(groups)]
-            if max(map(len, members)) <= MOST_GROUP_WIRES:
+            if max(map(len, members)) <= MAX_GROUP_WIRES:
                 self.electrodes = name_electrodes(members)
         if recording.get_annotation("is_filtered"):
             warn(

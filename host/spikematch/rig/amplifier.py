@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from spikematch.engine.player import Player
 from spikematch.neuralynx import RawFile, packet_timestamps, to_old_byte_order
-from spikematch.neuralynx.packets import WORD_SAMPLES, Packets
+from spikematch.neuralynx.packets import WORD_SAMPLES, RawPackets
 from spikematch.neuralynx.raw import measure_rate
 from spikematch.rig.network import Network, NetworkFaults
 from spikematch.rig.recording import Recording
 
-Source = Recording | RawFile | Iterable[Packets]
+Source = Recording | RawFile | Iterable[RawPackets]
 
 DEFAULT_ADDRESS = "127.0.0.1", 26090
-USUAL_RATE_HZ = 32_000
+DEFAULT_RATE_HZ = 32_000
 LONGEST_PAUSE_US = 1_000_000
 DEEPEST_SWAP_US = 1000  # a longer step back is a restarted clock
 
@@ -56,11 +56,11 @@ class Amplifier:
         blocks = (packets for packets in blocks if len(packets))
         if (first := next(blocks, None)) is None:
             return
-        rate_hz = measure_rate(packet_timestamps(first)) or USUAL_RATE_HZ
+        rate_hz = measure_rate(packet_timestamps(first)) or DEFAULT_RATE_HZ
         player = Player(
             self._address,
             words=first.shape[1],
-            slots=max(round(self._buffer_us * USUAL_RATE_HZ / 1e6), 1),
+            slots=max(round(self._buffer_us * DEFAULT_RATE_HZ / 1e6), 1),
             least_gap_ns=round(0.5e9 / rate_hz / max(self._speed, 1)),
             spin=self._spin,
             cpu=self._cpu,
@@ -110,10 +110,10 @@ class Amplifier:
             raise KeyError("no packet was sent with one of these timestamps")
         return np.asarray(sent_ns[firsts[np.searchsorted(known_us, wanted_us)]])
 
-    def _reorder(self, packets: Packets) -> Packets:
+    def _reorder(self, packets: RawPackets) -> RawPackets:
         return to_old_byte_order(packets) if self._old_byte_order else packets
 
-    def _note_sent(self, packets: Packets, sent_ns: NDArray[np.int64]) -> None:
+    def _note_sent(self, packets: RawPackets, sent_ns: NDArray[np.int64]) -> None:
         self.packets_sent += len(packets)
         if self._log is not None:
             timestamps_us = packet_timestamps(self._reorder(packets[:, :WORD_SAMPLES]))
@@ -127,8 +127,8 @@ class Amplifier:
 
 
 def schedule(
-    blocks: Iterable[Packets], rate_hz: float
-) -> Iterator[tuple[Packets, NDArray[np.int64]]]:
+    blocks: Iterable[RawPackets], rate_hz: float
+) -> Iterator[tuple[RawPackets, NDArray[np.int64]]]:
     """Each block with its packets' times from the start. Long pauses are shortened."""
     previous_us, elapsed_us = None, 0
     for packets in blocks:

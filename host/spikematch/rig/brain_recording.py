@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikematch.neuralynx import build_packets
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.rig.background import Background
 from spikematch.rig.brain import Cell, Firing, LiveCell
 from spikematch.rig.distant import Hash
@@ -90,7 +90,7 @@ class BrainRecording(Recording):
             if cell.neuron.cell is not None and firing.cause not in FOREIGN:
                 yield self.start_us + round(firing.time_us), cell.unit
 
-    def blocks(self, block_samples: int = BLOCK_SAMPLES) -> Iterator[Packets]:
+    def blocks(self, block_samples: int = BLOCK_SAMPLES) -> Iterator[RawPackets]:
         spikes, total, scene = list(self.spikes()), self.samples or 0, self.scene
         peaks_us, coming = [spike.time_us for spike in spikes], deque(self.stimuli)
         wires = [wire for electrode in scene.electrodes for wire in electrode.channels]

@@ -18,15 +18,15 @@ from spikematch.neuralynx import (
     packet_timestamps,
     write_spikes,
 )
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.neuralynx.records import WIRES_BY_SUFFIX
-from spikematch.neuralynx.spikes import FULL_SCALE, USUAL_PEAK_INDEX
+from spikematch.neuralynx.spikes import DEFAULT_PEAK_INDEX, FULL_SCALE
 from spikematch.rig.recording import Recording
 from spikematch.rig.scene import Electrode
 
 FILTERS = Filters(low_cut_hz=600, low_cut_taps=64, high_cut_hz=6000, high_cut_taps=32)
 MICROVOLTS_PER_COUNT = 500 / FULL_SCALE
-WINDOW = np.arange(32) - USUAL_PEAK_INDEX
+WINDOW = np.arange(32) - DEFAULT_PEAK_INDEX
 RETRIGGER_SAMPLES = 24
 MARGIN_SAMPLES = 64  # around a block, so that a spike on its edge is seen whole, and once
 THRESHOLD_DEVIATIONS, LOWEST_THRESHOLD_UV = 4, 20
@@ -62,7 +62,7 @@ class SpikeCutter:
         self._peaks_us = [self._times_us]
         self._cuts = [np.zeros((0, len(WINDOW), len(electrode.channels)), np.int16)]
 
-    def feed(self, packets: Packets) -> None:
+    def feed(self, packets: RawPackets) -> None:
         counts = np.vstack([self._counts, packet_counts(packets)[:, self.electrode.channels]])
         times_us = np.append(self._times_us, packet_timestamps(packets))
         first = len(self._taps) + MARGIN_SAMPLES
@@ -112,7 +112,7 @@ def save_spikes(
     truth = recording.truth()
     cutters = [SpikeCutter(electrode, recording) for electrode in recording.scene.electrodes]
 
-    def cut(packets: Packets) -> None:
+    def cut(packets: RawPackets) -> None:
         for cutter in cutters:
             cutter.feed(packets)
 
@@ -128,7 +128,7 @@ def save_raw(
     recording: Recording,
     path: Path,
     progress: Progress | None = None,
-    tap: Callable[[Packets], None] | None = None,
+    tap: Callable[[RawPackets], None] | None = None,
 ) -> None:
     """Write an NRD. `progress` gets the bytes written so far, and `tap` each block."""
     if recording.duration_us is None:

@@ -11,13 +11,13 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.quantities import format_address
 from spikematch.engine import multicast
 from spikematch.engine.player import resolve
 from spikematch.engine.structs import masked_lines
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import build_packets
-from spikematch.neuralynx.packets import Packets
-from spikematch.quantities import format_address
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.rig.background import Background
 from spikematch.rig.brain import Axon, Cell, Synapse
 from spikematch.rig.brain_recording import start_cells
@@ -31,8 +31,8 @@ from spikematch.rig.troubles import GENTLE, Troubles
 
 STEP, BLOCK, AHEAD = 8, 512, 256
 """Samples: between two looks for a pulse; made at once; and kept for what has begun already."""
-MOST_LEAD_US = 1000
-MOST_DEBT_S = 0.1
+MAX_LEAD_US = 1000
+MAX_DEBT_S = 0.1
 """Further behind, it goes on from there, since a guard takes endless catching up for a backlog."""
 READY_LINES = 0, 1
 """Their artefacts are made before the start. Another line's first pulse stalls the stream."""
@@ -85,7 +85,7 @@ class SimulatedAnimal:
         stimulus.add_to(self._microvolts, self._first)
         stimulus.read_back(self._ttl, self._times_us)
 
-    def step(self) -> Packets:
+    def step(self) -> RawPackets:
         rows = slice(self._place, self._place + STEP)
         until_us = self._times_us[rows.stop] + BEFORE_PEAK_US
         while self._queue and self._queue[0][0] <= until_us:
@@ -132,7 +132,7 @@ class WiredAnimal(SimulatedAnimal):
         self.stimuli += 1
         self._rises.append((self.now_us + self._delay_us, line))
 
-    def step(self) -> Packets:
+    def step(self) -> RawPackets:
         while self._rises and self._rises[0][0] < self._times_us[self._place + STEP]:
             rise_us, line = self._rises.popleft()
             read_back(self._ttl, self._times_us - rise_us, line)
@@ -171,9 +171,9 @@ class ClosedLoop:
             while not self.stop.is_set() and animal.now_us < (duration_us or float("inf")):
                 if (early_s := start_s + animal.now_us / 1e6 / self._speed - time.monotonic()) > 0:
                     time.sleep(early_s)
-                elif early_s < -MOST_DEBT_S:
+                elif early_s < -MAX_DEBT_S:
                     start_s -= early_s
-                if taken_us and START_US + animal.now_us > max(taken_us(), START_US) + MOST_LEAD_US:
+                if taken_us and START_US + animal.now_us > max(taken_us(), START_US) + MAX_LEAD_US:
                     time.sleep(0.001)
                     continue
                 for line in self._risen_lines():

@@ -15,7 +15,7 @@ DURATIONS_US = {"ripple": (50e3, 120e3), "artefact": (30e3, 80e3), "burst": (60e
 SIZES = {"ripple": (60, 200), "artefact": (300, 800), "burst": (10, 80)}
 RIPPLE_BAND_HZ, ARTEFACT_BAND_HZ, ARTEFACT_TONES = (160, 230), (80, 500), 24
 SHORTEST_PERIOD_US = 300_000
-MOST_A_SECOND = 3
+MAX_A_SECOND = 3
 
 
 class Episode(NamedTuple):
@@ -52,8 +52,8 @@ class Episodes:
 
     def __post_init__(self) -> None:
         for kind, rate_hz in self.rates_hz.items():
-            if not 0 <= rate_hz <= MOST_A_SECOND:
-                raise SpikematchError(f"choose from 0 to {MOST_A_SECOND} {kind}s a second")
+            if not 0 <= rate_hz <= MAX_A_SECOND:
+                raise SpikematchError(f"choose from 0 to {MAX_A_SECOND} {kind}s a second")
 
     @property
     def rates_hz(self) -> dict[str, float]:

@@ -10,7 +10,7 @@ from spikematch.errors import SpikematchError
 
 @dataclass(frozen=True)
 class NetworkFaults:
-    """The chance of each mishap, for each packet. No packet suffers two."""
+    """The chance of each fault, for each packet. No packet suffers two."""
 
     loss: float = 0
     duplicates: float = 0

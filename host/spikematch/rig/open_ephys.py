@@ -11,6 +11,7 @@ import numpy as np
 import zmq
 from numpy.typing import NDArray
 
+from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError
 from spikematch.graph.processors.open_ephys_messages import (
     FALCON_FIELDS,
@@ -20,8 +21,7 @@ from spikematch.graph.processors.open_ephys_messages import (
     TTL_PAYLOAD,
 )
 from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_ttl
-from spikematch.neuralynx.packets import Packets
-from spikematch.quantities import format_address
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.recordings import Signal
 from spikematch.rig.amplifier import schedule
 from spikematch.rig.recording import Recording
@@ -93,7 +93,7 @@ class OpenEphys:
                 self.send(frames)
             self.samples_sent += len(packets)
 
-    def messages(self, first: int, packets: Packets, rate_hz: float) -> Iterator[Frames]:
+    def messages(self, first: int, packets: RawPackets, rate_hz: float) -> Iterator[Frames]:
         """One block's, numbered on from the last."""
         values = np.ascontiguousarray(packet_counts(packets).T * RAW_MICROVOLTS, "<f4")
         if self.plugin.startswith("falcon"):
@@ -216,10 +216,10 @@ class OpenEphys:
 
 
 def numbered(
-    blocks: Iterable[Packets], rate_hz: float, rows: int, end: int | None = None
-) -> Iterator[tuple[int, Packets]]:
+    blocks: Iterable[RawPackets], rate_hz: float, rows: int, end: int | None = None
+) -> Iterator[tuple[int, RawPackets]]:
     """Blocks of up to `rows` consecutive samples, each after its first's number, from 0."""
-    held: Packets | None = None
+    held: RawPackets | None = None
     first = 0
     for start, run in _runs(blocks, rate_hz):
         if held is not None and len(held) and start != first + len(held):
@@ -240,7 +240,7 @@ def numbered(
         yield first, held
 
 
-def _runs(blocks: Iterable[Packets], rate_hz: float) -> Iterator[tuple[int, Packets]]:
+def _runs(blocks: Iterable[RawPackets], rate_hz: float) -> Iterator[tuple[int, RawPackets]]:
     """A recording's gaps stay gaps. What it holds twice, or out of order, is left out."""
     newest, newest_us = -1, -1e6 / rate_hz
     for packets, due_us in schedule((block for block in blocks if len(block)), rate_hz):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikematch.neuralynx import RAW_MICROVOLTS, build_packets
-from spikematch.neuralynx.packets import RAW_FULL_SCALE, Packets
+from spikematch.neuralynx.packets import RAW_FULL_SCALE, RawPackets
 from spikematch.rig.background import Background
 from spikematch.rig.episodes import KINDS, Episode
 from spikematch.rig.scene import Electrode, Neuron, Scene
@@ -50,7 +50,7 @@ class Recording:
     def samples(self) -> int | None:
         return None if self.duration_us is None else round(self.duration_us * self.rate_hz / 1e6)
 
-    def blocks(self, block_samples: int = BLOCK_SAMPLES) -> Iterator[Packets]:
+    def blocks(self, block_samples: int = BLOCK_SAMPLES) -> Iterator[RawPackets]:
         background = Background(self.scene, np.random.SeedSequence(self.seed, spawn_key=[0]))
         spikes, total = self.spikes(), self.samples
         coming = next(spikes, None)

@@ -13,7 +13,7 @@ from spikematch.rig.shapes import Floats, Shape, draw_shape, recorded_shape
 
 NAME_PREFIXES = {1: "SE", 2: "ST", 4: "TT"}
 LOWEST_RATE_HZ, HIGHEST_RATE_HZ = 16_000, 40_000
-MOST_NOISE_UV = 1000
+MAX_NOISE_UV = 1000
 
 
 @dataclass(frozen=True)
@@ -108,8 +108,8 @@ class Scene:
                 f"no amplifier samples at {self.rate_hz:g} Hz; "
                 f"choose from {LOWEST_RATE_HZ} to {HIGHEST_RATE_HZ}"
             )
-        if not 0 <= self.noise_uv <= MOST_NOISE_UV:
-            raise SpikematchError(f"choose a noise level from 0 to {MOST_NOISE_UV} µV")
+        if not 0 <= self.noise_uv <= MAX_NOISE_UV:
+            raise SpikematchError(f"choose a noise level from 0 to {MAX_NOISE_UV} µV")
         names = [electrode.name for electrode in self.electrodes]
         for electrode in self.electrodes:
             if not all(0 <= channel < self.channels for channel in electrode.channels):

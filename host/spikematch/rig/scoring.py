@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spikematch.tables import read_table
+from spikematch.config.tables import read_table
 
 # A match may precede the peak a little, or wait out Cheetah's filters and the whole waveform.
 WINDOW_US = -250, 2750

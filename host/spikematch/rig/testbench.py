@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.config.text import parse_placed, read_text
 from spikematch.errors import SpikematchError
 from spikematch.graph.mistakes import as_list, as_map, blaming
 from spikematch.graph.options import (
@@ -25,12 +26,11 @@ from spikematch.graph.options import (
     with_defaults,
 )
 from spikematch.neuralynx import RawFile, packet_timestamps
-from spikematch.neuralynx.packets import WORD_TIME_HIGH, WORD_TIME_LOW, Packets
+from spikematch.neuralynx.packets import WORD_TIME_HIGH, WORD_TIME_LOW, RawPackets
 from spikematch.rig.waves import Noise, Rhythm, Ripples, Sine, Square
-from spikematch.text import parse_placed, read_text
 
 LARGEST_FILE_BYTES = 1 << 20
-MOST_CHANNELS = 1024
+MAX_CHANNELS = 1024
 LEVEL, SIZE = number("uV", -1e6, 1e6), number("uV", 0, 1e6)
 RATE, FREQUENCY = number("Hz", 1, 1e6), number("Hz", 0, 1e6)
 
@@ -39,11 +39,11 @@ _read_rhythm = group(
     Option("interval", number("ms", 0, 1e7), Rhythm().interval_ms),
 )
 _read_rhythms = table(
-    lambda key: "*" if text(key).strip() == "*" else whole(0, MOST_CHANNELS - 1)(key),
+    lambda key: "*" if text(key).strip() == "*" else whole(0, MAX_CHANNELS - 1)(key),
     lambda typed: Rhythm(*_read_rhythm(typed).values()),
 )
 STREAM = (
-    Option("nchannels", whole(1, MOST_CHANNELS), 128),
+    Option("nchannels", whole(1, MAX_CHANNELS), 128),
     Option("sampling rate", RATE, 32_000.0),
     Option("convert byte order", flag, True),
 )
@@ -102,7 +102,7 @@ class Replay:
     def rate_hz(self) -> float:
         return self.file.rate_hz
 
-    def blocks(self) -> Iterator[Packets]:
+    def blocks(self) -> Iterator[RawPackets]:
         first_us, shift_us = None, 0
         while True:
             for packets in self.file.blocks():
@@ -114,7 +114,7 @@ class Replay:
             shift_us += max(int(times_us[-1]) - first_us, 0) + int(1e6 / self.rate_hz)
 
 
-def _restamped(packets: Packets, times_us: Any) -> Packets:
+def _restamped(packets: RawPackets, times_us: Any) -> RawPackets:
     packets = packets.copy()
     packets[:, WORD_TIME_HIGH], packets[:, WORD_TIME_LOW] = np.divmod(times_us, 2**32)
     packets[:, -1] = np.bitwise_xor.reduce(packets[:, :-1], axis=1)
@@ -210,7 +210,7 @@ def _read_source(typed: Any, beside: Path) -> BenchSource:
         return BenchSource(kind, {**nested_source.given, **unnested.given}, beside)
 
 
-def first_packets(blocks: Iterable[Packets], count: int) -> Iterator[Packets]:
+def first_packets(blocks: Iterable[RawPackets], count: int) -> Iterator[RawPackets]:
     for packets in blocks:
         yield packets[:count]
         if (count := count - len(packets)) <= 0:

@@ -23,7 +23,7 @@ DIP = 1 - np.exp(-((_STEPS / 2.5) ** 2)) + 0.3 * np.exp(-(((_STEPS - 9) / 3) ** 
 DIP[8] = 0
 
 
-class Trigger(NamedTuple):
+class Shortcut(NamedTuple):
     function: int
     timestamp: int
     """Of the newest LFP sample when it came."""
@@ -45,7 +45,7 @@ class TrodesServer:
     def __init__(self, port: int = 0, rate_hz: int = 30_000, microvolts: float = 0.195) -> None:
         self._msgpack = import_extra("msgpack", "decoder")
         self.rate_hz, self.microvolts = rate_hz, microvolts
-        self.triggers: list[Trigger] = []
+        self.triggers: list[Shortcut] = []
         self.requests: list[bytes] = []
         """All that the hardware was sent, as it came."""
         self.answers = True
@@ -198,7 +198,7 @@ class TrodesServer:
                     case {"tag": "add", "name": str(name), "endpoint": str(endpoint)}:
                         self.endpoints[name] = endpoint
                     case ["tag", "HRSCTrig", {"fn": int(function)}] if socket is hardware:
-                        self.triggers.append(Trigger(function, self._newest, time.monotonic_ns()))
+                        self.triggers.append(Shortcut(function, self._newest, time.monotonic_ns()))
                 if self.answers or socket is directory:
                     socket.send(pack(reply))
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spikematch.config.quantities import format_duration, parse_duration
+from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_duration, parse_duration
 from spikematch.rig.brain import Cell
-from spikematch.text import suggest
 
 ORDINARY = (
     "pulse",

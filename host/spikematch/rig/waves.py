@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import build_packets
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.rig.recording import BLOCK_SAMPLES, digitise
 
 Values = NDArray[np.float64]
@@ -27,7 +27,7 @@ class Noise:
     noise_uv: float = 0
     seed: int = 1
 
-    def blocks(self, block_samples: int = BLOCK_SAMPLES) -> Iterator[Packets]:
+    def blocks(self, block_samples: int = BLOCK_SAMPLES) -> Iterator[RawPackets]:
         """Without end. Timestamps start at 0."""
         rng = np.random.default_rng(self.seed)
         for first in itertools.count(0, block_samples):

@@ -18,7 +18,7 @@ from spikematch.platforms import LiveOptions, open_platform
 from spikematch.runs.taps import Taps
 
 POLL_S = 0.05
-PATIENCE_S = 10.0
+TIMEOUT_S = 10.0
 """For a stream that has not begun, or has stopped."""
 
 Poll = Callable[[bool], dict[str, Any]]
@@ -49,7 +49,7 @@ def capture(
         raise SpikematchError(f"the recording failed, since {report['error']}")
     if not report["packets"]:
         raise SpikematchError(
-            f"no packet came for {PATIENCE_S:g} s; check that the amplifier is acquiring, "
+            f"no packet came for {TIMEOUT_S:g} s; check that the amplifier is acquiring, "
             "and where it sends"
         )
     if report["lost"]:
@@ -61,7 +61,7 @@ def capture(
 
 def _wait(poll: Poll, progress: Callable[[float], None] | None) -> dict[str, Any]:
     packets, heard = 0, time.monotonic()
-    while not (report := poll(time.monotonic() > heard + PATIENCE_S))["done"]:
+    while not (report := poll(time.monotonic() > heard + TIMEOUT_S))["done"]:
         if report["packets"] != packets:
             packets, heard = report["packets"], time.monotonic()
         if progress:

@@ -13,9 +13,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import IO, Any
 
+from spikematch.config.text import write_atomically
 from spikematch.engine.events import Event, Match, Notice, Pulse, Refusal
 from spikematch.errors import SpikematchError
-from spikematch.text import write_atomically
 
 VERSION = 1
 TABLES: dict[Any, str] = {

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from spikematch.engine.events import Event, Notice
 from spikematch.engine.rules import GuardRules
 from spikematch.errors import warn
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.runs.worker import Worker
 from spikematch.tracking.update import Step
 from spikematch.units import EarlySite, UnitSet, load_units
@@ -41,7 +41,7 @@ class Follower:
     def observe(self, events: list[Event]) -> None:
         self._worker.offer(lambda: self._tracker.observe(events))
 
-    def __call__(self, packets: Packets) -> None:
+    def __call__(self, packets: RawPackets) -> None:
         samples = len(packets)
         if not self._worker.offer(partial(self._take, packets, self._results), packets.nbytes):
             self._worker.offer(lambda: self._tracker.skip(samples))
@@ -62,7 +62,7 @@ class Follower:
         self._worker.close(drop=True)
         self._worker.join()
 
-    def _take(self, packets: Packets, results: deque[Step | Notice]) -> None:
+    def _take(self, packets: RawPackets, results: deque[Step | Notice]) -> None:
         for result in self._tracker.take(packets):
             results.append(result)
 

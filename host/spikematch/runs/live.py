@@ -16,14 +16,14 @@ from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.home import no_lines_path
 from spikematch.platforms import open_platform
-from spikematch.runs import chapter
+from spikematch.runs import sub_run
 from spikematch.runs.folder import RAW
 from spikematch.runs.following import Follower
-from spikematch.runs.journal import Journal, Units, check_stream
 from spikematch.runs.reassignment import changed_names, find_reassignment, listed
+from spikematch.runs.run_log import RunLog, Units, check_stream
 from spikematch.runs.settings import Settings, to_options
 from spikematch.runs.taps import Subscriber, Taps
-from spikematch.runs.window import Window
+from spikematch.runs.view import View
 from spikematch.units.fitness import Doubts, describe_doubts
 
 STEP_S = 0.05
@@ -57,8 +57,8 @@ class Run:
         self._unseen: list[Event] = []
         self._taps = Taps()
         self._follower: Follower | None = None
-        self._window = Window(self._taps)
-        self._chapter: chapter.Chapter | None = None
+        self._window = View(self._taps)
+        self._chapter: sub_run.Chapter | None = None
         self.experiment: dict[str, Any] = {}
         """What an experiment that sets the routes will do, for whoever is asked to arm it."""
         self.experiment_lines: list[int] = []
@@ -87,9 +87,9 @@ class Run:
                 "the heartbeat comes every 50ms; give a --host-timeout of 200ms up"
             )
         with ExitStack() as stack:
-            self._journal = Journal(self._out, settings, live=True)
-            stack.callback(self._journal.folder.discard)
-            self._journal.folder.reserve_room()
+            self._run_log = RunLog(self._out, settings, live=True)
+            stack.callback(self._run_log.folder.discard)
+            self._run_log.folder.reserve_room()
             # Before the units are read, so that an upload made meanwhile waits for this run.
             self._server = self._open_server() if self._controlled else None
             if self._server:
@@ -100,11 +100,11 @@ class Run:
             if self._arm_at_start and not self._stopping:
                 self.arm()
             self.granted = self._platform.start(settings.live)
-            self._journal.facts |= {"ttl": settings.live.ttl, "granted": asdict(self.granted)}
+            self._run_log.facts |= {"ttl": settings.live.ttl, "granted": asdict(self.granted)}
             self._note_taps()
-            self._journal.begin(self._platform.status())
+            self._run_log.begin(self._platform.status())
             stack.pop_all()
-        self.folder = self._journal.folder.path
+        self.folder = self._run_log.folder.path
         self._begin()
         return self
 
@@ -113,14 +113,14 @@ class Run:
         settings = self.settings
         if self._units is None and settings.triggers.units is None and no_lines_path().exists():
             named = replace(settings.triggers, units=list(settings.triggers.lines))
-            settings = self.settings = self._journal.settings = replace(settings, triggers=named)
+            settings = self.settings = self._run_log.settings = replace(settings, triggers=named)
             warn("the units are a new sorting, so only those of --unit, --line or the page trigger")
         self._platform = open_platform(settings.platform, settings.rules, settings.device)
         stack.callback(self._platform.close)
-        units, self._plan = self._journal.prepare(self._platform, self._units)
+        units, self._plan = self._run_log.prepare(self._platform, self._units)
         self._taps.connect(self._platform)
         if settings.record:
-            self._taps.record(self._journal.folder.claim(RAW), None)
+            self._taps.record(self._run_log.folder.claim(RAW), None)
         if settings.track:
             self._follower = Follower(units, settings.rules)
             stack.callback(self._follower.close)
@@ -134,7 +134,7 @@ class Run:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with ExitStack() as stack:
-            stack.callback(self._journal.folder.close)
+            stack.callback(self._run_log.folder.close)
             if self._server:
                 stack.callback(self._server.close)
             stack.callback(self._taps.close)
@@ -147,7 +147,7 @@ class Run:
                 self._platform.close()
             failed = kind is not None and issubclass(kind, Exception)
             ended = "error" if failed else "duration" if self._remaining_s() <= 0 else "stopped"
-            self._journal.end(ended)
+            self._run_log.end(ended)
             stack.callback(self._conclude)
             self._finish()
 
@@ -156,7 +156,7 @@ class Run:
         self._taps.close()
         self._note_taps()
         with self._logging():
-            self._journal.write_summary(self._platform.status())
+            self._run_log.write_summary(self._platform.status())
 
     @property
     def over(self) -> bool:
@@ -166,14 +166,14 @@ class Run:
     def step(self, timeout_s: float = STEP_S) -> list[Event]:
         """Answer the control socket for up to this long. Logs and returns the new events."""
         if hosted := self._chapter:
-            timeout_s, status = min(timeout_s, chapter.STEP_S), self.status()
+            timeout_s, status = min(timeout_s, sub_run.STEP_S), self.status()
         self._pause(max(0.0, min(timeout_s, self._remaining_s())))
         self._collect()
         self._note_taps()
         self._follow()
-        if self._journal.summary_is_due:
+        if self._run_log.summary_is_due:
             with self._logging():
-                self._journal.write_summary(self._platform.status())
+                self._run_log.write_summary(self._platform.status())
                 if self._chapter:
                     self._chapter.write_summary(self._platform.status())
         if hosted and hosted is self._chapter:
@@ -204,7 +204,7 @@ class Run:
 
     def arm(self) -> None:
         """Clear a latched fault and allow pulses."""
-        if log_error := self._journal.facts["log_error"]:
+        if log_error := self._run_log.facts["log_error"]:
             raise SpikematchError(f"not armed, since {log_error}; make room and start a new run")
         if self._control_loss:
             raise SpikematchError(f"not armed, since {self._control_loss}; start a new run")
@@ -236,7 +236,7 @@ class Run:
     def set_routes(self, routes: Mapping[str, Route]) -> None:
         """Choose what triggers from now on. Uploads are then refused: a name must keep its cell."""
         self._platform.set_routes(routes)
-        self._journal.routes = dict(routes)
+        self._run_log.routes = dict(routes)
 
     def check_lendable(self) -> None:
         self._check_free()
@@ -244,28 +244,28 @@ class Run:
             raise SpikematchError("the store's queries would pulse meanwhile; run without them")
 
     def open_chapter(
-        self, path: Path, units_text: str, follow: chapter.Follow, end: chapter.End
+        self, path: Path, units_text: str, follow: sub_run.Follow, end: sub_run.End
     ) -> None:
         """Disarm, and lend the lines to an experiment, whose events also go into this folder."""
         self.check_lendable()
         self.disarm()
-        journal = self._journal.branch(path, units_text)
+        run_log = self._run_log.branch(path, units_text)
         self._collect()
         status = self.status()
         self._log([Notice(status.timestamp_us, "lines", f"lent to {path.name}")])
-        self._chapter = chapter.Chapter(journal, status, follow, end)
-        self._chapter.record([*self._journal.open_blank.notices(status.timestamp_us)])
+        self._chapter = sub_run.Chapter(run_log, status, follow, end)
+        self._chapter.record([*self._run_log.open_blank.notices(status.timestamp_us)])
         self.set_routes({})
 
     def close_chapter(self) -> None:
         """Disarm, and give the units their lines back."""
         self.disarm()
         self._collect()
-        hosted, self._chapter, self._journal.routes = self._chapter, None, None
+        hosted, self._chapter, self._run_log.routes = self._chapter, None, None
         self._platform.set_routes(self.settings.triggers.routes(self._plan.unit_names))
         if hosted:
-            with closing(hosted.journal.folder), self._logging():
-                hosted.journal.end("stopped")
+            with closing(hosted.run_log.folder), self._logging():
+                hosted.run_log.end("stopped")
                 hosted.write_summary(self.status())
 
     def stimulate(self, route: Route) -> None:
@@ -278,9 +278,9 @@ class Run:
 
     def limits(self) -> Limits:
         """Of each line in use."""
-        routes = self._own_routes() if self._journal.routes is None else self._journal.routes
+        routes = self._own_routes() if self._run_log.routes is None else self._run_log.routes
         lines = [line for route in routes.values() for line in route.lines]
-        lent = self.experiment_lines if self._journal.routes is not None else []
+        lent = self.experiment_lines if self._run_log.routes is not None else []
         outputs = dict.fromkeys(lines + lent, self.settings.live.ttl or "")
         return self._with_doubts(describe_limits(self.settings.rules, lines + lent, outputs))
 
@@ -291,14 +291,14 @@ class Run:
 
     def not_fit(self) -> Doubts:
         """The units that can cause a pulse, and were marked not fit to trigger on."""
-        names = set(self._triggering()) if self._journal.doubts else ()
-        return {name: own for name, own in self._journal.doubts.items() if name in names}
+        names = set(self._triggering()) if self._run_log.doubts else ()
+        return {name: own for name, own in self._run_log.doubts.items() if name in names}
 
     def _triggering(self) -> Collection[str]:
-        if self._journal.routes is None:
+        if self._run_log.routes is None:
             return self._own_routes()
         screened = self.experiment and (self.experiment.get("unit") or self._plan.unit_names)
-        return [*self._journal.routes, *screened]
+        return [*self._run_log.routes, *screened]
 
     def _with_doubts(self, limits: Limits) -> Limits:
         return Limits(limits.lines, limits.warnings + describe_doubts(self.not_fit()))
@@ -306,19 +306,19 @@ class Run:
     @property
     def facts(self) -> dict[str, Any]:
         """The start of the summary, to which an experiment may add."""
-        return self._journal.facts
+        return self._run_log.facts
 
     def discard(self) -> None:
         """Remove the folder of a run that has ended, since its experiment could not start."""
-        self._journal.folder.discard()
+        self._run_log.folder.discard()
 
     def status(self) -> Status:
         return self._platform.status()
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` would hold now. It still works after the run."""
-        self._journal.facts["not_fit"] = self.not_fit()
-        return self._journal.summary(self._platform.status())
+        self._run_log.facts["not_fit"] = self.not_fit()
+        return self._run_log.summary(self._platform.status())
 
     def _pause(self, timeout_s: float) -> None:
         if self._server:
@@ -327,11 +327,11 @@ class Run:
             time.sleep(timeout_s)
 
     def _remaining_s(self) -> float:
-        return (self.settings.duration_us / 1e6 or float("inf")) - self._journal.elapsed_s
+        return (self.settings.duration_us / 1e6 or float("inf")) - self._run_log.elapsed_s
 
     def _open_server(self) -> Server | None:
         try:
-            folder = str(self._journal.folder.path)
+            folder = str(self._run_log.folder.path)
             return Server(self.commands, folder=folder, on_loss=self.lose_control)
         except (SpikematchError, OSError) as error:
             warn(
@@ -360,15 +360,15 @@ class Run:
             self._follower.observe(events)
         self._window.observe(events)
         with self._logging():
-            self._journal.record(events)
-            if self._chapter and not self._journal.facts["log_error"]:
+            self._run_log.record(events)
+            if self._chapter and not self._run_log.facts["log_error"]:
                 self._chapter.record(events)
 
     def _note_taps(self) -> None:
-        file = self._journal.folder.path / RAW
+        file = self._run_log.folder.path / RAW
         record = self._taps.recorder(file).report() if self.settings.record else None
-        self._journal.facts |= {"record": record, "tap_lost": self._platform.tap_lost}
-        self._journal.facts["not_fit"] = self.not_fit()
+        self._run_log.facts |= {"record": record, "tap_lost": self._platform.tap_lost}
+        self._run_log.facts["not_fit"] = self.not_fit()
         for trouble in self._taps.news(record):
             self._log([Notice(self._platform.status().timestamp_us, "record", trouble)])
 
@@ -377,8 +377,8 @@ class Run:
             if isinstance(result, Notice):
                 warn(result.detail)
                 self._log([result])
-            elif not self._journal.facts["log_error"]:
-                self._log(self._journal.track(self._platform, result.plan, result.update))
+            elif not self._run_log.facts["log_error"]:
+                self._log(self._run_log.track(self._platform, result.plan, result.update))
 
     @contextmanager
     def _logging(self) -> Iterator[None]:
@@ -386,10 +386,10 @@ class Run:
         try:
             yield
         except OSError as error:
-            if not self._journal.facts["log_error"]:
+            if not self._run_log.facts["log_error"]:
                 log_error = f"{self.folder} cannot be written ({error.strerror})"
-                self._journal.facts["log_error"] = log_error
-                if not self._journal.facts["ended"]:
+                self._run_log.facts["log_error"] = log_error
+                if not self._run_log.facts["ended"]:
                     self.disarm()
                 self._close_log()
                 warn(f"disarmed, since {log_error}; nothing more is logged")
@@ -398,9 +398,9 @@ class Run:
         """The engine went on pulsing until it was disarmed, and those pulses belong in the log."""
         last = self._platform.poll()
         self._log(last)
-        self._journal.folder.salvage(last)
+        self._run_log.folder.salvage(last)
         with suppress(OSError):
-            self._journal.write_summary(self._platform.status())
+            self._run_log.write_summary(self._platform.status())
 
     def _look(self, request: Request) -> dict[str, Any]:
         if not self.can_subscribe:
@@ -410,12 +410,12 @@ class Run:
 
     def _tell_setup(self, _: Request) -> dict[str, Any]:
         """What arming would allow."""
-        lent = self._journal.routes is not None
+        lent = self._run_log.routes is not None
         routes = {} if lent else self._own_routes()
         return {
             "units": list(self._plan.unit_names),
             "routes": {name: route.lines for name, route in routes.items()},
-            "doubts": self._journal.doubts,
+            "doubts": self._run_log.doubts,
             "lent": lent,
             "disarms": self._disarms,
             "experiment": self.experiment if lent else {},
@@ -430,9 +430,9 @@ class Run:
         return {**usual, **self._platform.further_routes}
 
     def _tell_units(self, _: Request) -> dict[str, Any]:
-        if not self._journal.uploads:
+        if not self._run_log.uploads:
             raise SpikematchError("this graph has no units")
-        return {"attachments": [(self.folder / self._journal.uploads[-1]["file"]).read_bytes()]}
+        return {"attachments": [(self.folder / self._run_log.uploads[-1]["file"]).read_bytes()]}
 
     def _take_lines(self, request: Request) -> dict[str, Any]:
         """The other units keep theirs."""
@@ -452,11 +452,11 @@ class Run:
     def _rerouting(self, lines: object) -> Iterator[None]:
         """If the block fails, the old lines stay."""
         old = self.settings
-        self.settings = self._journal.settings = replace(old, triggers=old.triggers.only(lines))
+        self.settings = self._run_log.settings = replace(old, triggers=old.triggers.only(lines))
         try:
             yield
         except BaseException:
-            self.settings = self._journal.settings = old
+            self.settings = self._run_log.settings = old
             raise
         chosen = json.dumps(self.settings.triggers.lines, ensure_ascii=False)
         self._collect()
@@ -467,7 +467,7 @@ class Run:
             raise SpikematchError("the run was armed meanwhile, so nothing has changed")
 
     def _check_free(self) -> None:
-        if self._journal.routes is not None:
+        if self._run_log.routes is not None:
             raise SpikematchError("an experiment is using the units; end it first")
 
     def _take_upload(self, request: Request) -> dict[str, Any]:
@@ -483,7 +483,7 @@ class Run:
         except (ValueError, KeyError, TypeError):
             raise SpikematchError("the engine cannot read this upload; restart the run") from None
         old, was_armed, warnings = self.settings.triggers, self.status().armed, []
-        in_force, known = [str(self.folder), len(self._journal.uploads)], set(self._plan.unit_names)
+        in_force, known = [str(self.folder), len(self._run_log.uploads)], set(self._plan.unit_names)
         changed = [name for name in changed_names(comparison, in_force, names) if name in known]
         try:
             with nullcontext() if lines is None else self._rerouting(lines):
@@ -496,7 +496,7 @@ class Run:
         except (SpikematchError, OSError) as error:
             now = ", and is now disarmed" if was_armed and not self.status().armed else ""
             raise SpikematchError(f"the running engine keeps its old units{now}: {error}") from None
-        self._journal.doubts = doubts
+        self._run_log.doubts = doubts
         for text in (reassigned := moved.warnings(was_armed)):
             self._log([Notice(self.status().timestamp_us, "identity", text)])
         if moved.chosen and was_armed:
@@ -513,9 +513,9 @@ class Run:
     def _swap(self, plan: Plan, units_file: bytes) -> list[str]:
         routes = self.settings.triggers.routes(plan.unit_names)
         self._collect()
-        self._log(self._journal.upload(self._platform, plan, units_file))
+        self._log(self._run_log.upload(self._platform, plan, units_file))
         if self._follower:
-            self._follower.restart(self.folder / self._journal.uploads[-1]["file"])
+            self._follower.restart(self.folder / self._run_log.uploads[-1]["file"])
         newcomers = sorted(routes.keys() - set(self._plan.unit_names))
         self._plan = plan
         if self.status().armed and newcomers:

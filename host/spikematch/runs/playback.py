@@ -14,12 +14,12 @@ from spikematch.engine.events import Event, Match, Notice
 from spikematch.engine.plan import ARITHMETIC
 from spikematch.errors import warn
 from spikematch.neuralynx import RawFile, packet_timestamps
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.platforms import Platform, open_platform
 from spikematch.runs import folder
 from spikematch.runs.following import start_tracker
 from spikematch.runs.history import RESTART_US, Cue, History
-from spikematch.runs.journal import Journal, Units, check_stream
+from spikematch.runs.run_log import RunLog, Units, check_stream
 from spikematch.runs.settings import Settings
 from spikematch.runs.taps import Subscriber
 from spikematch.tracking.update import Update
@@ -84,27 +84,27 @@ class Playback:
         raw = RawFile(recording)
         with closing(self._open_platform()) as platform:
             self.platform = platform
-            journal = self.journal = Journal(
+            run_log = self.run_log = RunLog(
                 out, self.settings, live=False, arithmetic=self.arithmetic
             )
             with ExitStack() as failed_start:
-                failed_start.callback(journal.folder.discard)
-                first_units, plan = journal.prepare(platform, units)
+                failed_start.callback(run_log.folder.discard)
+                first_units, plan = run_log.prepare(platform, units)
                 check_stream(plan, str(recording), raw.channels, raw.rate_hz)
                 tracks = self.settings.track and not self.history
                 self.tracker = start_tracker(first_units, self.settings.rules) if tracks else None
                 platform.arm()
-                journal.facts["recording"] = str(recording.absolute())
-                journal.begin(platform.status())
+                run_log.facts["recording"] = str(recording.absolute())
+                run_log.begin(platform.status())
                 failed_start.pop_all()
-            with closing(journal.folder):
+            with closing(run_log.folder):
                 self._play_to_the_end(raw, progress)
             if platform.status().fault:
                 warn(
                     "the guard latched a fault, as it would have live, so pulses.csv ends there; "
                     "to replay through a pause, lengthen --stream-timeout"
                 )
-            return journal.summary(platform.status())
+            return run_log.summary(platform.status())
 
     def _open_platform(self) -> Platform:
         rules = self.settings.rules
@@ -114,7 +114,7 @@ class Playback:
         return open_platform(self.settings.platform, rules, self.settings.device)
 
     def _play_to_the_end(self, raw: RawFile, progress: Progress | None) -> None:
-        journal, ended = self.journal, "error"
+        run_log, ended = self.run_log, "error"
         try:
             cues = self.history.cues() if self.history else iter(())
             for part in interleave(raw.blocks(progress), cues):
@@ -122,8 +122,8 @@ class Playback:
                     self._obey(part)
                 else:
                     self._feed(part)
-                if journal.summary_is_due:
-                    journal.write_summary(self.platform.status())
+                if run_log.summary_is_due:
+                    run_log.write_summary(self.platform.status())
             ended = "recording"
             if self.history:
                 self._compare(self.history)
@@ -131,14 +131,14 @@ class Playback:
             ended = "stopped"
             raise
         except OSError as error:
-            error.filename = error.filename or str(journal.folder.path)
+            error.filename = error.filename or str(run_log.folder.path)
             raise
         finally:
-            journal.facts["damage"] = asdict(raw.damage)
-            journal.end(ended)
-            journal.write_summary(self.platform.status())
+            run_log.facts["damage"] = asdict(raw.damage)
+            run_log.end(ended)
+            run_log.write_summary(self.platform.status())
 
-    def _feed(self, packets: Packets) -> None:
+    def _feed(self, packets: RawPackets) -> None:
         events = self.platform.feed(packets)
         self._log(events)
         packets.flags.writeable = False
@@ -151,7 +151,7 @@ class Playback:
                     warn(result.detail)
                     self._log([result])
                 else:
-                    self._log(self.journal.track(self.platform, result.plan, result.update))
+                    self._log(self.run_log.track(self.platform, result.plan, result.update))
 
     def _obey(self, cue: Cue) -> None:
         if cue.swap is None:
@@ -159,21 +159,21 @@ class Playback:
             return
         plan, cause = compile_plan(cue.swap.units, self.arithmetic), cue.swap.cause
         if isinstance(cause, Update):
-            self._log(self.journal.track(self.platform, plan, cause))
+            self._log(self.run_log.track(self.platform, plan, cause))
         else:
-            self._log(self.journal.upload(self.platform, plan, cause.read_bytes()))
+            self._log(self.run_log.upload(self.platform, plan, cause.read_bytes()))
 
     def _log(self, events: list[Event]) -> None:
-        self.journal.record(events)
+        self.run_log.record(events)
         if self.observe:
             self.observe(events)
 
     def _compare(self, history: History) -> None:
         theirs, ours = (
-            path / folder.TABLES[Match] for path in (history.path, self.journal.folder.path)
+            path / folder.TABLES[Match] for path in (history.path, self.run_log.folder.path)
         )
         same = theirs.is_file() and filecmp.cmp(theirs, ours, shallow=False)
-        self.journal.facts["repeats"] = {"folder": str(history.path.absolute()), "same": same}
+        self.run_log.facts["repeats"] = {"folder": str(history.path.absolute()), "same": same}
         if not same:
             warn(
                 f"the matches are not those of {theirs}; the recording does not hold just the "
@@ -181,7 +181,7 @@ class Playback:
             )
 
 
-def interleave(blocks: Iterable[Packets], cues: Iterator[Cue]) -> Iterator[Packets | Cue]:
+def interleave(blocks: Iterable[RawPackets], cues: Iterator[Cue]) -> Iterator[RawPackets | Cue]:
     """Cut the blocks where the cues fall. Cues past the last packet come at the end."""
     cue = next(cues, None)
     restarts, last_us = 0, None

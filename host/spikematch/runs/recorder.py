@@ -11,7 +11,7 @@ import numpy as np
 
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import RawWriter, packet_counts, packet_timestamps
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.neuralynx.raw import RATE_PACKETS, measure_rate
 from spikematch.runs.worker import Worker
 
@@ -37,13 +37,13 @@ class Recorder:
         self._files = ExitStack()
         self._descriptor = self._files.enter_context(path.open("xb")).fileno()
         self._writer: RawWriter | None = None
-        self._opening: list[Packets] = []
+        self._opening: list[RawPackets] = []
         self._taken = self._written = self._lost = self._unsynced_bytes = 0
         self._error: str | None = None
         self.closed = False
         self._worker = Worker("recorder", BACKLOG_BYTES)
 
-    def __call__(self, packets: Packets) -> None:
+    def __call__(self, packets: RawPackets) -> None:
         if self.closed:
             return
         if self._rate_hz is None:
@@ -82,7 +82,7 @@ class Recorder:
         for packets in opening if self._rate_hz else ():
             self._pass(packets)
 
-    def _pass(self, packets: Packets) -> None:
+    def _pass(self, packets: RawPackets) -> None:
         assert self._rate_hz
         wanted = None if self._most_us is None else round(self._most_us * self._rate_hz / 1e6)
         if wanted is not None:
@@ -95,7 +95,7 @@ class Recorder:
 
     # The rest runs on the worker.
 
-    def _write(self, packets: Packets) -> None:
+    def _write(self, packets: RawPackets) -> None:
         if self._error:
             return
         try:
@@ -105,7 +105,7 @@ class Recorder:
         except SpikematchError as error:
             self._error = str(error)
 
-    def _append(self, packets: Packets) -> None:
+    def _append(self, packets: RawPackets) -> None:
         assert self._rate_hz
         if self._writer is None:
             writer = RawWriter(self.path, packet_counts(packets).shape[1], self._rate_hz)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from spikematch.config.quantities import format_address, format_duration, parse_duration
+from spikematch.config.text import suggest
 from spikematch.engine.rules import BlankingRules, GuardRules, LineRules, Route
 from spikematch.errors import SpikematchError
 from spikematch.platforms.base import LiveOptions
-from spikematch.quantities import format_address, format_duration, parse_duration
-from spikematch.text import suggest
 
 TTL_BITS = 32
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from spikematch.control.server import Request
 from spikematch.errors import SpikematchError, warn
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.platforms.base import Platform
 from spikematch.runs.recorder import Recorder
 
 LONGEST_ASKED_US = 3_600_000_000
 
-Subscriber = Callable[[Packets], None]
+Subscriber = Callable[[RawPackets], None]
 """Is shown packets × words, in order. It may keep them, but not change them."""
 
 
@@ -65,7 +65,7 @@ class Taps:
             recorder.close()
         return recorder.report()
 
-    def deliver(self, blocks: list[Packets]) -> None:
+    def deliver(self, blocks: list[RawPackets]) -> None:
         for packets in blocks:
             packets.flags.writeable = False
             for subscriber in list(self._subscribers):

@@ -7,19 +7,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from spikematch.config.quantities import format_address, format_duration
 from spikematch.engine.events import Event, Notice, Status
 from spikematch.engine.plan import Plan
 from spikematch.engine.rates import rate_suits
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
-from spikematch.neuralynx.packets import Packets
-from spikematch.quantities import format_address, format_duration
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.runs import Run, Settings, folder
-from spikematch.runs.journal import Units
+from spikematch.runs.run_log import Units
 from spikematch.store.bits import words_for
 from spikematch.store.box_options import StoreOptions
+from spikematch.store.client import StoreClient
 from spikematch.store.clocks import AmplifierClock, HostClock
-from spikematch.store.courier import Courier
 from spikematch.store.coverage import Coverage
 from spikematch.store.protocol import read_key
 from spikematch.store.query_file import load_queries
@@ -30,7 +30,7 @@ from spikematch.units import load_units
 
 PASS_S = 0.001
 """Between looks at the engine. Any box's query may be waiting for this one's bins."""
-QUERY_PATIENCE_S = 5.0
+QUERY_TIMEOUT_S = 5.0
 
 
 class Box(Run):
@@ -57,7 +57,7 @@ class Box(Run):
         self._key = read_key(store.key_file) if store.key_file else None
         self._reflex = Reflex(queries, store, self._key)
         self._names: set[str] = set()
-        self._blocks: list[Packets] = []
+        self._blocks: list[RawPackets] = []
         self._losses = 0
         self._said: set[str] = set()
 
@@ -74,21 +74,21 @@ class Box(Run):
 
     def _open(self, stack: ExitStack) -> None:
         store = self.store
-        self._journal.more_options = store.for_settings()
+        self._run_log.more_options = store.for_settings()
         super()._open(stack)
         self._platform.further_routes = self._reflex.routes
         self.subscribe(self._blocks.append)
-        units = load_units(self._journal.folder.path / folder.UNITS)
+        units = load_units(self._run_log.folder.path / folder.UNITS)
         self._names = self._with_room_for(units.names)
         clock = HostClock() if store.clock == "host" else AmplifierClock(store.shift_us)
         self._coverage = Coverage(units, clock)
-        self._courier = Courier(store, self._key)
-        self._signals = Signals(units, store, self._courier)
+        self._client = StoreClient(store, self._key)
+        self._signals = Signals(units, store, self._client)
         stack.callback(self._hang_up)
-        self._journal.extras = lambda _: {"store": self._report()}
+        self._run_log.extras = lambda _: {"store": self._report()}
 
     def _begin(self) -> None:
-        self._courier.start(self._plan.unit_names)
+        self._client.start(self._plan.unit_names)
         self._reflex.start()
 
     def _finish(self) -> None:
@@ -101,7 +101,7 @@ class Box(Run):
     def _hang_up(self) -> None:
         self._reflex.close()
         self._signals.close()
-        self._courier.close()
+        self._client.close()
 
     def _pause(self, timeout_s: float) -> None:
         until_s = time.monotonic() + timeout_s
@@ -120,7 +120,7 @@ class Box(Run):
             status = self.status()
             self._log(self._platform.poll())
             refusals = self._reflex.react(self._platform, status, self._coverage.clock.offset_us)
-            self._journal.refused_by_host += len(refusals)
+            self._run_log.refused_by_host += len(refusals)
             self._log(list(refusals))
 
     def _collect(self) -> None:
@@ -134,7 +134,7 @@ class Box(Run):
         spans, stretches = self._coverage.advance(self._blocks, wall_us)
         self._blocks.clear()
         for span in spans:
-            self._courier.send(span)
+            self._client.send(span)
         for stretch in stretches:
             self._signals.take(stretch)
         if (
@@ -159,14 +159,14 @@ class Box(Run):
         names = self._with_room_for(plan.unit_names)
         warnings = super()._swap(plan, units_file)
         self._names = names
-        self._courier.name(plan.unit_names)
-        units = load_units(self.folder / self._journal.uploads[-1]["file"])
+        self._client.name(plan.unit_names)
+        units = load_units(self.folder / self._run_log.uploads[-1]["file"])
         self._coverage.expect(units)
         self._signals.expect(units)
         return warnings
 
     def _with_room_for(self, names: Sequence[str]) -> set[str]:
-        known = self._courier.known if self._names else []
+        known = self._client.known if self._names else []
         wanted = {*self._names, *known, *(check_name(name, "neuron") for name in names)}
         if len(wanted) > (room := 32 * words_for(self.store.neurons)):
             raise SpikematchError(
@@ -181,7 +181,7 @@ class Box(Run):
             "name": self.store.name,
             "clock": self.store.clock,
             "offset_us": self._coverage.clock.offset_us,
-            **self._courier.report(),
+            **self._client.report(),
             "signal_packets_skipped": self._signals.skipped,
             "hits": dict(self._reflex.hits),
             "queries_waiting": self._reflex.waiting,
@@ -199,7 +199,7 @@ class Box(Run):
             self._say("signals", f"the LFP and waveforms have stopped, since {error}")
         if 0 < channels <= (highest := max(self.store.lfp, default=0)):
             self._say("lfp", f"no LFP is sent, since the stream has no channel {highest}")
-        if self._journal.elapsed_s > QUERY_PATIENCE_S and not self._journal.facts["ended"]:
+        if self._run_log.elapsed_s > QUERY_TIMEOUT_S and not self._run_log.facts["ended"]:
             for query, reason in report["queries_waiting"].items():
                 self._say(f"query {query}", f"the query {query} is not in force: {reason}")
 

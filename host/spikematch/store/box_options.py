@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from spikematch.config.quantities import format_address, format_duration
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.packets import MAX_CHANNELS
-from spikematch.quantities import format_address, format_duration
 from spikematch.store.bits import words_for
 from spikematch.store.protocol import Address
 from spikematch.store.roster import System
 
 CLOCKS = "amplifier", "host"
-MOST_LATENESS_US, LEAST_SNAPSHOT_US = 1_000_000, 100_000
+MAX_LATENESS_US, MIN_SNAPSHOT_US = 1_000_000, 100_000
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ class StoreOptions:
             raise SpikematchError("a shift counts from 0 up, and goes with the amplifier's clock")
         if not all(0 <= channel < MAX_CHANNELS for channel in self.lfp):
             raise SpikematchError(f"give LFP channels from 0 to {MAX_CHANNELS - 1}")
-        if self.waveforms_us and self.waveforms_us < LEAST_SNAPSHOT_US:
+        if self.waveforms_us and self.waveforms_us < MIN_SNAPSHOT_US:
             raise SpikematchError("give at least 100ms between waveforms, or 0 for none")
-        if not 0 < self.max_lateness_us <= MOST_LATENESS_US:
+        if not 0 < self.max_lateness_us <= MAX_LATENESS_US:
             raise SpikematchError("give a hit from 1us to 1s to be late by")
 
     def for_settings(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import math
 
 MINUTE_US = 60_000_000
 FIRST_WINDOW_US, WINDOW_US = 100_000, 1_000_000
-MOST_SLEW_US, LEAST_STEP_US = 500, 100_000
+MAX_SLEW_US, MIN_STEP_US = 500, 100_000
 
 
 class AmplifierClock:
@@ -34,10 +34,10 @@ class HostClock:
         if timestamp_us - self._opened_us < window_us:
             return
         least_us, self._least_us, self._opened_us = int(self._least_us), math.inf, timestamp_us
-        if self.offset_us is None or abs(least_us - self.offset_us) >= LEAST_STEP_US:
+        if self.offset_us is None or abs(least_us - self.offset_us) >= MIN_STEP_US:
             self.offset_us = least_us
         else:
-            self.offset_us += max(-MOST_SLEW_US, min(least_us - self.offset_us, MOST_SLEW_US))
+            self.offset_us += max(-MAX_SLEW_US, min(least_us - self.offset_us, MAX_SLEW_US))
 
     def restart(self, last_us: int, first_us: int) -> None:
         self.offset_us = None

@@ -10,9 +10,9 @@ import numpy as np
 
 from spikematch.engine.events import Event, Match, Notice
 from spikematch.engine.native import lib
-from spikematch.neuralynx.packets import Packets, packet_timestamps
+from spikematch.neuralynx.packets import RawPackets, packet_timestamps
 from spikematch.runs.history import RESTART_US
-from spikematch.store.clocks import MOST_SLEW_US, AmplifierClock, HostClock
+from spikematch.store.clocks import MAX_SLEW_US, AmplifierClock, HostClock
 from spikematch.units import EnvelopeSite, UnitSet
 from spikematch.units.unit import BAND_SAMPLES
 
@@ -28,7 +28,7 @@ class Span(NamedTuple):
 class Stretch(NamedTuple):
     """Packets with none missing, and the matches that they decided."""
 
-    packets: Packets
+    packets: RawPackets
     matches: list[Match]
     follows: bool
     """On from the last."""
@@ -72,7 +72,7 @@ class Coverage:
         """Events or packets were lost. That can touch this `advance` and the next."""
         self._doubts = 2
 
-    def advance(self, blocks: list[Packets], wall_us: int) -> tuple[list[Span], list[Stretch]]:
+    def advance(self, blocks: list[RawPackets], wall_us: int) -> tuple[list[Span], list[Stretch]]:
         """Every event of these packets must have been observed."""
         fresh, self._matches = self._matches, []
         waiting = deque(self._ahead + fresh)
@@ -111,7 +111,7 @@ class Coverage:
                 if hole[1] == math.inf:
                     hole[1] = time_us + self._reach_us
 
-    def _unbroken(self, blocks: list[Packets]) -> Iterator[tuple[Packets, list[int]]]:
+    def _unbroken(self, blocks: list[RawPackets]) -> Iterator[tuple[RawPackets, list[int]]]:
         for packets in blocks:
             times_us = packet_timestamps(packets)
             cuts = 1 + np.flatnonzero(~self._is_next(np.diff(times_us)))
@@ -152,7 +152,7 @@ class Coverage:
 
     def _span(self, stop_us: int, offset_us: int) -> Span:
         from_us = self._whole_us + offset_us
-        if not self._skipped and abs(from_us - self._given_us) <= 2 * MOST_SLEW_US:
+        if not self._skipped and abs(from_us - self._given_us) <= 2 * MAX_SLEW_US:
             from_us = self._given_us  # a slewed clock leaves no gap
         spikes = [
             (max(each.peak_us + offset_us, from_us), each.unit)

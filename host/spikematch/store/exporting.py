@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from spikematch.drafts import drafting
+from spikematch.config.drafts import drafting
+from spikematch.config.text import as_cell
 from spikematch.engine.bits import count
 from spikematch.errors import SpikematchError
 from spikematch.store.excerpt import Excerpt
 from spikematch.store.nwb import write_nwb
 from spikematch.store.reader import Store
-from spikematch.text import as_cell
 
-NPZ_VERSION, MOST_NPZ_NEURONS = 1, 4_000_000
+NPZ_VERSION, MAX_NPZ_NEURONS = 1, 4_000_000
 
 
 def export_store(
@@ -60,9 +60,9 @@ def _write_npz(excerpt: Excerpt, path: Path, metadata: Mapping[str, Any]) -> int
     for _, rows in excerpt.pieces():
         spikes += count(rows)
         active |= np.bitwise_or.reduce(rows)
-        if 12 * spikes > room or count(active[None]) > MOST_NPZ_NEURONS:
+        if 12 * spikes > room or count(active[None]) > MAX_NPZ_NEURONS:
             raise SpikematchError(
-                f"an NPZ file takes {MOST_NPZ_NEURONS:,} neurons, and this disk {room // 12:,} "
+                f"an NPZ file takes {MAX_NPZ_NEURONS:,} neurons, and this disk {room // 12:,} "
                 "spikes; choose fewer with --neuron, --start and --end"
             )
     neurons, observed = excerpt.neurons(active), excerpt.observed_us()

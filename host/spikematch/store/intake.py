@@ -13,7 +13,7 @@ from spikematch.store.roster import System
 from spikematch.store.writer import StoreWriter
 
 RING_FRAMES = 4
-MOST_CHORES, MOST_CHORE_BYTES = 10_000, 16 << 20
+MAX_CHORES, MAX_CHORE_BYTES = 10_000, 16 << 20
 
 
 @dataclass
@@ -27,7 +27,7 @@ class _Span:
 class Intake:
     """A ring, so that memory is flat, and many small messages become one write.
 
-    One connection fills it, and waits when the disk is behind. The keeper's thread empties it.
+    One connection fills it, and waits when the disk is behind. The aligner's thread empties it.
     """
 
     def __init__(self, system: System, hurry: Callable[[], None]) -> None:
@@ -66,7 +66,7 @@ class Intake:
         """Anything else to write."""
         with self._changed:
             self._wait_until(
-                lambda: len(self._chores) < MOST_CHORES and self._chore_bytes < MOST_CHORE_BYTES
+                lambda: len(self._chores) < MAX_CHORES and self._chore_bytes < MAX_CHORE_BYTES
             )
             self._chores.append(chore)
             self._chore_bytes, self.sequence = self._chore_bytes + size, sequence

@@ -13,13 +13,13 @@ import numpy as np
 
 from spikematch.errors import SpikematchError
 from spikematch.store import protocol
-from spikematch.store.outbox import RETRY_S
 from spikematch.store.protocol import PROOF_BYTES, Address, Kind, Link, RefusedError
 from spikematch.store.queries import Hit, Query
+from spikematch.store.send_queue import RETRY_S
 
 HIT = struct.Struct("<qIqd")
 """Its count on this connection, its query's place, its time and its value. A seal follows."""
-MOST_WAITING_HITS = 100_000
+MAX_WAITING_HITS = 100_000
 
 
 class Listener:
@@ -71,7 +71,7 @@ class Listener:
         self._thread.join(protocol.HANDSHAKE_S)
 
     def _keep(self, hit: Hit) -> None:
-        if self._hits.qsize() < MOST_WAITING_HITS:
+        if self._hits.qsize() < MAX_WAITING_HITS:
             self._hits.put(hit)
 
     def _connect(self) -> Link:

@@ -9,7 +9,7 @@ from typing import Any
 
 from spikematch.errors import SpikematchError, import_extra
 from spikematch.ranks import meet
-from spikematch.store.keeper import BusyError
+from spikematch.store.aligner import BusyError
 
 IDLE_NAP_S, EAGER_NAP_S = 0.002, 0.0001
 

@@ -9,14 +9,14 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from spikematch.config.quantities import format_address
+from spikematch.config.text import read_text
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_address
-from spikematch.text import read_text
 
 MAGIC, VERSION, DEFAULT_PORT = b"SPKSTORE", 1, 29200
 GREETING, HEADER = struct.Struct("<8sI16s"), struct.Struct("<IIqq")
 NONCE_BYTES, PROOF_BYTES, SHORTEST_KEY = 16, 32, 16
-FRAME_BYTES, MOST_FRAME_BINS, LARGEST_MESSAGE_BYTES = 4 << 20, 8192, 1 << 30
+FRAME_BYTES, MAX_FRAME_BINS, LARGEST_MESSAGE_BYTES = 4 << 20, 8192, 1 << 30
 HANDSHAKE_S, DEAD_LINK_S = 5.0, 5
 
 Address = tuple[str, int]
@@ -40,7 +40,7 @@ class RefusedError(SpikematchError):
 
 
 def frame_bins(words: int) -> int:
-    return max(1, min(MOST_FRAME_BINS, FRAME_BYTES // (4 * words)))
+    return max(1, min(MAX_FRAME_BINS, FRAME_BYTES // (4 * words)))
 
 
 def read_key(path: str | Path) -> bytes:

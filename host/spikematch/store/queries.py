@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spikematch.config.text import suggest
 from spikematch.engine.bits import Words
 from spikematch.errors import SpikematchError
 from spikematch.store.bits import Overlap, Pattern, as_words
 from spikematch.store.roster import Roster, System, UnknownError, check_name
-from spikematch.text import suggest
 
 KINDS = "equal", "mask", "similar", "rate"
-MOST_BINS, LARGEST_PATTERN_BYTES, MOST_QUERIES = 100_000, 64 << 20, 64
+MAX_BINS, LARGEST_PATTERN_BYTES, MAX_QUERIES = 100_000, 64 << 20, 64
 
 
 class Hit(NamedTuple):
@@ -65,10 +65,8 @@ class Query:
         if self.pattern is not None:
             object.__setattr__(self, "pattern", _rows_or_names(self.pattern))
             object.__setattr__(self, "bins", len(self.pattern))
-        if not 0 < self.bins <= MOST_BINS or self.lockout_us < 0:
-            raise SpikematchError(
-                f"a query spans 1 to {MOST_BINS:,} bins, with a lockout from 0 up"
-            )
+        if not 0 < self.bins <= MAX_BINS or self.lockout_us < 0:
+            raise SpikematchError(f"a query spans 1 to {MAX_BINS:,} bins, with a lockout from 0 up")
         if self.neurons is not None and not (_are_names(self.neurons) and self.neurons):
             raise SpikematchError("give a query's neurons as a list of names")
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.config.quantities import parse_duration
+from spikematch.config.text import parse_placed, read_text
 from spikematch.engine.rules import LINES
 from spikematch.errors import SpikematchError
 from spikematch.graph.mistakes import as_list, as_map, blaming
@@ -23,10 +25,8 @@ from spikematch.graph.options import (
     whole,
     with_defaults,
 )
-from spikematch.quantities import parse_duration
 from spikematch.recordings.arrays import read_array
-from spikematch.store.queries import KINDS, MOST_BINS, MOST_QUERIES, Query
-from spikematch.text import parse_placed, read_text
+from spikematch.store.queries import KINDS, MAX_BINS, MAX_QUERIES, Query
 
 VERSION, LARGEST_FILE_BYTES = 1, 16 << 20
 
@@ -51,7 +51,7 @@ _QUERY = (
     Option("kind", choice(*KINDS)),
     Option("pattern", anything, None),
     Option("like", parse_time, None),
-    Option("bins", whole(1, MOST_BINS), None),
+    Option("bins", whole(1, MAX_BINS), None),
     Option("neurons", _NAMES, None),
     Option("threshold", number(), None),
     Option("lockout", _duration, 0),
@@ -66,8 +66,8 @@ def load_queries(path: str | Path) -> list[Query]:
         raise SpikematchError(f"{path} holds no 'queries'; see examples/queries.yaml")
     with blaming(document):
         typed = as_map(_read(document, _FILE, "the file")["queries"], "queries")
-        if not 0 < len(typed) <= MOST_QUERIES:
-            raise SpikematchError(f"give 1 to {MOST_QUERIES} queries")
+        if not 0 < len(typed) <= MAX_QUERIES:
+            raise SpikematchError(f"give 1 to {MAX_QUERIES} queries")
     queries = []
     for name, entry in typed.items():
         with blaming(name, name):

@@ -10,11 +10,11 @@ from typing import Any
 from spikematch.errors import SpikematchError
 from spikematch.ranks import meet, together, world
 from spikematch.store import protocol
+from spikematch.store.aligner import BusyError
 from spikematch.store.joined import JoinedStore, part_path
-from spikematch.store.keeper import BusyError
 from spikematch.store.post import Post
 from spikematch.store.protocol import Address
-from spikematch.store.rank_keeper import RankKeeper
+from spikematch.store.rank_aligner import RankAligner
 from spikematch.store.reader import open_file
 from spikematch.store.server import Result, StoreServer
 from spikematch.store.view import create_view, write_view
@@ -32,7 +32,7 @@ def make_server(
 
 
 class RankServer(StoreServer):
-    keeper: RankKeeper
+    aligner: RankAligner
 
     def __init__(self, everyone: Any, view: Path, address: Address, **options: Any) -> None:
         self._everyone, self._view = everyone, view
@@ -51,10 +51,10 @@ class RankServer(StoreServer):
             with together(everyone):
                 super().__enter__()
                 stack.push(super().__exit__)
-            with together(everyone), self.keeper.lock:
+            with together(everyone), self.aligner.lock:
                 if not self.rank and not self._view.exists():
-                    create_view(self._view, self.keeper.writer, self.ranks)
-            self.keeper.know_origin(max(meet(everyone, self.keeper.writer.origin_us)))
+                    create_view(self._view, self.aligner.writer, self.ranks)
+            self.aligner.know_origin(max(meet(everyone, self.aligner.writer.origin_us)))
             stack.pop_all()
         self._post.start()
         self._ready.set()
@@ -78,7 +78,7 @@ class RankServer(StoreServer):
     def wait(self, timeout_s: float) -> bool:
         if not self.rank:
             with suppress(BusyError):
-                self.keeper.tend_view()
+                self.aligner.poll_view()
         return super().wait(timeout_s)
 
     def share(self, items: range, take: Callable[[range], Result]) -> Result:
@@ -94,8 +94,8 @@ class RankServer(StoreServer):
         if self._ready.wait(protocol.HANDSHAKE_S):
             super()._serve(connection)
 
-    def _new_keeper(self, writer: StoreWriter) -> RankKeeper:
-        return RankKeeper(writer, self._post, self._view, durable=self._durable)
+    def _new_aligner(self, writer: StoreWriter) -> RankAligner:
+        return RankAligner(writer, self._post, self._view, durable=self._durable)
 
     def _check_view(self) -> None:
         if not self._view.exists():

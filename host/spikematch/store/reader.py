@@ -15,7 +15,7 @@ from spikematch.store.queries import Hit, Query, resolve
 from spikematch.store.roster import Roster, System
 
 FORMAT, VERSION = "spikematch spike store", 1
-BLOCK_BYTES, MOST_BLOCK_BINS = 16 << 20, 1 << 20
+BLOCK_BYTES, MAX_BLOCK_BINS = 16 << 20, 1 << 20
 # In the reverse of the order of writing, so that none runs ahead of what it describes.
 DATASETS = "systems", "neurons", "origin_us", "missing", "waveforms", "hits", "lfp", "spikes"
 
@@ -138,7 +138,7 @@ class Store:
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, int]]:
         """Spans of rows that are small enough to read at once."""
         start, stop = self._span(start, stop)
-        step = min(MOST_BLOCK_BINS, BLOCK_BYTES // (4 * self.systems.words or 1) or 1)
+        step = min(MAX_BLOCK_BINS, BLOCK_BYTES // (4 * self.systems.words or 1) or 1)
         return ((first, min(first + step, stop)) for first in range(start, stop, step))
 
     def spikes(

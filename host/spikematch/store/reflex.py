@@ -10,11 +10,11 @@ from spikematch.engine.events import Event, Pulse, Refusal, Status
 from spikematch.engine.rules import Route
 from spikematch.platforms.base import Platform
 from spikematch.store.box_options import StoreOptions
-from spikematch.store.courier import keep_trying
-from spikematch.store.listener import MOST_WAITING_HITS, Listener
+from spikematch.store.client import keep_trying
+from spikematch.store.listener import MAX_WAITING_HITS, Listener
 from spikematch.store.queries import Hit, Query
 
-MOST_AT_ONCE = 1000
+MAX_AT_ONCE = 1000
 
 
 class Reflex:
@@ -24,13 +24,13 @@ class Reflex:
         self.bell = threading.Event()
         self.hits = dict.fromkeys((query.name for query in queries), 0)
         self._lines = {query.name: query.line for query in queries}
-        self._patience_us = options.max_lateness_us
+        self._timeout_us = options.max_lateness_us
         self._connect = partial(Listener, options.address, queries, key=key, on_hit=self._hear)
         self._listener: Listener | None = None
         self._trouble = ""
         self._last_waiting: dict[str, str] | None = None
         self._closing = threading.Event()
-        self._heard: deque[Hit] = deque(maxlen=MOST_WAITING_HITS)
+        self._heard: deque[Hit] = deque(maxlen=MAX_WAITING_HITS)
         self._next: list[Hit] = []
         self._armed_at = self._asked_at = self._newest = (-1, 0)
         self._newest_s = 0.0
@@ -82,7 +82,7 @@ class Reflex:
     def react(self, platform: Platform, status: Status, offset_us: int | None) -> list[Refusal]:
         """The events until `status` must have been named. Returns what the guard never sees."""
         self.note_stream(status)
-        hits = [self._heard.popleft() for _ in range(min(len(self._heard), MOST_AT_ONCE))]
+        hits = [self._heard.popleft() for _ in range(min(len(self._heard), MAX_AT_ONCE))]
         for hit in hits:
             self.hits[hit.query] += 1
         hits, self._next = self._next + hits, []
@@ -94,7 +94,7 @@ class Reflex:
         chosen: dict[int, tuple[int, str]] = {}
         for hit in hits:
             line, ended_us = self._lines[hit.query], hit.time_us - (offset_us or 0)
-            if offset_us is None or now_us + silent_us - ended_us > self._patience_us:
+            if offset_us is None or now_us + silent_us - ended_us > self._timeout_us:
                 reason = "late"
             elif ended_us > now_us:
                 reason = "future"
@@ -112,7 +112,7 @@ class Reflex:
         if chosen:
             self._asked = {line: query for line, (_, query) in chosen.items()}
             self._asked_after_us = now_us
-            cause = min(chosen.values())[0], self._patience_us
+            cause = min(chosen.values())[0], self._timeout_us
             platform.stimulate(Route(tuple(chosen)), cause)
             self._asked_at = _place(platform.status())
         return refusals

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from spikematch.config.text import suggest
 from spikematch.engine.bits import Words
 from spikematch.errors import SpikematchError
-from spikematch.text import suggest
 
 NAME_BYTES = 64
-MOST_SYSTEMS, MOST_WORDS, MOST_LFP_CHANNELS = 1024, 1 << 20, 4096
+MAX_SYSTEMS, MAX_WORDS, MAX_LFP_CHANNELS = 1024, 1 << 20, 4096
 """The last two are of one system."""
 
 
@@ -39,10 +39,10 @@ class System:
     def __post_init__(self) -> None:
         if "/" in check_name(self.name, "system"):
             raise SpikematchError("a system's name has no /, which parts it from a neuron's")
-        if not (0 < self.words <= MOST_WORDS and 0 <= self.lfp_channels <= MOST_LFP_CHANNELS):
+        if not (0 < self.words <= MAX_WORDS and 0 <= self.lfp_channels <= MAX_LFP_CHANNELS):
             raise SpikematchError(
-                f"a system has 1 to {32 * MOST_WORDS:,} neurons, "
-                f"and up to {MOST_LFP_CHANNELS} LFP channels"
+                f"a system has 1 to {32 * MAX_WORDS:,} neurons, "
+                f"and up to {MAX_LFP_CHANNELS} LFP channels"
             )
 
     @property

@@ -13,9 +13,9 @@ from spikematch.engine.bits import Counts
 from spikematch.errors import SpikematchError
 from spikematch.store import protocol
 from spikematch.store.bits import as_counts, as_words, encode, words_for
-from spikematch.store.outbox import Outbox
 from spikematch.store.protocol import FRAME_BYTES, Address, Kind
 from spikematch.store.roster import System
+from spikematch.store.send_queue import SendQueue
 from spikematch.store.writer import WAVEFORM_VALUES
 
 WAVEFORM = struct.Struct("<III")
@@ -45,8 +45,10 @@ class Sender:
         self.words = self._system.words
         hello = {"system": name, "words": self.words, "lfp_channels": lfp_channels}
         hello |= {"bin_us": bin_us, "session": 1 + secrets.randbits(62)}
-        self._outbox = Outbox(address, lambda: protocol.connect(address, key, hello), buffer_bytes)
-        welcome = self._outbox.welcome
+        self._send_queue = SendQueue(
+            address, lambda: protocol.connect(address, key, hello), buffer_bytes
+        )
+        welcome = self._send_queue.welcome
         self.bin_us, self.lfp_hz = int(welcome["bin_us"]), float(welcome["lfp_hz"])
         hello |= {"bin_us": self.bin_us, "store": welcome["store"]}
         self.stored_names = self._system.admit(welcome["names"])
@@ -145,26 +147,26 @@ class Sender:
 
     def flush(self, timeout_s: float | None = 60) -> None:
         """Wait until the store has acknowledged all that was sent."""
-        if not self._outbox.flush(timeout_s):
-            cause = self._outbox.trouble or "the store is too slow"
+        if not self._send_queue.flush(timeout_s):
+            cause = self._send_queue.trouble or "the store is too slow"
             raise SpikematchError(
                 f"{self.report()['waiting']:,} bins are not stored, since {cause}"
             )
 
     def report(self) -> dict[str, Any]:
         """Counts of bins. `trouble` is why it is not connected; if `refused`, for good."""
-        outbox = self._outbox
-        counts: dict[str, Any] = dict(outbox.counts)
+        send_queue = self._send_queue
+        counts: dict[str, Any] = dict(send_queue.counts)
         counts["waiting"] = counts["sent"] - counts["acknowledged"] - counts["dropped"]
         return counts | {
-            "trouble": outbox.trouble and str(outbox.trouble),
-            "refused": outbox.refused,
+            "trouble": send_queue.trouble and str(send_queue.trouble),
+            "refused": send_queue.refused,
         }
 
     def close(self, timeout_s: float = 2) -> None:
         """It waits this long for acknowledgements. `report` then says what never had one."""
-        self._outbox.flush(timeout_s)
-        self._outbox.close()
+        self._send_queue.flush(timeout_s)
+        self._send_queue.close()
 
     def _put(self, kind: Kind, position: int, content: Any, bins: int = 0) -> None:
-        self._outbox.put(kind, int(position), content, bins, patient=self._patient)
+        self._send_queue.put(kind, int(position), content, bins, block=self._patient)

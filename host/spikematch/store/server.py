@@ -11,15 +11,15 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_address
 from spikematch.store import protocol
-from spikematch.store.keeper import BusyError, Keeper
+from spikematch.store.aligner import Aligner, BusyError
 from spikematch.store.protocol import Address, Kind, Link
 from spikematch.store.serving import Replies, serve_listener, serve_sender
 from spikematch.store.writer import DiskError, StoreWriter
 
-MOST_CONNECTIONS, LAST_WORDS_S = 2048, 1.0
+MAX_CONNECTIONS, LAST_WORDS_S = 2048, 1.0
 MALFORMED = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError
 
 Result = TypeVar("Result")
@@ -58,9 +58,9 @@ class StoreServer:
             self.address = listening.getsockname()
             writer = StoreWriter(self.path, *self._settings)
             stack.callback(self._close_file, writer)
-            self.keeper = self._new_keeper(writer)
+            self.aligner = self._new_aligner(writer)
             stack.callback(self._hang_up, socket.SHUT_RDWR, None)
-            stack.callback(self.keeper.close)
+            stack.callback(self.aligner.close)
             stack.callback(self._hang_up, socket.SHUT_RD, LAST_WORDS_S)
             self._stack = stack.pop_all()
         self.accept(listening, self._serve)
@@ -69,8 +69,8 @@ class StoreServer:
     def __exit__(self, kind: object, *_: object) -> None:
         self._stopping.set()
         self._stack.close()
-        if kind is None and isinstance(self.keeper.error, DiskError):
-            raise SpikematchError(f"{self.keeper.error}; all that was acknowledged is in the file")
+        if kind is None and isinstance(self.aligner.error, DiskError):
+            raise SpikematchError(f"{self.aligner.error}; all that was acknowledged is in the file")
 
     def stop(self) -> None:
         """From any thread, or a signal handler."""
@@ -78,7 +78,7 @@ class StoreServer:
 
     def wait(self, timeout_s: float) -> bool:
         """Returns whether it has been stopped, or its disk has failed."""
-        return bool(self._stopping.wait(timeout_s) or self.keeper.error)
+        return bool(self._stopping.wait(timeout_s) or self.aligner.error)
 
     def accept(self, listening: socket.socket, serve: Callable[[socket.socket], None]) -> None:
         """Give each connection to this socket a thread, until the server ends."""
@@ -99,7 +99,7 @@ class StoreServer:
                     self._stopping.wait(0.05)
                     continue
                 with self._lock:
-                    if len(self._connections) >= MOST_CONNECTIONS or self._stopping.is_set():
+                    if len(self._connections) >= MAX_CONNECTIONS or self._stopping.is_set():
                         connection.close()
                         continue
                     thread = threading.Thread(target=work, args=[connection], daemon=True)
@@ -114,25 +114,25 @@ class StoreServer:
         """Have each rank in turn take its run of these."""
         return take(items)
 
-    def _new_keeper(self, writer: StoreWriter) -> Keeper:
-        return Keeper(writer, durable=self._durable)
+    def _new_aligner(self, writer: StoreWriter) -> Aligner:
+        return Aligner(writer, durable=self._durable)
 
     def _close_file(self, writer: StoreWriter) -> None:
         try:
             writer.close()
         except DiskError as error:
-            if not isinstance(self.keeper.error, DiskError):
-                self.keeper.error = error
+            if not isinstance(self.aligner.error, DiskError):
+                self.aligner.error = error
 
-    def _hang_up(self, how: int, patience_s: float | None) -> None:
+    def _hang_up(self, how: int, timeout_s: float | None) -> None:
         with self._lock:
             connections = dict(self._connections)
             for connection in connections:
                 with suppress(OSError):
                     connection.shutdown(how)
-        until_s = time.monotonic() + (patience_s or 0)
+        until_s = time.monotonic() + (timeout_s or 0)
         for thread in connections.values():
-            thread.join(patience_s and max(0, until_s - time.monotonic()))
+            thread.join(timeout_s and max(0, until_s - time.monotonic()))
 
     def _serve(self, connection: socket.socket) -> None:
         who, farewell = "a client", None
@@ -143,19 +143,19 @@ class StoreServer:
             hello = json.loads(link.expect(Kind.HELLO, 64 << 20))
             who = f"{str(hello.get('system', 'a listener'))[:64]!r} at {who}"
             self.log(f"{who} has come")
-            (serve_listener if "queries" in hello else serve_sender)(self.keeper, replies, hello)
+            (serve_listener if "queries" in hello else serve_sender)(self.aligner, replies, hello)
         except BusyError as error:
             farewell = Kind.RETRY, str(error)
         except SpikematchError as error:
             farewell = Kind.ERROR, str(error)
         except OSError:
-            if self.keeper.error or self._stopping.is_set():
-                farewell = Kind.RETRY, str(self.keeper.error or "the store has stopped")
+            if self.aligner.error or self._stopping.is_set():
+                farewell = Kind.RETRY, str(self.aligner.error or "the store has stopped")
         except (*MALFORMED, struct.error):
             farewell = Kind.ERROR, "a message is malformed"
         self.log(f"{who} is sent away: {farewell[1]}" if farewell else f"{who} has gone")
         if farewell:
-            self.keeper.settle_up()
+            self.aligner.settle_up()
             replies.send(farewell[0], farewell[1].encode())
             _linger(connection)
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from spikematch.errors import SpikematchError
 from spikematch.store import protocol
+from spikematch.store.aligner import Aligner
 from spikematch.store.intake import Intake
-from spikematch.store.keeper import Keeper
 from spikematch.store.listener import HIT
 from spikematch.store.protocol import HEADER, Header, Kind, Link
-from spikematch.store.queries import LARGEST_PATTERN_BYTES, MOST_QUERIES, Hit, Query
+from spikematch.store.queries import LARGEST_PATTERN_BYTES, MAX_QUERIES, Hit, Query
 from spikematch.store.roster import System
 from spikematch.store.sender import WAVEFORM
 from spikematch.store.writer import WAVEFORM_VALUES
@@ -36,8 +36,8 @@ class Replies:
             self.link.socket.shutdown(socket.SHUT_RDWR)
 
 
-def serve_sender(keeper: Keeper, replies: Replies, hello: dict[str, Any]) -> None:
-    writer, link = keeper.writer, replies.link
+def serve_sender(aligner: Aligner, replies: Replies, hello: dict[str, Any]) -> None:
+    writer, link = aligner.writer, replies.link
     if hello.get("bin_us") not in (None, writer.bin_us):
         raise SpikematchError(f"its bins are {writer.bin_us} µs, not {hello['bin_us']}")
     wanted = System(hello["system"], int(hello["words"]), int(hello.get("lfp_channels", 0)))
@@ -45,7 +45,7 @@ def serve_sender(keeper: Keeper, replies: Replies, hello: dict[str, Any]) -> Non
         raise ValueError("session")
     if hello.get("store", writer.identity) != writer.identity:
         raise SpikematchError("it now has another file; start the sender again")
-    with keeper.joining(wanted, session) as intake:
+    with aligner.joining(wanted, session) as intake:
         welcome = {"bin_us": writer.bin_us, "lfp_hz": writer.lfp_hz, "store": writer.identity}
         welcome |= {"sequence": intake.sequence, "next_bin": intake.next_bin}
         link.send(Kind.WELCOME, welcome | {"names": list(intake.system.names)})
@@ -55,22 +55,22 @@ def serve_sender(keeper: Keeper, replies: Replies, hello: dict[str, Any]) -> Non
             header = link.header()
             if header.sequence != intake.sequence + 1:
                 raise SpikematchError(f"message {header.sequence} came after {intake.sequence}")
-            _take(keeper, intake, link, header)
+            _take(aligner, intake, link, header)
 
 
-def _take(keeper: Keeper, intake: Intake, link: Link, header: Header) -> None:
+def _take(aligner: Aligner, intake: Intake, link: Link, header: Header) -> None:
     kind, size, sequence, position = header
     system = intake.system
     if kind == Kind.BINS:
         bins, rest = divmod(size, 4 * system.words)
         if rest or not 0 < bins <= protocol.frame_bins(system.words):
             raise ValueError("bins")
-        keeper.take_bins(intake, position, bins, sequence, link.fill)
+        aligner.take_bins(intake, position, bins, sequence, link.fill)
     elif kind == Kind.NAMES:
-        keeper.take_names(intake, list(json.loads(link.read(size))), sequence)
+        aligner.take_names(intake, list(json.loads(link.read(size))), sequence)
     elif kind == Kind.LFP:
         values = np.frombuffer(link.read(size), "<f4").reshape(-1, system.lfp_channels)
-        row = round(keeper.since_origin_us(position) * keeper.writer.lfp_hz / 1e6)
+        row = round(aligner.since_origin_us(position) * aligner.writer.lfp_hz / 1e6)
         intake.add_chore(lambda writer: writer.write_lfp(system, row, values), size, sequence)
     elif kind == Kind.WAVEFORM:
         bit, *shape = WAVEFORM.unpack_from(content := link.read(size))
@@ -83,10 +83,10 @@ def _take(keeper: Keeper, intake: Intake, link: Link, header: Header) -> None:
         raise ValueError("kind")
 
 
-def serve_listener(keeper: Keeper, replies: Replies, hello: dict[str, Any]) -> None:
+def serve_listener(aligner: Aligner, replies: Replies, hello: dict[str, Any]) -> None:
     link, told = replies.link, 0
-    if len(hello["queries"]) > MOST_QUERIES:
-        raise SpikematchError(f"a listener may have {MOST_QUERIES} queries")
+    if len(hello["queries"]) > MAX_QUERIES:
+        raise SpikematchError(f"a listener may have {MAX_QUERIES} queries")
 
     def tell(place: int, hit: Hit) -> None:
         nonlocal told
@@ -95,7 +95,7 @@ def serve_listener(keeper: Keeper, replies: Replies, hello: dict[str, Any]) -> N
                 told += 1
                 body = HIT.pack(told, place, hit.time_us, hit.value)
                 replies.send(Kind.HIT, body + link.seal(body))
-        keeper.hits.append(hit)
+        aligner.hits.append(hit)
 
     def stand(kind: Kind = Kind.STANDING) -> None:
         with replies.lock:
@@ -108,9 +108,9 @@ def serve_listener(keeper: Keeper, replies: Replies, hello: dict[str, Any]) -> N
         if isinstance(fields.get("pattern"), dict):
             content = link.expect(Kind.PATTERN, LARGEST_PATTERN_BYTES)
             fields["pattern"] = np.frombuffer(content, "<u4").reshape(fields["pattern"]["shape"])
-        watches.append(keeper.new_watch(Query(**fields), partial(tell, place)))
+        watches.append(aligner.new_watch(Query(**fields), partial(tell, place)))
     link.socket.settimeout(None)
-    with keeper.watching(watches, stand):
+    with aligner.watching(watches, stand):
         with replies.lock:
             welcomed = True
             stand(Kind.WELCOME)

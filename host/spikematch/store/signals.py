@@ -12,7 +12,7 @@ from spikematch.engine.events import Match
 from spikematch.neuralynx.packets import RAW_MICROVOLTS, packet_counts, packet_timestamps
 from spikematch.runs.worker import Worker
 from spikematch.store.box_options import StoreOptions
-from spikematch.store.courier import Courier
+from spikematch.store.client import StoreClient
 from spikematch.store.coverage import Stretch
 from spikematch.units import UnitSet
 from spikematch.units.unit import SHAPE_PEAK, SHAPE_SAMPLES
@@ -21,7 +21,7 @@ BACKLOG_BYTES, BATCH_PACKETS = 24 << 20, 1024
 PASS_BAND, STOP_BAND = 0.3, 0.5
 """As shares of the LFP's rate."""
 KAISER_BETA, KERNEL_PERIODS = 7.0, 24
-MOST_AVERAGED, BASELINE_SAMPLES, KEPT_SAMPLES = 32, 8, 384
+MAX_AVERAGED, BASELINE_SAMPLES, KEPT_SAMPLES = 32, 8, 384
 
 
 @cache
@@ -53,12 +53,12 @@ class Tail:
 class Lfp:
     """A sample whose filter would reach over a gap stays missing."""
 
-    def __init__(self, channels: list[int], rate_hz: float, courier: Courier) -> None:
-        self._channels, self._rate_hz, self._courier = channels, rate_hz, courier
+    def __init__(self, channels: list[int], rate_hz: float, client: StoreClient) -> None:
+        self._channels, self._rate_hz, self._client = channels, rate_hz, client
         self._tail, self._next = Tail(), 0
 
     def take(self, stretch: Stretch) -> None:
-        counts, tail, sender = packet_counts(stretch.packets), self._tail, self._courier.sender
+        counts, tail, sender = packet_counts(stretch.packets), self._tail, self._client.sender
         if not sender or max(self._channels) >= counts.shape[1]:
             self._tail = Tail()
             return
@@ -81,16 +81,16 @@ class Lfp:
                 np.einsum("s,sc", kernel, tail.samples[c - half : c + half + 1]) for c in centres
             ]
             # Just after, so that a store whose samples lie half way always rounds alike.
-            self._courier.send_lfp(math.floor(first * step_us) + 1, np.array(values))
+            self._client.send_lfp(math.floor(first * step_us) + 1, np.array(values))
             self._next = end
 
 
 class Waveforms:
     """A snapshot is the mean of a unit's first spikes in a period, unfiltered."""
 
-    def __init__(self, units: UnitSet, period_us: int, courier: Courier) -> None:
+    def __init__(self, units: UnitSet, period_us: int, client: StoreClient) -> None:
         self._wires = {unit.name: list(s.channels) for s in units.sites for unit in s.units}
-        self._rate_hz, self._period_us, self._courier = units.rate_hz, period_us, courier
+        self._rate_hz, self._period_us, self._client = units.rate_hz, period_us, client
         self._tail, self._period = Tail(), 0
         self._unfinished: list[Match] = []
         self._cut: dict[str, list[tuple[int, NDArray[Any]]]] = defaultdict(list)
@@ -103,7 +103,7 @@ class Waveforms:
         matches, self._unfinished = self._unfinished * stretch.follows + stretch.matches, []
         for match in matches:
             self._reach(time_us := match.peak_us + stretch.offset_us)
-            if match.unit not in self._wires or len(self._cut[match.unit]) == MOST_AVERAGED:
+            if match.unit not in self._wires or len(self._cut[match.unit]) == MAX_AVERAGED:
                 continue
             first = tail.nearest(match.peak_us, self._rate_hz) - SHAPE_PEAK
             if first + SHAPE_SAMPLES > len(tail.samples):
@@ -117,9 +117,7 @@ class Waveforms:
         for unit, cuts in self._cut.items():
             if cuts:
                 mean = np.mean([counts for _, counts in cuts], axis=0) * RAW_MICROVOLTS
-                self._courier.send_waveform(
-                    cuts[0][0], unit, mean - mean[:BASELINE_SAMPLES].mean(0)
-                )
+                self._client.send_waveform(cuts[0][0], unit, mean - mean[:BASELINE_SAMPLES].mean(0))
         self._cut.clear()
 
     def _reach(self, time_us: int) -> None:
@@ -131,11 +129,11 @@ class Waveforms:
 class Signals:
     """On a worker of its own, so that no spike waits for a filter. Falling behind leaves a gap."""
 
-    def __init__(self, units: UnitSet, options: StoreOptions, courier: Courier) -> None:
+    def __init__(self, units: UnitSet, options: StoreOptions, client: StoreClient) -> None:
         self.skipped = 0
         """Packets."""
-        self._period_us, self._courier = options.waveforms_us, courier
-        self._lfp = Lfp(list(options.lfp), units.rate_hz, courier) if options.lfp else None
+        self._period_us, self._client = options.waveforms_us, client
+        self._lfp = Lfp(list(options.lfp), units.rate_hz, client) if options.lfp else None
         self._waveforms: Waveforms | None = None
         self._batch: list[Stretch] = []
         self._broken = False
@@ -170,7 +168,7 @@ class Signals:
         if self._waveforms:
             self._waveforms.flush()
         if units and self._period_us:
-            self._waveforms = Waveforms(units, self._period_us, self._courier)
+            self._waveforms = Waveforms(units, self._period_us, self._client)
 
     def _work(self, batch: list[Stretch], follows: bool) -> None:
         packets = np.concatenate([each.packets for each in batch])

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.config.quantities import format_address
 from spikematch.engine.bits import Words
 from spikematch.errors import SpikematchError
-from spikematch.quantities import format_address
+from spikematch.store.aligner import Aligner
 from spikematch.store.intake import Intake
-from spikematch.store.keeper import Keeper
 from spikematch.store.protocol import LARGEST_MESSAGE_BYTES, MAGIC, Address, Kind, Link, frame_bins
-from spikematch.store.roster import MOST_SYSTEMS, System
+from spikematch.store.roster import MAX_SYSTEMS, System
 from spikematch.store.server import StoreServer, bind
 from spikematch.store.writer import NO_ORIGIN
 
 SPIKEBIT_PORT, SESSION = 29170, 1
 BATCH_BYTES, TILE_WORDS = 1 << 20, 1024
-PATIENCE_S = 5.0
+TIMEOUT_S = 5.0
 """For the connection before to be read to its end."""
 
 
@@ -50,8 +50,8 @@ def receive_spikebit(
             f"a message has from 1 word to {LARGEST_MESSAGE_BYTES >> 30} GiB; "
             "give the client's --nch as --words, and its --bufsz as --bins"
         )
-    if len(systems) > MOST_SYSTEMS:
-        raise SpikematchError(f"a store takes {MOST_SYSTEMS} systems")
+    if len(systems) > MAX_SYSTEMS:
+        raise SpikematchError(f"a store takes {MAX_SYSTEMS} systems")
     (host, port), allowed = address, [_network(each) for each in allow]
     if not (allowed or is_loopback(host)):
         raise SpikematchError(
@@ -67,20 +67,20 @@ def receive_spikebit(
             if allowed and not any(ipaddress.ip_address(peer[0]) in each for each in allowed):
                 raise SpikematchError("--allow does not name it")
             door.wait_for_turn(connection)
-            with server.keeper.joining(system, SESSION) as intake:
+            with server.aligner.joining(system, SESSION) as intake:
                 server.log(f"{who} has come")
                 _refuse_our_own(Link(connection), server.address)
                 for messages in _messages(connection, words, bins):
                     by_bin = (
                         messages.reshape(-1, bins, words) if time_major else messages.swapaxes(1, 2)
                     )
-                    _take(server.keeper, intake, by_bin)
+                    _take(server.aligner, intake, by_bin)
                     bins_taken += len(messages) * bins
         except EOFError as error:
             ending = f"has gone, and {error}"
         except (SpikematchError, OSError) as error:
             ending = f"is sent away: {getattr(error, 'strerror', None) or error}"
-        server.keeper.settle_up()
+        server.aligner.settle_up()
         server.log(f"{who}, after {bins_taken:,} bins, {ending}")
 
     wanted = [spikebit_system(number, words) for number in systems]
@@ -115,13 +115,13 @@ def _network(typed: str) -> ipaddress.IPv4Network:
 
 def _reserve(server: StoreServer, system: System) -> None:
     """At the start, so that the systems' words are in the order of their ports."""
-    known = server.keeper.writer.systems.get(system.name, system)
+    known = server.aligner.writer.systems.get(system.name, system)
     if known.words != system.words:
         raise SpikematchError(
             f"{server.path} has {known.name} with --words {known.words}; "
             "keep to that, or start a new file"
         )
-    with server.keeper.joining(system, SESSION):
+    with server.aligner.joining(system, SESSION):
         pass
 
 
@@ -138,7 +138,7 @@ class _Door(socket.socket):
         return connection, peer
 
     def wait_for_turn(self, connection: socket.socket) -> None:
-        until_s = time.monotonic() + PATIENCE_S
+        until_s = time.monotonic() + TIMEOUT_S
         while next(each for each in self._line if each.fileno() >= 0) is not connection:
             if time.monotonic() > until_s:
                 raise SpikematchError("another client has this port; give each system its own")
@@ -180,17 +180,17 @@ def _messages(connection: socket.socket, words: int, bins: int) -> Iterator[Word
         )
 
 
-def _take(keeper: Keeper, intake: Intake, messages: Words) -> None:
+def _take(aligner: Aligner, intake: Intake, messages: Words) -> None:
     """Messages × bins × words. Several are never more than a frame together."""
-    writer, step = keeper.writer, frame_bins(intake.system.words)
+    writer, step = aligner.writer, frame_bins(intake.system.words)
     if writer.origin_us == NO_ORIGIN:
         with suppress(SpikematchError):  # another system may just have chosen a later one
-            keeper.since_origin_us(0)
+            aligner.since_origin_us(0)
     for start in range(0, messages.shape[1], step):
         part = messages[:, start : start + step]
         first = max(intake.next_bin, writer.origin_us // writer.bin_us)
         count = part.shape[0] * part.shape[1]
-        keeper.take_bins(intake, first, count, intake.sequence + 1, partial(_copy, part))
+        aligner.take_bins(intake, first, count, intake.sequence + 1, partial(_copy, part))
 
 
 def _copy(messages: Words, rows: Words) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spikematch.drafts import drafting
+from spikematch.config.drafts import drafting
 from spikematch.engine.bits import Words
 from spikematch.errors import SpikematchError, import_extra, warn
 from spikematch.store.protocol import LARGEST_MESSAGE_BYTES

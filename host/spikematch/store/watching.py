@@ -11,7 +11,7 @@ from spikematch.store.bits import Overlap, Pattern
 from spikematch.store.queries import Hit, Query, Stretch, resolve
 from spikematch.store.roster import Roster, UnknownError
 
-MOST_LEAD_BINS = 10_000
+MAX_LEAD_BINS = 10_000
 """By which one system may be ahead of another."""
 
 
@@ -34,7 +34,7 @@ class Tally:
                 sums[1] += spikes[bin - first]
                 if sums[0] == self._systems:
                     hits += self._judge(bin, *self._open.pop(bin)[1:])
-        if len(self._open) > 2 * (room := MOST_LEAD_BINS + self._query.bins):
+        if len(self._open) > 2 * (room := MAX_LEAD_BINS + self._query.bins):
             self._open = {bin: self._open[bin] for bin in sorted(self._open)[-room:]}
         return hits
 

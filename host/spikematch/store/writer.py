@@ -19,7 +19,7 @@ from spikematch.store.bits import check_bin
 from spikematch.store.mending import hold_for_writing, mend
 from spikematch.store.queries import Hit
 from spikematch.store.reader import FORMAT, VERSION, Store, open_store
-from spikematch.store.roster import MOST_SYSTEMS, NAME_BYTES, System
+from spikematch.store.roster import MAX_SYSTEMS, NAME_BYTES, System
 
 NAME, WAVEFORM_VALUES, NO_ORIGIN = f"S{NAME_BYTES}", 256, -1
 TABLES: dict[str, Any] = {
@@ -88,8 +88,8 @@ class StoreWriter(Store):
                     f"{known.lfp_channels} LFP channels; keep to those, or take another name"
                 )
             return known
-        if len(self.systems) == MOST_SYSTEMS:
-            raise SpikematchError(f"a store takes {MOST_SYSTEMS} systems")
+        if len(self.systems) == MAX_SYSTEMS:
+            raise SpikematchError(f"a store takes {MAX_SYSTEMS} systems")
         if not self.systems and self.datasets["spikes"].chunks[1] != wanted.words:
             # A chunk as wide as a system is one write, and systems are mostly alike.
             origin_us = self.origin_us

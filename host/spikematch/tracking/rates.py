@@ -4,7 +4,7 @@ import math
 from collections import deque
 
 RECENT_PERIODS = 4
-USUAL_PERIODS = 60
+DEFAULT_PERIODS = 60
 JUMP = 3
 """Times the usual rate, or that fraction of it."""
 SURPRISE_NATS = 12
@@ -13,7 +13,7 @@ SURPRISE_NATS = 12
 
 class RateWatch:
     def __init__(self) -> None:
-        self._periods: deque[tuple[int, float]] = deque(maxlen=USUAL_PERIODS + RECENT_PERIODS)
+        self._periods: deque[tuple[int, float]] = deque(maxlen=DEFAULT_PERIODS + RECENT_PERIODS)
 
     def add(self, matches: int, seconds: float) -> str | None:
         """Take one more period. A jump is described once, and the new rate is then the usual."""

@@ -12,22 +12,22 @@ from spikematch.learning.spotting import Spotter, white_windows
 from spikematch.tracking.update import WAVEFORM_STEP_UV, WHITENER_STEP, Change, in_steps
 from spikematch.units.unit import WHITENER_TAPS, EarlySite, Floats
 
-FEWEST_SPIKES = 10
+MIN_SPIKES = 10
 SIZE_MEMORY_SPIKES = 40
 FORM_MEMORY_SPIKES = 400
 """A size is one number and a form is hundreds, so a form takes many more spikes to know."""
-LEAST_CONFIDENCE = 0.5
+MIN_CONFIDENCE = 0.5
 """Below this mean chance, a shape lives on what leaks from its neighbours or the noise."""
 LARGEST_STEP = 0.05
 SIZES = (0.5, 2.0)
-LEAST_CORRELATION = 0.9
-LEAST_SEPARATION = 0.6
+MIN_CORRELATION = 0.9
+MIN_SEPARATION = 0.6
 """The share of their first distance, relative to their size, that two shapes must keep."""
 NOISE_FLOOR = 4.0
 NOISE_LEVELS = (0.5, 2.0)
 NOISE_GAIN = 0.25
 NOISE_SAMPLES_PER_STRETCH = 4000
-FEWEST_NOISE_SAMPLES = 10_000
+MIN_NOISE_SAMPLES = 10_000
 ARTEFACT_SIZE = 5
 """Times the largest shape or the noise's peaks."""
 ARTEFACT_SAMPLES = 320
@@ -72,8 +72,8 @@ class SiteTracker:
     def step(self, held: Collection[int]) -> Change | None:
         """Move towards what was taken, leaving the `held` shapes alone."""
         waveforms = {}
-        for index in np.flatnonzero(self._spikes >= FEWEST_SPIKES).tolist():
-            sure = self._squares[index] >= LEAST_CONFIDENCE * self._spikes[index]
+        for index in np.flatnonzero(self._spikes >= MIN_SPIKES).tolist():
+            sure = self._squares[index] >= MIN_CONFIDENCE * self._spikes[index]
             if sure and index not in held:
                 steps = in_steps(self._stride(index), WAVEFORM_STEP_UV)
                 moved = Change({index: steps}).apply(self.site)
@@ -118,15 +118,15 @@ class SiteTracker:
         length, first_length = _norms(white)[index], _norms(first)[index]
         if not SIZES[0] <= length / first_length <= SIZES[1]:
             return f"its size would be outside {SIZES[0]:.0%} to {SIZES[1]:.0%} of the original"
-        if white[index] @ first[index] < LEAST_CORRELATION * length * first_length:
-            return f"its correlation with the original would be under {LEAST_CORRELATION}"
+        if white[index] @ first[index] < MIN_CORRELATION * length * first_length:
+            return f"its correlation with the original would be under {MIN_CORRELATION}"
         waveforms_uv = np.array([s.shapes[index].waveform_uv for s in (moved, self.site)], float)
         after, before = _norms(white_windows(self.site.whitener, waveforms_uv))
         if after < min(NOISE_FLOOR, before):
             return "it would sink into the noise"
         apart = _separations(white, index)
         near = apart < np.minimum(
-            LEAST_SEPARATION * _separations(first, index), _separations(now, index)
+            MIN_SEPARATION * _separations(first, index), _separations(now, index)
         )
         units = len(self.site.units)
         if near[: None if index < units else units].any():
@@ -134,7 +134,7 @@ class SiteTracker:
         return ""
 
     def _noise_stride(self) -> Floats | None:
-        if self._quiet_samples < FEWEST_NOISE_SAMPLES:
+        if self._quiet_samples < MIN_NOISE_SAMPLES:
             return None
         covariance = self._products / self._quiet_samples
         self._products[:], self._quiet_samples = 0, 0

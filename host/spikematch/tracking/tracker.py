@@ -11,7 +11,7 @@ from spikematch.engine.events import Event, Match, Notice
 from spikematch.engine.rules import GuardRules
 from spikematch.learning.recording import Stretch, _split_at_gaps, live_highpass
 from spikematch.neuralynx import packet_counts, packet_timestamps, packet_ttl
-from spikematch.neuralynx.packets import Packets
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.tracking.rates import RateWatch
 from spikematch.tracking.shapes import SiteTracker
 from spikematch.tracking.update import Step, Update
@@ -22,7 +22,7 @@ PERIOD_S = 5.0
 AFTERMATH_US = 5000
 """After a blank, the signal is left alone this much longer."""
 OWN_BLANK_US = 1000
-MOST_BLANKED_SHARE = 0.3
+MAX_BLANKED_SHARE = 0.3
 """Blanking hides matched spikes and spares missed ones, which are smaller."""
 FADED, RECOVERED = 0.75, 0.85
 REMEMBERED_EVENTS = 1 << 16
@@ -66,7 +66,7 @@ class Tracker:
         """Time passes, and its packets will not be shown."""
         self._samples += samples
 
-    def take(self, packets: Packets) -> Iterator[Step | Notice]:
+    def take(self, packets: RawPackets) -> Iterator[Step | Notice]:
         self._samples += len(packets)
         counts, times_us = packet_counts(packets), packet_timestamps(packets)
         if not len(packets) or counts.shape[1] <= max(self._channels, default=0):
@@ -112,7 +112,7 @@ class Tracker:
             held = [
                 place
                 for place, name in enumerate(names)
-                if self._blanked[name] > max(MOST_BLANKED_SHARE * self._matches[name], 2)
+                if self._blanked[name] > max(MAX_BLANKED_SHARE * self._matches[name], 2)
             ]
             if change := each.step(held):
                 changes[index] = change

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import yaml
 
+from spikematch.config.text import load_yaml, refuse_unknown_keys, write_atomically
 from spikematch.errors import SpikematchError
-from spikematch.text import load_yaml, refuse_unknown_keys, write_atomically
 from spikematch.units.unit import (
     AnySite,
     Band,

@@ -19,7 +19,7 @@ from spikematch.units.unit import (
     UnitSet,
 )
 
-MOST_DRAWN = 96
+MAX_DRAWN = 96
 PICTURE_FORMATS = (".png", ".svg", ".pdf")
 
 
@@ -37,9 +37,9 @@ def new_figure(width: float, height: float) -> Any:
 
 
 def plot_units(units: UnitSet, path: str | Path) -> None:
-    """A panel for each unit, with its wires side by side. At most MOST_DRAWN are drawn."""
+    """A panel for each unit, with its wires side by side. At most MAX_DRAWN are drawn."""
     check_picture_path(path)
-    drawn = [(site, unit) for site in units.sites for unit in site.units][:MOST_DRAWN]
+    drawn = [(site, unit) for site in units.sites for unit in site.units][:MAX_DRAWN]
     wires = max(len(site.channels) for site, _ in drawn)
     columns = min(len(drawn), 2 if wires > 2 else 3)
     rows = -(-len(drawn) // columns)

@@ -23,18 +23,18 @@ SHAPE_PEAK = 24
 WHITENER_TAPS = 16
 BAND_SAMPLES = 32
 LONGEST_LOOKAHEAD = 23
-MOST_WIRES = 4
-MOST_CHANNELS = 512
-MOST_SITES = 1024
-MOST_UNITS = 4096
-MOST_SITE_UNITS = 32
-MOST_COMPETITORS = 32
-MOST_FIR_TAPS = 511
+MAX_WIRES = 4
+MAX_CHANNELS = 512
+MAX_SITES = 1024
+MAX_UNITS = 4096
+MAX_SITE_UNITS = 32
+MAX_COMPETITORS = 32
+MAX_FIR_TAPS = 511
 RATES_HZ = (10_000, 50_000)
 FULL_SCALE_COUNTS = 2**23
 FULL_SCALE_UV = 131_072
 ENVELOPE_FILTERS = ("none", "causal", "cheetah")
-FEWEST_SPIKES, LEAST_PRECISION, LEAST_RECALL, MOST_VIOLATIONS = 20, 0.8, 0.3, 0.02
+MIN_SPIKES, MIN_PRECISION, MIN_RECALL, MAX_VIOLATIONS = 20, 0.8, 0.3, 0.02
 NAME = re.compile(r"\w[\w .-]{0,79}")
 
 
@@ -89,20 +89,20 @@ class Quality:
     def doubts(self) -> list[str]:
         """Why the unit is not fit to trigger on; empty if it is."""
         doubts = []
-        if self.spikes < FEWEST_SPIKES:
+        if self.spikes < MIN_SPIKES:
             doubts.append(f"it has only {self.spikes} spikes")
-        if self.precision is not None and self.precision < LEAST_PRECISION:
+        if self.precision is not None and self.precision < MIN_PRECISION:
             doubts.append(f"{1 - self.precision:.0%} of its triggers would be wrong")
-        if self.recall is not None and self.recall < LEAST_RECALL:
+        if self.recall is not None and self.recall < MIN_RECALL:
             doubts.append(f"{1 - self.recall:.0%} of its spikes would be missed")
-        if self.violations is not None and self.violations > MOST_VIOLATIONS:
+        if self.violations is not None and self.violations > MAX_VIOLATIONS:
             doubts.append(f"{self.violations:.1%} of its intervals are too short for one neuron")
         return doubts
 
     def unmeasured(self) -> "Quality":
         """After a change that cannot be tried. A figure that made it not fit stays."""
-        precision = self.precision if (self.precision or 0) < LEAST_PRECISION else None
-        recall = self.recall if (self.recall or 0) < LEAST_RECALL else None
+        precision = self.precision if (self.precision or 0) < MIN_PRECISION else None
+        recall = self.recall if (self.recall or 0) < MIN_RECALL else None
         return replace(self, precision=precision, recall=recall, delay_us=None)
 
 
@@ -137,11 +137,11 @@ class Site(Generic[Template]):
     """No second match this soon: of the same unit (early), or on the same site (envelope)."""
 
     def __post_init__(self) -> None:
-        require_range(f"the number of wires of {self.name}", len(self.channels), 1, MOST_WIRES)
-        require_range(f"the number of units on {self.name}", len(self.units), 1, MOST_SITE_UNITS)
+        require_range(f"the number of wires of {self.name}", len(self.channels), 1, MAX_WIRES)
+        require_range(f"the number of units on {self.name}", len(self.units), 1, MAX_SITE_UNITS)
         require_range(f"dead_us of {self.name}", self.dead_us, 0, 1_000_000)
         for channel in self.channels:
-            require_range(f"a channel of {self.name}", channel, 0, MOST_CHANNELS - 1)
+            require_range(f"a channel of {self.name}", channel, 0, MAX_CHANNELS - 1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -163,7 +163,7 @@ class EarlySite(Site[Shape]):
         )
         require_range(f"the lookahead of {self.name}", self.lookahead, 0, LONGEST_LOOKAHEAD)
         require_range(f"the certainty of {self.name}", self.certainty, 0, 1000)
-        require_range(f"the competitors of {self.name}", len(self.competitors), 0, MOST_COMPETITORS)
+        require_range(f"the competitors of {self.name}", len(self.competitors), 0, MAX_COMPETITORS)
         names = [unit.name for unit in self.units]
         names += [f"a competitor on {self.name}"] * len(self.competitors)
         for name, shape in zip(names, self.shapes, strict=True):
@@ -202,7 +202,7 @@ class EnvelopeSite(Site[Band]):
             raise SpikematchError(f"the filter of {self.name} must be one of {choices}")
         require_range(f"the threshold of {self.name}", self.threshold, 1, 2 * BAND_SAMPLES)
         require_range(f"peak_sample of {self.name}", self.peak_sample, 0, BAND_SAMPLES - 1)
-        require_range(f"the FIR's taps on {self.name}", self.fir.taps, 1, MOST_FIR_TAPS)
+        require_range(f"the FIR's taps on {self.name}", self.fir.taps, 1, MAX_FIR_TAPS)
         low, high = self.fir.low_cut_hz or 0, self.fir.high_cut_hz or math.inf
         if not 0 <= low < high:
             raise SpikematchError(f"the FIR's low cut on {self.name} must be under its high cut")
@@ -225,8 +225,8 @@ class UnitSet:
 
     def __post_init__(self) -> None:
         require_range("the sampling rate", self.rate_hz, *RATES_HZ)
-        require_range("the number of sites", len(self.sites), 1, MOST_SITES)
-        require_range("the number of units", len(self.names), 1, MOST_UNITS)
+        require_range("the number of sites", len(self.sites), 1, MAX_SITES)
+        require_range("the number of units", len(self.names), 1, MAX_UNITS)
         name, times = Counter(self.names).most_common(1)[0]
         if times > 1:
             raise SpikematchError(f"{times} units are named {name}; rename one, or leave one out")

@@ -3,8 +3,8 @@
 import pytest
 import zmq
 
-from graph.serving.server_rig import EVENTS, PATIENCE_S
-from loopback import udp_socket
+from graph.serving.server_rig import EVENTS, TIMEOUT_S
+from platforms.loopback import udp_socket
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +22,7 @@ def lab(tmp_path, monkeypatch):
 @pytest.fixture
 def zero():
     context = zmq.Context()
-    context.linger, context.rcvtimeo = 0, PATIENCE_S * 1000
+    context.linger, context.rcvtimeo = 0, TIMEOUT_S * 1000
     yield context
     context.destroy()
 

@@ -8,7 +8,7 @@ import yaml
 import zmq
 from click.testing import CliRunner
 
-from live_run import until
+from runs.live_run import until
 from spikematch.cli import spikematch
 from spikematch.graph import (
     Client,
@@ -17,7 +17,7 @@ from spikematch.graph import (
     ServerOptions,
 )
 
-PATIENCE_S = 60
+TIMEOUT_S = 60
 CALM = RunOptions(scheduler="default", wait="block", max_lateness_us=10**7)
 EVENTS = """
 processors:

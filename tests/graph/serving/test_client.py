@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import zmq
 
-from graph.serving.server_rig import PATIENCE_S, Outsider, served
-from live_run import until
+from graph.serving.server_rig import TIMEOUT_S, Outsider, served
+from runs.live_run import until
 from spikematch.errors import SpikematchError
 from spikematch.graph import (
     Client,
@@ -23,7 +23,7 @@ def test_our_client_steers_and_follows_the_log():
         with pytest.raises(GraphError, match="no graph") as refusal:
             client.start()
         assert refusal.value.kind == "InvalidStateError"
-        lines = client.log("state", "info", timeout_s=PATIENCE_S)
+        lines = client.log("state", "info", timeout_s=TIMEOUT_S)
         client.build_file("events.yaml")
         client.update({"both": True, "out": {"lockout period": 3}})
         assert [next(lines).text for _ in range(5)] == [
@@ -55,7 +55,7 @@ def test_no_line_is_lost_to_a_subscription_that_travels_slowly(zero):
         client.log_port = near.bind_to_random_port("tcp://127.0.0.1")
         delivery = network.submit(deliver_late)
         try:
-            lines = client.log("STATE", timeout_s=PATIENCE_S)
+            lines = client.log("STATE", timeout_s=TIMEOUT_S)
             client.build_file("events.yaml")
         finally:
             built.set()
@@ -91,7 +91,7 @@ def test_our_client_follows_the_log_of_a_server_that_confirms_nothing(zero):
     port, log_port = (each.bind_to_random_port("tcp://127.0.0.1") for each in (requests, log))
     with Client(port=port, log_port=log_port) as client, ThreadPoolExecutor() as falcon:
         falcon.submit(lambda: requests.recv_multipart() and requests.send_multipart([b"ERR", b"?"]))
-        lines = client.log("STATE", timeout_s=PATIENCE_S)
+        lines = client.log("STATE", timeout_s=TIMEOUT_S)
         until(lambda: log.recv() == b"\1STATE")
         log.send_multipart([b"STATE", b"2020/01/02 03:04:05 000006", b"READY"])
         assert next(lines).text == "READY"

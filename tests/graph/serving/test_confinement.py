@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import zmq
 
-from graph.serving.server_rig import PATIENCE_S, fed, served, spikematch_says
+from graph.serving.server_rig import TIMEOUT_S, fed, served, spikematch_says
 from spikematch.errors import SpikematchError
 from spikematch.graph import (
     GraphError,
@@ -167,7 +167,7 @@ def test_only_listed_keys_are_admitted_to_any_socket(zero, lab):
     with pytest.raises(SpikematchError, match="exists"):
         make_keys(keys, "rig")
     with served(ours, keys=keys) as client:
-        lines = client.log("STATE", timeout_s=PATIENCE_S)
+        lines = client.log("STATE", timeout_s=TIMEOUT_S)
         with socket.create_server(("127.0.0.1", 0)) as free:
             data_port = free.getsockname()[1]
         client.build(fed(f"{{class: ZMQSerializer, options: {{port: {data_port}}}}}"))

@@ -21,13 +21,13 @@ import zmq
 from graph.serving.server_rig import (
     CALM,
     EVENTS,
-    PATIENCE_S,
+    TIMEOUT_S,
     Outsider,
     fed,
     served,
     spikematch_says,
 )
-from live_run import until
+from runs.live_run import until
 from spikematch import control
 from spikematch.control.client import request
 from spikematch.errors import SpikematchError, SpikematchWarning
@@ -131,7 +131,7 @@ def test_a_falcon_client_is_served_unchanged(zero, lab):
 
         assert ask("graph", "test") == ask("kill") == ["OK"]
         assert ask.states(5) == ["STARTING", "PROCESSING", "STOPPING", "READY", "NOGRAPH"]
-        assert process.wait(PATIENCE_S) == 0
+        assert process.wait(TIMEOUT_S) == 0
     for level, when, _, *place in ask.lines:
         assert re.fullmatch(r"\d{4}/\d\d/\d\d \d\d:\d\d:\d\d \d{6}", when)
         assert [bool(re.fullmatch(r"\[.+ L: \d+\]", p)) for p in place] == [True] * (
@@ -164,7 +164,7 @@ def test_the_configuration_and_the_keyboard(lab):
             os.write(keys, key)
             until(lambda words=words: words in Path("../stdout").read_text())
         os.write(keys, b"q")
-        assert process.wait(PATIENCE_S) == 0
+        assert process.wait(TIMEOUT_S) == 0
     assert termios.tcgetattr(terminal) == before
     os.close(keys)
     os.close(terminal)
@@ -307,7 +307,7 @@ def test_a_slow_request_holds_up_neither_the_run_nor_a_disarm(zero, monkeypatch)
 
     def slow_listing(*_):
         began.set()
-        release.wait(PATIENCE_S)
+        release.wait(TIMEOUT_S)
         return ["late"]
 
     monkeypatch.setattr(commands, "list_files", slow_listing)
@@ -316,7 +316,7 @@ def test_a_slow_request_holds_up_neither_the_run_nor_a_disarm(zero, monkeypatch)
         slow.connect(f"tcp://127.0.0.1:{client.port}")
         slow.send_multipart([b"", b"resources", b"list"])
         slow.send_multipart([b"", b"graph", b"state"])
-        assert began.wait(PATIENCE_S)
+        assert began.wait(TIMEOUT_S)
         # Only a step of the run counts a pulse's latency.
         before = client.status()["latency_us"]
         until(lambda: client.status()["latency_us"] != before)
@@ -361,7 +361,7 @@ def probe(monkeypatch):
 def test_a_processors_failure_returns_to_ready(probe, lab, place):
     with served(arm=True) as client:
         client.build(probe(place))
-        lines = client.log("STATE", "ERROR", timeout_s=PATIENCE_S)
+        lines = client.log("STATE", "ERROR", timeout_s=TIMEOUT_S)
         if place == "start":
             with pytest.raises(GraphError, match="boom"):
                 client.start("g", "one")

@@ -2,12 +2,12 @@
 
 from contextlib import contextmanager
 
-import live_graph
+from graph import live_graph
 from spikematch.graph import (
     parse_graph,
 )
 
-PATIENT = "guard: {class: Guard, options: {stream timeout: 1 min, host timeout: 1 min}}"
+LONG_TIMEOUTS = "guard: {class: Guard, options: {stream timeout: 1 min, host timeout: 1 min}}"
 MS = 10**6
 
 
@@ -15,7 +15,7 @@ def graph_of(kind, options, more="keep: {class: Keep}", connections="source.data
     return parse_graph(f"""
 processors:
   source: {{class: {kind}, options: {{{options}}}}}
-  {PATIENT}
+  {LONG_TIMEOUTS}
   {more}
 connections: [{connections}]
 """)

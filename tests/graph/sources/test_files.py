@@ -6,8 +6,8 @@ import time
 import numpy as np
 import pytest
 
+from graph.live_graph import keeping  # noqa: F401
 from graph.sources.source_rig import MS, graph_of, running
-from live_graph import keeping  # noqa: F401
 from spikematch import SpikematchError
 from spikematch.graph import (
     parse_graph,

@@ -16,8 +16,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from engine.synthetic import marker_packets, marker_units
+from graph.live_graph import keeping, step_until  # noqa: F401
 from graph.sources.source_rig import graph_of, running
-from live_graph import keeping, step_until  # noqa: F401
 from spikematch import SpikematchError
 from spikematch.graph import (
     parse_graph,
@@ -32,7 +33,6 @@ from spikematch.neuralynx import build_packets, packet_counts
 from spikematch.rig import PulseListener
 from spikematch.rig.open_ephys import PLUGINS, OpenEphys, numbered
 from spikematch.units import save_units
-from synthetic import marker_packets, marker_units
 
 pytestmark = [pytest.mark.live, pytest.mark.usefixtures("keeping")]
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from spikematch.decoder.crew import Crew
-from spikematch.decoder.decoder import MOST_GROUPS, Decoder, DecoderOptions, check_fit
-from spikematch.decoder.marks import LEAST_SIGMA_UV, MOST_MARKS
+from spikematch.decoder.decoder import MAX_GROUPS, Decoder, DecoderOptions, check_fit
+from spikematch.decoder.marks import MAX_MARKS, MIN_SIGMA_UV
 from spikematch.decoder.model import Model, load_model
-from spikematch.decoder.processors.courier import Courier
+from spikematch.decoder.processors.rank_client import RankClient
 from spikematch.decoder.spread import SpreadDecoder
 from spikematch.decoder.streams import (
     DECODED,
@@ -23,7 +23,7 @@ from spikematch.decoder.streams import (
     Decoding,
 )
 from spikematch.decoder.transitions import MOVEMENTS, STATES, Transitions
-from spikematch.engine.decoding import MOST_BINS, MOST_STATES
+from spikematch.engine.decoding import MAX_BINS, MAX_STATES
 from spikematch.errors import SpikematchError
 from spikematch.graph.layout import Layout, Task
 from spikematch.graph.options import Option, choice, event, flag, number, several, text, whole
@@ -49,28 +49,28 @@ class ClusterlessDecoder(Processor):
     inputs = (
         Port("clock", MULTICHANNEL),
         Port("position", POSITION),
-        Port("spikes", ANY, 1, MOST_GROUPS),
+        Port("spikes", ANY, 1, MAX_GROUPS),
     )
     outputs = (Port("decoded", DECODED), Port("scored", SCORED, 0), Port("occupancy", OCCUPANCY, 0))
     options = (
         Option("model", text, None, "To start from: ours, or RealtimeDecoder's."),
         Option("frame rate", number("Hz", 1, 1000), 30.0, "When RealtimeDecoder's was trained."),
         Option("groups", several(GROUP_ID), None, "An id for each slot of SpikeDetector spikes."),
-        Option("sigma", number("uV", LEAST_SIGMA_UV, 1e6), DecoderOptions.sigma),
+        Option("sigma", number("uV", MIN_SIGMA_UV, 1e6), DecoderOptions.sigma),
         Option("time bin", number("ms", 0.1, 10_000), DecoderOptions.bin_us / 1000),
         Option("delay", number("ms", 0, 10_000), DecoderOptions.delay_us / 1000),
         Option("transition", choice("uniform", "random walk", "classifier"), "uniform"),
         Option("step cm", number("", 1e-3, 1e6), 6.0),
         Option("stay", number("", 0, 1), 0.98),
-        Option("states", several(event, 1, MOST_STATES), STATES),
+        Option("states", several(event, 1, MAX_STATES), STATES),
         Option("movements", several(several(_movement)), None),
-        Option("capacity", whole(1, MOST_MARKS), DecoderOptions.capacity),
+        Option("capacity", whole(1, MAX_MARKS), DecoderOptions.capacity),
         Option("least amplitude", number("uV", -1e6, 1e6), -math.inf),
-        Option("fewest near", whole(0, MOST_MARKS), DecoderOptions.fewest_near),
+        Option("fewest near", whole(0, MAX_MARKS), DecoderOptions.fewest_near),
         Option("near sigmas", number("", 0, 1e3), DecoderOptions.near_sigmas),
         Option("coincidence", whole(2, 2**31), DecoderOptions.coincidence),
         Option("credible mass", number("", 1e-9, 1), DecoderOptions.credible_mass),
-        Option("sharp bins", whole(0, MOST_BINS), DecoderOptions.sharp_bins),
+        Option("sharp bins", whole(0, MAX_BINS), DecoderOptions.sharp_bins),
         Option("waiting room", whole(1, 100_000), DecoderOptions.waiting_room),
         Option("compatible", flag, False),
         TASK_STATE,
@@ -132,10 +132,10 @@ class ClusterlessDecoder(Processor):
         fields = {"decoder": fresh, "grouped": spikes[0].type == MARK}
         streams = [*inputs["clock"], position, *spikes]
         if crew:
-            wired = Courier(self).add_decoding(layout, streams, outputs, fields)
+            wired = RankClient(self).add_decoding(layout, streams, outputs, fields)
         else:
             wired = layout.node("decoding", streams, outputs, fields)
-        layout.tasks.append(Task(_Keeper(self)))
+        layout.tasks.append(Task(_ModelSaver(self)))
         layout.gauge(Gauge(wired[0], "decoded", {}, more={"decoding": about.describe()}))
         return dict(zip(("decoded", "scored", "occupancy"), wired, strict=True))
 
@@ -172,7 +172,7 @@ class ClusterlessDecoder(Processor):
         )
 
 
-class _Keeper(PythonProcessor):
+class _ModelSaver(PythonProcessor):
     """Shows the decoder's counts, and saves its model whenever training ends."""
 
     LOOK_S = 0.25

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spikematch.decoder.decoder import MOST_GROUPS
+from spikematch.decoder.decoder import MAX_GROUPS
 from spikematch.decoder.marks import check_kernel
-from spikematch.decoder.processors.courier import Courier
+from spikematch.decoder.processors.rank_client import RankClient
 from spikematch.decoder.sources import SAMPLE, Feed, Source
 from spikematch.decoder.streams import MARK, TASK, TASK_STATE, TRACKING
 from spikematch.decoder.user_code import load_named
@@ -51,8 +51,8 @@ class DecoderSource(AmplifierSource, PythonProcessor):
     def configure(self) -> None:
         self.source = source = self.make_source()
         check_kernel(source.dimensions, 1)
-        if len(source.groups) > MOST_GROUPS or len(source.lfp_groups) > MAX_CHANNELS:
-            raise SpikematchError(f"it may have {MOST_GROUPS} groups and {MAX_CHANNELS} of LFP")
+        if len(source.groups) > MAX_GROUPS or len(source.lfp_groups) > MAX_CHANNELS:
+            raise SpikematchError(f"it may have {MAX_GROUPS} groups and {MAX_CHANNELS} of LFP")
         if not 100 <= source.lfp_rate_hz <= 100_000:
             raise SpikematchError("its LFP is the clock, and needs a rate of 100 Hz to 100 kHz")
         self.replays = source.recorded
@@ -86,7 +86,7 @@ class DecoderSource(AmplifierSource, PythonProcessor):
         self._times_us, self._rows = self._feed.take()
         self._more, self._newest_us = True, 0
         # A replay runs Python's processors between steps, and their events must not be late.
-        tasks = [task for task in self._tasks if not isinstance(task.processor, Courier)]
+        tasks = [task for task in self._tasks if not isinstance(task.processor, RankClient)]
         answers = any(task.inputs and task.outputs for task in tasks)
         self._replay_step_us = 4000 if answers else RESTART_US
         self._offset_ns: int | None = None

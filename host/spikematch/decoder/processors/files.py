@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.config.text import read_text
 from spikematch.decoder.processors.feeding import DecoderSource
 from spikematch.decoder.sessions import Series, load_session
 from spikematch.decoder.sources import Source
@@ -14,7 +15,6 @@ from spikematch.errors import SpikematchError
 from spikematch.graph.options import Option, indices, number, text, whole
 from spikematch.graph.processor import Context
 from spikematch.graph.tasks import PythonProcessor
-from spikematch.text import read_text
 
 LARGEST_STATE_FILE_BYTES = 1 << 20
 UNCLOCKED_US = 1_000_000

@@ -4,20 +4,20 @@ from typing import Any
 
 from spikematch.decoder.streams import POSITION, TRACKING, Arena
 from spikematch.decoder.track import Track
-from spikematch.engine.decoding import MOST_BINS, MOST_SMOOTHING
+from spikematch.engine.decoding import MAX_BINS, MAX_SMOOTHING
 from spikematch.errors import SpikematchError
 from spikematch.graph.layout import Layout
 from spikematch.graph.options import Option, flag, group, number, several, table, text, whole
 from spikematch.graph.processor import Inputs, Outputs, Processor
 from spikematch.graph.streams import Port, Stream
 
-BIN = whole(0, MOST_BINS - 1)
+BIN = whole(0, MAX_BINS - 1)
 _TRACK = group(
-    Option("segments", several(several(number("", -1e6, 1e6), 4, 4), 1, MOST_BINS), None),
+    Option("segments", several(several(number("", -1e6, 1e6), 4, 4), 1, MAX_BINS), None),
     Option("arms", table(text, several(BIN)), None),
-    Option("arm bins", several(several(BIN, 2, 2), 1, MOST_BINS), None),
+    Option("arm bins", several(several(BIN, 2, 2), 1, MAX_BINS), None),
     Option("segment arms", several(BIN), None),
-    Option("bins", whole(1, MOST_BINS), None),
+    Option("bins", whole(1, MAX_BINS), None),
     Option("bin cm", number("", 1e-3, 1e6), 5.0),
 )
 
@@ -41,7 +41,7 @@ class TrackPosition(Processor):
         Option("cm per pixel", number("", 1e-6, 1e3), 1.0),
         Option(
             "smoothing",
-            several(number("", 0, 1e6), 1, MOST_SMOOTHING),
+            several(number("", 0, 1e6), 1, MAX_SMOOTHING),
             [0.31, 0.29, 0.25, 0.15],
             "The weights of the last frames, newest first.",
         ),

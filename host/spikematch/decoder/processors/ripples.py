@@ -3,17 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-from spikematch.decoder.processors.heralds import (
+from spikematch.decoder.processors.rule_gates import (
     ANY_POSITION,
     RULE_STATES,
-    herald_fields,
+    gate_fields,
     rule_options,
 )
 from spikematch.decoder.ripple_filters import ringing_samples, spline_filter
 from spikematch.decoder.streams import TRAINING
 from spikematch.engine.decoding import enum_names
 from spikematch.errors import SpikematchError
-from spikematch.graph.filters import MOST_TAPS, Filter, load_filter, make_filter, read_filter
+from spikematch.graph.filters import MAX_TAPS, Filter, load_filter, make_filter, read_filter
 from spikematch.graph.layout import Layout
 from spikematch.graph.options import Option, choice, flag, number, several, table, text, whole
 from spikematch.graph.processor import Inputs, Outputs, Processor
@@ -31,7 +31,7 @@ REPORT_EVERY = 3
 LONGEST_STEP_SAMPLES = 1.5
 BUSIEST_TRACE_HZ = 16
 """Only for the size of rings."""
-USUAL_BAND = {"band": ["150", "250"], "order": "2"}
+DEFAULT_BAND = {"band": ["150", "250"], "order": "2"}
 HERTZ, DEVIATIONS = number("Hz", 1e-6, 1e6), number("", -1e3, 1e6)
 
 
@@ -42,7 +42,7 @@ def _trace_id(typed: Any) -> int:
 
 
 def _taps(typed: Any) -> int:
-    if not (count := int(whole(1, MOST_TAPS)(typed))) % 2:
+    if not (count := int(whole(1, MAX_TAPS)(typed))) % 2:
         raise SpikematchError("give an odd number of taps")
     return count
 
@@ -108,7 +108,7 @@ class EnvelopeRippleDetector(Processor):
         settling = ringing_samples(band) + ringing_samples(smoothing)
         warm_up = round(given["warm up"] * rate_hz)
         fields = {
-            "herald": herald_fields(self, layout, inputs),
+            "gate": gate_fields(self, layout, inputs),
             "traces": [self._trace(each, max(1, warm_up)) for each in (*ids, CONSENSUS)],
             "channels": len(ids),
             "by_consensus": given["method"] == "consensus",
@@ -147,7 +147,7 @@ class EnvelopeRippleDetector(Processor):
         given = self.settings
         if given["band edges"]:
             return spline_filter(given["filter taps"], given["band edges"], rate_hz)
-        return self._filter or make_filter(given["filter"] or read_filter(USUAL_BAND), rate_hz)
+        return self._filter or make_filter(given["filter"] or read_filter(DEFAULT_BAND), rate_hz)
 
     def _trace(self, trace_id: int, weight: int) -> dict[str, float]:
         if (deviation := self.settings["deviations"].get(trace_id)) is None:

@@ -2,21 +2,21 @@
 
 from itertools import accumulate
 
-from spikematch.decoder.decoder import MOST_GROUPS
-from spikematch.decoder.processors.heralds import (
+from spikematch.decoder.decoder import MAX_GROUPS
+from spikematch.decoder.processors.rule_gates import (
     ANY_POSITION,
     POINT,
     RULE_STATES,
     WELL,
     WINDOW,
-    herald_fields,
+    gate_fields,
     longest_overdue_us,
     rule_options,
 )
 from spikematch.decoder.streams import DECODED, POSITION
 from spikematch.decoder.track import Track
 from spikematch.decoder.window import bins_of
-from spikematch.engine.decoding import MOST_BINS, enum_names
+from spikematch.engine.decoding import MAX_BINS, enum_names
 from spikematch.engine.schedule import Zeros
 from spikematch.errors import SpikematchError
 from spikematch.graph.layout import Layout
@@ -39,13 +39,13 @@ class RemoteRepresentation(Processor):
     outputs = (Port("events", EVENT), Port("details", REPRESENTATION))
     options = (
         Option("arm", text, None, "The target, by its name in the track."),
-        Option("tip bins", whole(1, MOST_BINS), None, "Only so many, at the arm's end."),
-        Option("bins", indices(MOST_BINS), None, "The target, in place of an arm."),
-        Option("others", several(text, 0, MOST_BINS), None, "By default, every other arm."),
+        Option("tip bins", whole(1, MAX_BINS), None, "Only so many, at the arm's end."),
+        Option("bins", indices(MAX_BINS), None, "The target, in place of an arm."),
+        Option("others", several(text, 0, MAX_BINS), None, "By default, every other arm."),
         Option("threshold", MASS, 0.4),
         Option("other threshold", MASS, 0.2),
         WINDOW,
-        Option("tetrodes", whole(0, MOST_GROUPS), 2, "Groups with a sharp spike in the window."),
+        Option("tetrodes", whole(0, MAX_GROUPS), 2, "Groups with a sharp spike in the window."),
         Option("method", choice("posterior", "likelihood"), "posterior"),
         *WELL,
         *rule_options("remote"),
@@ -74,7 +74,7 @@ class RemoteRepresentation(Processor):
             )
         layout.reserve(len(regions), given["window"])
         fields = {
-            "herald": herald_fields(self, layout, inputs),
+            "gate": gate_fields(self, layout, inputs),
             "columns": [first + bin for region in regions for bin in region],
             "region_ends": list(accumulate(map(len, regions))),
             "regions": len(regions),
@@ -132,7 +132,7 @@ class HeadDirection(Processor):
         given, room = self.settings, LONGEST_HOLD_S * FASTEST_CAMERA_HZ + 2
         layout.reserve(1, room)
         fields = {
-            "herald": herald_fields(self, layout, inputs, "s"),
+            "gate": gate_fields(self, layout, inputs, "s"),
             "wells": [value for well in given["wells"] for value in well],
             "well_count": len(given["wells"]),
             "room": room,

@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import zmq
 
+from spikematch.config.quantities import parse_address
+from spikematch.config.tables import as_cell
 from spikematch.decoder.processors.trodes import WHERE, find_trodes
 from spikematch.decoder.trodes.network import Network
 from spikematch.errors import SpikematchError
@@ -18,13 +20,11 @@ from spikematch.graph.processors.events import ONE, texts_of
 from spikematch.graph.processors.outputs import LOCKOUT, STATES, _Stimulator
 from spikematch.graph.states import shown
 from spikematch.graph.tasks import Packets, PythonProcessor
-from spikematch.quantities import parse_address
-from spikematch.tables import as_cell
 
 HARDWARE = "trodes.hardware"
 REQUESTS_FILE = "requests.csv"
 COLUMNS = "timestamp_us", "event", "function", "outcome", "age_us", "reply_us"
-TEND_S = 0.05
+POLL_S = 0.05
 TIGHT_US = 5000
 UNSENT = {
     "late": "it had grown older than the guard's max lateness",
@@ -105,7 +105,7 @@ class _Sender(PythonProcessor):
             cell.value = connected
             found = "INFO", f"found {HARDWARE} at {endpoint}"
             self._context.log(*(found if connected else ("WARNING", f"lost {HARDWARE}")))
-        return TEND_S
+        return POLL_S
 
     def process(self, port: str, slot: int, packets: Packets) -> None:
         error = None

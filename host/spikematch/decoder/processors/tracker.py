@@ -8,6 +8,7 @@ from typing import Any
 
 import zmq
 
+from spikematch.config.quantities import parse_address
 from spikematch.decoder.frames import LONGEST_BYTES, TIME, Frame, read_frames
 from spikematch.decoder.streams import TRACKING
 from spikematch.errors import SpikematchError
@@ -17,13 +18,12 @@ from spikematch.graph.processor import Context, Inputs, Outputs
 from spikematch.graph.states import shown
 from spikematch.graph.streams import MULTICHANNEL, Port, Stream
 from spikematch.graph.tasks import Packets, PythonProcessor
-from spikematch.quantities import parse_address
 
 TURN_MESSAGES = 256
 SILENCE_S = 3
 FARTHEST_US = 500_000
 """From the amplifier's time. The decoder learns nothing at a frame that is further."""
-MOST_WARNINGS = 20
+MAX_WARNINGS = 20
 
 
 def _address(typed: Any) -> tuple[str, str, int]:
@@ -121,6 +121,6 @@ class PositionSource(PythonProcessor):
         return lambda: link.recv_multipart(zmq.NOBLOCK)[-1]
 
     def _warn(self, line: str) -> None:
-        if line not in self._warned and len(self._warned) < MOST_WARNINGS:
+        if line not in self._warned and len(self._warned) < MAX_WARNINGS:
             self._warned.add(line)
             self.log("WARNING", line)

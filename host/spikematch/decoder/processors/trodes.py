@@ -7,14 +7,14 @@ from spikematch.decoder.processors.feeding import DecoderSource
 from spikematch.decoder.sources import Source
 from spikematch.decoder.streams import TASK, TASK_STATE
 from spikematch.decoder.trodes.client import TrodesClient
-from spikematch.decoder.trodes.messages import Wiring
+from spikematch.decoder.trodes.messages import TrodesChannels
 from spikematch.decoder.trodes.workspace import (
-    USUAL_ADDRESS,
+    DEFAULT_ADDRESS,
     Workspace,
     read_address,
     read_workspace,
 )
-from spikematch.engine.decoding import MOST_DIMENSIONS
+from spikematch.engine.decoding import MAX_DIMENSIONS
 from spikematch.engine.events import Status
 from spikematch.errors import SpikematchError
 from spikematch.graph.options import Option, flag, indices, number, table, text, whole
@@ -27,7 +27,7 @@ WHERE = (
         "address",
         lambda typed: read_address(text(typed)),
         None,
-        f"By default the workspace's, or else {USUAL_ADDRESS}.",
+        f"By default the workspace's, or else {DEFAULT_ADDRESS}.",
     ),
     Option("workspace", text, None, "A .trodesconf, or a .rec."),
 )
@@ -37,7 +37,7 @@ def find_trodes(processor: Processor) -> tuple[str, Workspace | None]:
     """From the options in `WHERE`."""
     address, name = processor.settings["address"], processor.settings["workspace"]
     if not name:
-        return address or USUAL_ADDRESS, None
+        return address or DEFAULT_ADDRESS, None
     workspace = read_workspace(processor.paths.find(name, "resources"))
     try:
         return address or read_address(workspace.address), workspace
@@ -60,12 +60,12 @@ class TrodesSource(DecoderSource):
         Option("groups", _distinct, None, "nTrode ids to decode. By default, the workspace's."),
         Option("lfp groups", _distinct, [], "nTrode ids, for the channels of `lfp`."),
         Option("lfp order", _distinct, None, "Every nTrode id, in place of the workspace's order."),
-        Option("dimensions", whole(1, MOST_DIMENSIONS), Wiring.dimensions),
-        Option("reach", whole(0, MOST_DIMENSIONS), None, "Channels either side of the largest."),
+        Option("dimensions", whole(1, MAX_DIMENSIONS), TrodesChannels.dimensions),
+        Option("reach", whole(0, MAX_DIMENSIONS), None, "Channels either side of the largest."),
         Option("dead channels", table(GROUP_ID, _distinct), {}, "Each nTrode's, from 0."),
-        Option("microvolts", number("uV", 1e-6, 1e3), Wiring.microvolts, "In one count."),
-        Option("sample rate", whole(1000, 1_000_000, "Hz"), Wiring.rate_hz),
-        Option("lfp rate", RATE_HZ, Wiring.lfp_rate_hz),
+        Option("microvolts", number("uV", 1e-6, 1e3), TrodesChannels.microvolts, "In one count."),
+        Option("sample rate", whole(1000, 1_000_000, "Hz"), TrodesChannels.rate_hz),
+        Option("lfp rate", RATE_HZ, TrodesChannels.lfp_rate_hz),
         Option("end at stop", flag, False, "End the run when Trodes stops."),
         TASK_STATE,
     )
@@ -76,7 +76,7 @@ class TrodesSource(DecoderSource):
         known = list(workspace.channels) if workspace else None
         if given["groups"] is None and known is None:
             raise SpikematchError("give the option 'groups', or a 'workspace'")
-        wiring = Wiring(
+        wiring = TrodesChannels(
             (known or []) if given["groups"] is None else given["groups"],
             given["lfp groups"],
             given["lfp order"] or known or (),
@@ -100,7 +100,7 @@ class TrodesSource(DecoderSource):
         super().tend(status, packets, ended)
 
 
-def _check(wiring: Wiring) -> None:
+def _check(wiring: TrodesChannels) -> None:
     if wiring.lfp_groups and not wiring.lfp_order:
         raise SpikematchError(
             "Trodes does not say whose LFP is whose; give its 'workspace', or the 'lfp order'"
@@ -114,7 +114,7 @@ def _check(wiring: Wiring) -> None:
             )
 
 
-def _check_against(wiring: Wiring, workspace: Workspace) -> None:
+def _check_against(wiring: TrodesChannels, workspace: Workspace) -> None:
     if workspace.rate_hz not in (None, wiring.rate_hz):
         raise SpikematchError(
             f"the workspace samples at {workspace.rate_hz} Hz; set 'sample rate' and 'lfp rate'"

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from spikematch.decoder.processors.heralds import (
+from spikematch.decoder.processors.rule_gates import (
     ANY_POSITION,
     RULE_STATES,
     WINDOW,

@@ -11,7 +11,7 @@ import zmq
 
 from spikematch.decoder.marks import marks_of
 from spikematch.decoder.sources import Feed, Source
-from spikematch.decoder.trodes.messages import MALFORMED, Reader, Wiring
+from spikematch.decoder.trodes.messages import MALFORMED, Reader, TrodesChannels
 from spikematch.decoder.trodes.network import Network
 from spikematch.errors import SpikematchError
 from spikematch.graph.processor import Log
@@ -21,8 +21,8 @@ ACQUISITION = "trodes.acquisition"
 POLL_MS = 2
 TURN_SAMPLES, TURN_MESSAGES = 16, 4096
 QUEUED_MESSAGES = 1 << 16
-TEND_S, SILENCE_S, LAST_WORDS_S = 0.01, 2.0, 0.25
-MOST_WARNINGS = 20
+POLL_S, SILENCE_S, LAST_WORDS_S = 0.01, 2.0, 0.25
+MAX_WARNINGS = 20
 
 
 @dataclass
@@ -37,7 +37,9 @@ class _Stream:
 class TrodesClient(Source):
     """The LFP sets the pace: each turn takes a few samples, and all that came before them."""
 
-    def __init__(self, address: str, wiring: Wiring, log: Log, *, ends: bool = False) -> None:
+    def __init__(
+        self, address: str, wiring: TrodesChannels, log: Log, *, ends: bool = False
+    ) -> None:
         self.groups, self.dimensions = wiring.groups, wiring.dimensions
         self.lfp_groups, self.lfp_rate_hz = wiring.lfp_groups, wiring.lfp_rate_hz
         self.malformed = 0
@@ -54,7 +56,7 @@ class TrodesClient(Source):
         self._network, self._poller = Network(self._address, list(self._streams)), zmq.Poller()
         self.malformed, self._stopped = 0, False
         self._warned: set[str] = set()
-        self._tended_s = self._heard_s = time.monotonic()
+        self._polled_s = self._heard_s = time.monotonic()
         self._log("INFO", f"waiting for Trodes at {self._address}")
 
     def read(self, feed: Feed) -> bool:
@@ -74,8 +76,8 @@ class TrodesClient(Source):
         now_s = time.monotonic()
         if samples:
             self._heard_s = now_s
-        if now_s >= self._tended_s + TEND_S:
-            self._tend(now_s)
+        if now_s >= self._polled_s + POLL_S:
+            self._poll(now_s)
         return not (self._ends and self._stopped and now_s > self._heard_s + LAST_WORDS_S)
 
     def close(self) -> None:
@@ -119,8 +121,8 @@ class TrodesClient(Source):
             times_us, counts = zip(*samples, strict=True)
             feed.lfp(times_us, np.array(counts, float) * microvolts)
 
-    def _tend(self, now_s: float) -> None:
-        self._tended_s = now_s
+    def _poll(self, now_s: float) -> None:
+        self._polled_s = now_s
         for _, command in self._take(ACQUISITION, TURN_SAMPLES)[0]:
             self._log("INFO", f"Trodes says {command[:40]!r}")
             if command in ("play", "record", "seek"):
@@ -152,6 +154,6 @@ class TrodesClient(Source):
         self._log("INFO", f"found {name} at {endpoint}")
 
     def _warn(self, text: str) -> None:
-        if text not in self._warned and len(self._warned) < MOST_WARNINGS:
+        if text not in self._warned and len(self._warned) < MAX_WARNINGS:
             self._warned.add(text)
             self._log("WARNING", text)

@@ -15,7 +15,7 @@ MALFORMED = SpikematchError, ValueError, TypeError, LookupError, OverflowError
 
 
 @dataclass(frozen=True)
-class Wiring:
+class TrodesChannels:
     groups: Sequence[int]
     lfp_groups: Sequence[int] = ()
     lfp_order: Sequence[int] = ()
@@ -30,7 +30,7 @@ class Wiring:
 class Reader:
     """Values stay in Trodes' counts. The LFP keeps track of the timestamps' wrap."""
 
-    def __init__(self, wiring: Wiring) -> None:
+    def __init__(self, wiring: TrodesChannels) -> None:
         self._wiring = wiring
         self._dead = {name: wiring.dead_channels.get(name, ()) for name in wiring.groups}
         self._columns = [wiring.lfp_order.index(name) for name in wiring.lfp_groups]

@@ -10,7 +10,7 @@ import zmq
 from spikematch.decoder.trodes.workspace import read_address
 from spikematch.errors import SpikematchError, import_extra
 
-PATIENCE_MS = 2000
+TIMEOUT_MS = 2000
 PERIOD_S = 0.5
 GLANCE_MS = 20
 
@@ -71,7 +71,7 @@ class Network:
                     self.endpoints[name] = self._reachable(self._receive(link))
 
     def _receive(self, socket: "zmq.Socket[bytes]") -> Any:
-        for _ in range(PATIENCE_MS // GLANCE_MS):
+        for _ in range(TIMEOUT_MS // GLANCE_MS):
             if not self._closing and socket.poll(GLANCE_MS):
                 return self.unpack(socket.recv())
         raise TimeoutError

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
+from spikematch.config.quantities import parse_address
+from spikematch.config.text import decode_text
 from spikematch.errors import SpikematchError
-from spikematch.quantities import parse_address
-from spikematch.text import decode_text
 
-USUAL_HOST, USUAL_PORT = "127.0.0.1", 49152
-USUAL_ADDRESS = f"tcp://{USUAL_HOST}:{USUAL_PORT}"
+DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 49152
+DEFAULT_ADDRESS = f"tcp://{DEFAULT_HOST}:{DEFAULT_PORT}"
 LONGEST_BYTES = 8 << 20
 END = "</Configuration>"
 
@@ -40,8 +40,8 @@ def read_workspace(path: Path) -> Workspace:
             raise SpikematchError(f"{path} has two nTrodes with the id {name}; give each its own")
         channels[name] = len(ntrode.findall("SpikeChannel"))
     network = next((each.attrib for each in root.iter("NetworkConfiguration")), {})
-    host = network.get("trodesHost", "").strip() or USUAL_HOST
-    port = network.get("trodesPort", "").strip() or USUAL_PORT
+    host = network.get("trodesHost", "").strip() or DEFAULT_HOST
+    port = network.get("trodesPort", "").strip() or DEFAULT_PORT
     rates = (_whole(each, "samplingRate", path) for each in root.iterfind("*[@samplingRate]"))
     return Workspace(f"{host}:{port}", channels, next(rates, None))
 

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.quantities import parse_address
 from spikematch.engine.events import Status
 from spikematch.engine.schedule import Zeros
 from spikematch.errors import SpikematchError
 from spikematch.graph.layout import Amplifier, Layout, Task
 from spikematch.graph.options import Option, anything, choice, flag, number, text, whole
 from spikematch.graph.processor import Context, Inputs, Outputs, Processor
-from spikematch.graph.processors.channels import MOST_ROWS, channel_map, regroup
+from spikematch.graph.processors.channels import MAX_ROWS, channel_map, regroup
 from spikematch.graph.states import shown
 from spikematch.graph.streams import MULTICHANNEL, VECTOR, Port, Stream, events
 from spikematch.graph.tasks import PythonProcessor
 from spikematch.neuralynx import packet_counts, packet_timestamps, packet_ttl
 from spikematch.neuralynx.packets import MAX_CHANNELS, PACKET_OVERHEAD_WORDS
-from spikematch.quantities import parse_address
 
 MICROVOLTS = 0.015624999960550667
 """In one count, by Neuralynx's own figure, which Falcon's files follow."""
@@ -55,7 +55,7 @@ TRIGGER = (
 
 
 def batch_size(default: int) -> Option:
-    return Option("batch size", whole(1, MOST_ROWS, "samples"), default)
+    return Option("batch size", whole(1, MAX_ROWS, "samples"), default)
 
 
 def _trigger_mask(settings: Mapping[str, Any]) -> int:

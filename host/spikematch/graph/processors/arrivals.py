@@ -1,7 +1,7 @@
 """When a block of samples should have come, judged from two clocks that drift apart."""
 
 WINDOW_NS = 1_000_000_000
-MOST_SLIP_NS = 2_000_000
+MAX_SLIP_NS = 2_000_000
 """From one window to the next: many times any crystal's drift, and less than a backlog gains."""
 
 
@@ -37,7 +37,7 @@ class ArrivalClock:
             self._open_window(now_ns, skew_ns)
         elif now_ns >= self._closes_ns:
             calm, before_ns = self._was_idle and not self._was_broken, self._calm_least_ns
-            if calm and before_ns is not None and abs(self._least_ns - before_ns) <= MOST_SLIP_NS:
+            if calm and before_ns is not None and abs(self._least_ns - before_ns) <= MAX_SLIP_NS:
                 self._offset_ns = min(self._least_ns, before_ns)
             self._calm_least_ns = self._least_ns if calm else None
             self._open_window(now_ns, skew_ns)

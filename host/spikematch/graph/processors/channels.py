@@ -8,7 +8,7 @@ from spikematch.engine.schedule import Wire, Zeros
 from spikematch.errors import SpikematchError
 from spikematch.graph.filters import Filter, load_filter, make_filter, read_filter
 from spikematch.graph.layout import Layout
-from spikematch.graph.names import MOST_NAMES, expand, port_name
+from spikematch.graph.names import MAX_NAMES, expand, port_name
 from spikematch.graph.options import (
     UNITS,
     Option,
@@ -23,7 +23,7 @@ from spikematch.graph.options import (
 from spikematch.graph.processor import Inputs, Outputs, Processor
 from spikematch.graph.streams import MULTICHANNEL, Port, Stream
 
-MOST_ROWS = 1 << 20
+MAX_ROWS = 1 << 20
 
 
 def nearest(count: float) -> int:
@@ -99,7 +99,7 @@ def _size(typed: Any) -> tuple[float, str]:
     """In samples or seconds; a bare number has no dimension yet."""
     amount, unit = quantity(typed)
     dimension, size = UNITS[unit] if unit else ("", 1)
-    if dimension not in ("", "samples", "time") or not 0 <= amount <= MOST_ROWS:
+    if dimension not in ("", "samples", "time") or not 0 <= amount <= MAX_ROWS:
         raise SpikematchError(f"{typed!r} is not a number of samples or a time")
     return float(amount * size), dimension
 
@@ -109,7 +109,7 @@ class Rebuffer(Processor):
 
     inputs = outputs = (Port("data", MULTICHANNEL, 0, 256),)
     options = (
-        Option("downsample factor", whole(1, MOST_ROWS), 1),
+        Option("downsample factor", whole(1, MAX_ROWS), 1),
         Option("buffer size", _size, (10, "samples"), "Samples, or a time. 0 follows the input."),
         Option("buffer unit", choice("samples", "seconds"), "samples", "Of a bare buffer size."),
     )
@@ -130,7 +130,7 @@ class Distributor(Processor):
 
     inputs = (Port("data", MULTICHANNEL),)
     options = (
-        Option("channelmap", channel_map(MOST_NAMES), help="Each port's channels, from 0."),
+        Option("channelmap", channel_map(MAX_NAMES), help="Each port's channels, from 0."),
         Option("batch size", anything, None, "Ignored: it is the input's."),
     )
 

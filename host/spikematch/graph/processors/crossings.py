@@ -21,7 +21,7 @@ from spikematch.graph.streams import (
     events,
 )
 
-MOST_SPIKE_CHANNELS = 8
+MAX_SPIKE_CHANNELS = 8
 BIN_MS = number("ms", 0.001, 60_000)
 
 
@@ -70,7 +70,7 @@ class SpikeDetector(Processor):
 
     def build(self, layout: Layout, inputs: Inputs) -> Outputs:
         [stream], given = inputs["data"], self.settings
-        if stream.columns > MOST_SPIKE_CHANNELS:
+        if stream.columns > MAX_SPIKE_CHANNELS:
             raise SpikematchError(f"it takes up to 8 channels, and is given {stream.columns}")
         layout.gauge(channel_gauge(stream, -1 if given["invert signal"] else 1))
         strict = given["strict time bin check"]

@@ -14,6 +14,7 @@ import numpy as np
 import zmq
 from numpy.typing import NDArray
 
+from spikematch.config.quantities import parse_address
 from spikematch.errors import SpikematchError
 from spikematch.graph.layout import Layout
 from spikematch.graph.options import Option, text, whole
@@ -39,14 +40,13 @@ from spikematch.graph.processors.open_ephys_messages import (
 )
 from spikematch.graph.states import shown
 from spikematch.neuralynx.packets import MAX_CHANNELS
-from spikematch.quantities import parse_address
 
 POLL_MS = 2
 QUEUED_BLOCKS = 128
 SILENCE_S = 3
 HEARTBEAT_S = 2
-MOST_WARNINGS = 20
-MOST_EDGES = 1 << 16
+MAX_WARNINGS = 20
+MAX_EDGES = 1 << 16
 RESTART_US = 1_000_000
 """The engine takes a shorter step back for a packet that was overtaken."""
 
@@ -213,7 +213,7 @@ class _Subscriber(FedSource):
             self.log("WARNING", f"a message is malformed, and left out: {reason}")
 
     def _warn(self, warning: str) -> None:
-        if warning not in self._warned and len(self._warned) < MOST_WARNINGS:
+        if warning not in self._warned and len(self._warned) < MAX_WARNINGS:
             self._warned.add(warning)
             self.log("WARNING", warning)
 
@@ -238,7 +238,7 @@ class OpenEphysZMQInterface(_Subscriber):
     def start(self, context: Context) -> None:
         super().start(context)
         self._stream: str | None = self.settings["stream"]
-        self._edges: deque[tuple[str | None, Edge]] = deque(maxlen=MOST_EDGES)
+        self._edges: deque[tuple[str | None, Edge]] = deque(maxlen=MAX_EDGES)
         self._word = 0
         self._parts: list[Samples] = []
         self._unbroken = False  # whether every part of the open block has been seen

@@ -21,7 +21,7 @@ TTL_EVENT = 3
 TTL_PAYLOAD = struct.Struct("<BBQ")
 """The line, its state, and the word of all lines."""
 TTL_LINES = 32
-MOST_SAMPLE_NUMBER = 2**47  # over a century, and it still fits the engine's clock
+MAX_SAMPLE_NUMBER = 2**47  # over a century, and it still fits the engine's clock
 
 
 class MalformedError(ValueError):
@@ -137,7 +137,7 @@ def _read_old(header: dict[str, Any], payload: bytes) -> Message:
     return Message(number)
 
 
-def _bounded(value: Any, most: int = MOST_SAMPLE_NUMBER) -> int:
+def _bounded(value: Any, most: int = MAX_SAMPLE_NUMBER) -> int:
     if type(value) is not int or not 0 <= value < most:
         raise MalformedError(f"{repr(value)[:40]} is not a possible count or number")
     return value

@@ -23,7 +23,7 @@ from spikematch.recordings.arrays import read_array
 
 HZ = number("Hz", 0.001, 1e9)
 LATEST_US = 2**53
-MOST_LEAD = 1024
+MAX_LEAD = 1024
 """Packets by which one SpikeStreamer may be ahead of another: well within SM_MUA_LEAD."""
 
 
@@ -170,7 +170,7 @@ class SpikeStreamer(_Streamer):
         return (times_us - self._start_us) * 1000 // round(self._buffer_us * 1000)
 
     def _allowed(self) -> int:
-        return min(self.count, MOST_LEAD + min(each.sent for each in self._peers))
+        return min(self.count, MAX_LEAD + min(each.sent for each in self._peers))
 
     def _fill(self, packets: Packets, first: int) -> None:
         numbers = np.arange(first, first + len(packets) + 1)

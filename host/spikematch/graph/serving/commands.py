@@ -6,6 +6,7 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any, NamedTuple, cast
 
+from spikematch.config.text import Text, parse_placed, read_text, suggest
 from spikematch.control.frames import Frames, Reply
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
@@ -14,14 +15,13 @@ from spikematch.graph.reading import LARGEST_GRAPH_BYTES, load_graph, parse_grap
 from spikematch.graph.serving.describing import documentation, export, to_yaml
 from spikematch.graph.serving.folders import list_files
 from spikematch.graph.serving.lifecycle import Lifecycle, explain
-from spikematch.graph.serving.logbook import Logbook
+from spikematch.graph.serving.log import ServerLog
 from spikematch.graph.serving.reach import Reach
 from spikematch.graph.serving.steering import ACTIONS, steer
-from spikematch.text import Text, parse_placed, read_text, suggest
 
 FALCON_VERSION = "1.3.0"
 TRUTHS = {"true": True, "on": True, "false": False, "off": False}
-MOST_WORDS = 5
+MAX_WORDS = 5
 LONGEST_ERROR = 2000
 
 
@@ -38,7 +38,7 @@ Command = Callable[[Sequence[str]], Outcome]
 
 
 class Commands:
-    def __init__(self, life: Lifecycle, reach: Reach, log: Logbook, *, test: bool) -> None:
+    def __init__(self, life: Lifecycle, reach: Reach, log: ServerLog, *, test: bool) -> None:
         self._life, self._reach, self._log, self.test = life, reach, log, test
         self.over = False
         # Two, so that a change of state never waits for a long listing.
@@ -76,7 +76,7 @@ class Commands:
 
     def answer(self, frames: Frames) -> Reply:
         """Whatever the request, this does not raise."""
-        frames = frames[:MOST_WORDS]
+        frames = frames[:MAX_WORDS]
         self._log("DEBUG", f"request {[frame[:100] for frame in frames]}")
         typed = frames[:1] == [b"graph"]
         return self._reply(lambda: _choose(self._commands, "command", _decode(frames)), typed)

@@ -8,12 +8,12 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Any
 
+from spikematch.config.text import parse_placed, read_text
 from spikematch.errors import SpikematchError, warn
 from spikematch.graph.options import Option, flag, read_options, table, text
 from spikematch.graph.running import RunOptions
-from spikematch.text import parse_placed, read_text
 
-USUAL_FILE = "~/.config/falcon/config.yaml"
+DEFAULT_FILE = "~/.config/falcon/config.yaml"
 LARGEST_FILE_BYTES = 1 << 20
 HOST_NAMES = {"localhost": "127.0.0.1", "*": "0.0.0.0"}
 
@@ -93,7 +93,7 @@ KEYS = {
 
 def read_configuration(file: str | Path | None = None) -> ServerOptions:
     """From this file, or from Falcon's usual one if that is there."""
-    path = Path(file or USUAL_FILE).expanduser()
+    path = Path(file or DEFAULT_FILE).expanduser()
     if not file and not path.exists():
         return ServerOptions()
     document = parse_placed(read_text(path, LARGEST_FILE_BYTES), str(path))

@@ -6,6 +6,7 @@ from typing import Any
 
 import yaml
 
+from spikematch.config.text import Map, Text
 from spikematch.errors import SpikematchError
 from spikematch.graph import catalogue
 from spikematch.graph.graph import Graph
@@ -14,9 +15,8 @@ from spikematch.graph.options import REQUIRED
 from spikematch.graph.processor import COMMON_OPTIONS
 from spikematch.graph.states import Cell
 from spikematch.graph.streams import Port
-from spikematch.text import Map, Text
 
-USUAL_RING = 200
+DEFAULT_RING = 200
 """Falcon's. Here a connection has a ring only where it crosses threads."""
 
 
@@ -63,7 +63,7 @@ def _processor(graph: Graph, name: str) -> dict[str, Any]:
             },
             "outports": {
                 port_name(port.name): _port(port)
-                | {"buffer_size": sizes.get(port_name(port.name), USUAL_RING)}
+                | {"buffer_size": sizes.get(port_name(port.name), DEFAULT_RING)}
                 | {"wait_strategy": "blocking"}
                 for port in processor.outputs
             },

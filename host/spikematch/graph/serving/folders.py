@@ -11,7 +11,7 @@ from spikematch.errors import SpikematchError
 from spikematch.graph.paths import Paths
 
 LAST_RUN, LAST_GROUP = "_last_run", "_last_run_group"
-MOST_LISTED = 100_000
+MAX_LISTED = 100_000
 
 
 def list_files(paths: Paths, scheme: str) -> list[str]:
@@ -19,8 +19,8 @@ def list_files(paths: Paths, scheme: str) -> list[str]:
     top, seen = paths.resolve(f"{scheme}://", scheme), 0
     found = []
     for folder, folders, names in os.walk(top):
-        if (seen := seen + len(folders) + len(names)) > MOST_LISTED:
-            raise SpikematchError(f"{scheme}:// holds over {MOST_LISTED:,} files; list less")
+        if (seen := seen + len(folders) + len(names)) > MAX_LISTED:
+            raise SpikematchError(f"{scheme}:// holds over {MAX_LISTED:,} files; list less")
         for file in (Path(folder, name) for name in names):
             with suppress(SpikematchError, OSError):
                 if not file.is_symlink() or paths.allow(file).is_file():

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from spikematch.config.text import write_atomically
 from spikematch.control.client import IdleError
 from spikematch.engine.events import Event, Notice
 from spikematch.engine.limits import Limits
@@ -16,7 +17,6 @@ from spikematch.graph.paths import Paths
 from spikematch.graph.processor import Log
 from spikematch.graph.running import GraphRun, RunOptions, graph_limits
 from spikematch.graph.serving.folders import RunPlace
-from spikematch.text import write_atomically
 
 LAST_GRAPH = "graphs://_last_graph.yaml"
 

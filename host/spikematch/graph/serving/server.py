@@ -21,7 +21,7 @@ from spikematch.graph.serving.configuration import ServerOptions
 from spikematch.graph.serving.keyboard import HELP, keyboard
 from spikematch.graph.serving.keys import Gate
 from spikematch.graph.serving.lifecycle import Lifecycle, explain
-from spikematch.graph.serving.logbook import Logbook
+from spikematch.graph.serving.log import ServerLog
 from spikematch.graph.serving.reach import Reach
 from spikematch.runs.live import STEP_S
 
@@ -54,7 +54,7 @@ class GraphServer:
     def __enter__(self) -> "GraphServer":
         options = self.options
         with ExitStack() as stack:
-            log = Logbook(options.log_folder, screen=options.screen_log, debug=options.debug)
+            log = ServerLog(options.log_folder, screen=options.screen_log, debug=options.debug)
             self._log = stack.enter_context(closing(log))
             self._running = replace(options.running, host=options.host)
             if options.keys:

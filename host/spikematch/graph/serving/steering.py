@@ -4,11 +4,11 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+from spikematch.config.text import Text, parse_placed
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
 from spikematch.graph.mistakes import as_map
 from spikematch.graph.processor import Log
-from spikematch.text import Text, parse_placed
 
 LONGEST_REQUEST = 1 << 18
 

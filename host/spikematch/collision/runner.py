@@ -1,0 +1,151 @@
+"""Join a screen to a live run: its events, its sweeps and its files."""
+
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from spikematch.collision import folder
+from spikematch.collision.limits import ScreenLimits
+from spikematch.collision.live_sweeps import LiveSweeps
+from spikematch.collision.planner import Trial
+from spikematch.collision.progress import describe_progress
+from spikematch.collision.protocol import Protocol
+from spikematch.collision.screen import Screen
+from spikematch.collision.stimulus_log import StimulusLog
+from spikematch.collision.sweeps import largest_channels
+from spikematch.collision.trial_log import TrialLog
+from spikematch.config.tables import as_cell
+from spikematch.control.server import Request
+from spikematch.engine.events import Event, Notice, Status
+from spikematch.engine.rules import Route
+from spikematch.errors import SpikematchError, warn
+from spikematch.runs import Run, Settings, Triggers
+from spikematch.runs.folder import Table
+from spikematch.runs.recorder import check_room
+from spikematch.units import UnitSet
+
+ROOM_PERIOD_S = 0.1
+
+
+def check_output(settings: Settings) -> None:
+    if settings.live.ttl is None:
+        raise SpikematchError("a screen must reach a stimulator; give --ttl")
+
+
+def new_trial_log(units: UnitSet, protocol: Protocol) -> TrialLog:
+    names = list(Triggers(protocol.units or None).routes(units.names))
+    return TrialLog(names, protocol.sites, protocol.stimulator_delay_us)
+
+
+class ScreenRunner:
+    def __init__(
+        self, run: Run, units: UnitSet, protocol: Protocol, trial_log: TrialLog, seed: int | None
+    ) -> None:
+        self._run, self._protocol, self._settings = run, protocol, run.settings
+        self.limits = ScreenLimits(protocol, run.settings.rules)
+        self.failure: str | None = None
+        """Why the screen could not be saved whole."""
+        self.screen = Screen(run, protocol, run.settings.rules, trial_log, seed, self._log_trial)
+        self.screen.limits = self.limits
+        self._sweeps = LiveSweeps(units, protocol.criteria, trial_log)
+        self._room_due_s = 0.0
+        self._channels = largest_channels(units)
+
+    def begin(self, stack: ExitStack, path: Path, part: Path) -> None:
+        """`part` is the run folder of this stretch of the screen. The stack ends it, disarmed."""
+        run, self._path, self._part = self._run, path, part
+        if run.can_subscribe:
+            stack.callback(run.subscribe(self._sweeps))
+            self.screen.analysis = self._sweeps
+        else:
+            warn("this device keeps its samples, so a spike under an artefact may be missed")
+        run.check_lines(Route(tuple(site.line or 0 for site in self._protocol.sites)))
+        run.experiment_lines = [s.line for s in self._protocol.sites if s.line is not None]
+        run.set_routes({})
+        run.experiment = {"folder": str(path), **self._protocol.to_options()}
+        try:
+            self._open_files(stack)
+        except OSError as error:
+            raise SpikematchError(f"{self._unwritable(error)}; no screen was started") from None
+        stack.callback(run.disarm)
+        run.commands["screening"] = self._tell_progress
+
+    def follow(self, status: Status, events: list[Event]) -> None:
+        """The status was read first, so that every event up to it is in hand."""
+        self.limits.observe(events)
+        if any(isinstance(event, Notice) and event.kind == "restart" for event in events):
+            self.screen.ended = "the amplifier's clock restarted"
+        elif status.events_lost:
+            self.screen.ended = "the log has lost events, so a miss would prove nothing"
+        else:
+            self.screen.take(events, status.timestamp_us)
+            self._sweeps.step()
+            self._check_files()
+            self._check_room()
+            try:
+                self.screen.act(status.armed)
+            finally:
+                self._run.facts["unread_pulses"] = self.screen.unread
+
+    def _open_files(self, stack: ExitStack) -> None:
+        """If one fails, none is left, and a screen that was to resume keeps its settings."""
+        part = self._part
+        try:
+            check_room(part / folder.SWEEPS)
+        except SpikematchError as error:
+            raise SpikematchError(f"{error}; make room for the screen's sweeps") from None
+        with ExitStack() as undo, ExitStack() as files:
+            self._planned = Table(part / folder.PLANNED)
+            undo.callback((part / folder.PLANNED).unlink)
+            files.callback(self._planned.file.close)
+            self._planned.append([folder.PLANNED_COLUMNS])
+            self._log = self.limits.log = StimulusLog(part)
+            undo.callback(self._log.path.unlink)
+            files.callback(self._log.close)
+            self._sweeps.open(part / folder.SWEEPS)
+            undo.callback((part / folder.SWEEPS).unlink)
+            files.callback(self._sweeps.close)
+            folder.write_screen(self._path, self._protocol, self._settings)
+            stack.callback(self._check_files)
+            stack.push(files.pop_all())
+            undo.pop_all()
+
+    def _check_files(self) -> None:
+        unlogged = self._log.error and self._unwritable(self._log.error)
+        if reason := self._run.facts["log_error"] or unlogged or self._sweeps.error:
+            self._fail(reason)
+
+    def _check_room(self) -> None:
+        """The recorder looks only once in several sweeps."""
+        if time.monotonic() < self._room_due_s:
+            return
+        self._room_due_s = time.monotonic() + ROOM_PERIOD_S
+        try:
+            check_room(self._part / folder.SWEEPS)
+        except SpikematchError as error:
+            self._fail(str(error))
+        except OSError as error:
+            self._fail(self._unwritable(error))
+
+    def _unwritable(self, error: OSError) -> str:
+        return f"{self._part} cannot be written ({error.strerror})"
+
+    def _fail(self, reason: str) -> None:
+        self.screen.ended = self.failure = self.failure or reason
+
+    def _tell_progress(self, request: Request) -> dict[str, Any]:
+        pair = request.arguments.get("unit"), request.arguments.get("site")
+        return describe_progress(self.screen, pair, self._sweeps.traces) | {
+            "folder": str(self._path),
+            "sweeps": str(self._part / folder.SWEEPS),
+            "channel": self._channels.get(str(pair[0])),
+        }
+
+    def _log_trial(self, time_us: int, trial: Trial) -> None:
+        strength = as_cell(self._protocol.strength)
+        row = time_us, trial.kind, trial.site.name, trial.unit, trial.delay_us, strength
+        try:
+            self._planned.append([row])
+        except OSError as error:
+            self._fail(self._unwritable(error))

@@ -1,0 +1,148 @@
+"""Gather an engine's events into evidence, as they come or from a run folder."""
+
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from spikematch.collision.analysed import Analysed
+from spikematch.collision.evidence import NEVER, Evidence, Spans, Times, Tracer
+from spikematch.collision.evoked.results import Block
+from spikematch.collision.on_demand import OnDemand
+from spikematch.collision.protocol import StimulationSite
+from spikematch.collision.sweeps import Timeline
+from spikematch.engine.events import Event, Match, Notice, Pulse
+from spikematch.runs.blanks import Blanks
+
+SLOWEST_RATE_HZ = 16_000
+UNSEEN_US = 750, 2000
+"""Before and after a break in matching, where a spike's peak would not be matched."""
+BETWEEN_PARTS_US = 10_000_000
+ANY_UNIT = ""
+"""No unit has this name, so every blank hides it from start to end."""
+
+
+class TrialLog:
+    """Of one or more runs. A later one is moved on in time if the amplifier's clock went back."""
+
+    def __init__(
+        self, units: Iterable[str], sites: Sequence[StimulationSite], stimulator_delay_us: int = 0
+    ) -> None:
+        self.sites, self._delay_us = sites, stimulator_delay_us
+        self.pulses: Counter[tuple[str, str]] = Counter()
+        """By the unit that triggered them, and site."""
+        self.stimuli: dict[str, list[int]] = {site.name: [] for site in sites}
+        self.shams: dict[str, list[int]] = defaultdict(list)
+        self.shift_us = self.now_us = 0
+        self._spikes = {unit: array("q") for unit in units}
+        self._analysed = Analysed()
+        self._gaps: list[list[int]] = [[-NEVER, NEVER]]
+        """The last is open until a run's first event: its folder tells of nothing earlier."""
+        self._blanks = Blanks([ANY_UNIT, *self._spikes])
+        self._absences: dict[str, list[list[int]]] = defaultdict(list)
+        self._inputs = 0
+
+    @property
+    def units(self) -> list[str]:
+        return list(self._spikes)
+
+    @property
+    def unread(self) -> int:
+        """How many more pulses were given than the amplifier's inputs showed."""
+        given: Counter[str] = Counter()
+        for (_, site), count in self.pulses.items():
+            given[site] += count
+        return sum(max(count - len(self.stimuli[site]), 0) for site, count in given.items())
+
+    def begin(self, first_us: int) -> None:
+        """A run starts, at this time of its own clock."""
+        if self.now_us and first_us + self.shift_us <= self.now_us:
+            self.shift_us = self.now_us + BETWEEN_PARTS_US - first_us
+        self.now_us = first_us + self.shift_us
+        self._inputs = 0
+
+    def end(self, last_us: int) -> None:
+        self.now_us = last_us + self.shift_us
+        self._gaps.append([self.now_us - UNSEEN_US[0], NEVER])
+        self._blanks.end(self.now_us)
+
+    def add(self, events: Sequence[Event]) -> None:
+        if self._gaps[-1][1] == NEVER and (times_us := event_times_us(events)):
+            self._gaps[-1][1] = min(times_us) + self.shift_us
+        self._blanks.add(events, self.shift_us)
+        for event in events:
+            if isinstance(event, Match):
+                if event.unit in self._spikes:
+                    self._spikes[event.unit].append(event.peak_us + self.shift_us)
+            elif isinstance(event, Pulse):
+                self._add_pulse(event)
+            elif isinstance(event, Notice) and event.timestamp_us:
+                self._add_notice(event)
+
+    def add_blocks(self, blocks: Iterable[Block]) -> None:
+        """From the analysis of the newest run's sweeps."""
+        for block in blocks:
+            self._analysed.add(block, self.shift_us)
+
+    def add_absence(self, unit: str, start_us: int, end_us: int) -> None:
+        """Nothing looked for the unit then, so it was hidden and not silent."""
+        self._absences[unit].append([start_us, end_us])
+
+    def timeline(self, span_us: tuple[int, int]) -> Timeline:
+        """Of the newest run, which lies within this span."""
+        return Timeline(
+            {
+                site: [int(at) - self.shift_us for at in own if span_us[0] <= at <= span_us[1]]
+                for site, own in self.stimuli.items()
+            }
+        )
+
+    def moments(self) -> dict[int, bool]:
+        """The times that have a sweep, and whether each is of a stimulus."""
+        shams = {time_us: False for own in self.shams.values() for time_us in own}
+        return shams | {time_us: True for own in self.stimuli.values() for time_us in own}
+
+    def evidence(self, until_us: int = NEVER, tracer: Tracer | None = None) -> Evidence:
+        """With the stimuli up to a time, so that no trial is judged before it is over."""
+        stimuli = _sorted(self.stimuli)
+        matched = Evidence(
+            _sorted(self._spikes),
+            {site: times_us[times_us <= until_us] for site, times_us in stimuli.items()},
+            Spans(self._gaps),
+            Spans(self._blanks.spans(ANY_UNIT)),
+            shams=_sorted(self.shams),
+            tracer=tracer,
+            hidden=OnDemand(
+                self._spikes, lambda unit: Spans(self._blanks.spans(unit) + self._absences[unit])
+            ),
+        )
+        return self._analysed.amend(matched)
+
+    def _add_pulse(self, pulse: Pulse) -> None:
+        for site in self.sites:
+            if site.line == pulse.line:
+                self.pulses[pulse.unit, site.name] += 1
+                if site.input is None:
+                    self.stimuli[site.name].append(pulse.edge_us + self.shift_us + self._delay_us)
+
+    def _add_notice(self, notice: Notice) -> None:
+        time_us = notice.timestamp_us + self.shift_us
+        if notice.kind == "input":
+            word = int(notice.detail, 16)
+            risen, self._inputs = word & ~self._inputs, word
+            for site in self.sites:
+                if site.input is not None and risen >> site.input & 1:
+                    self.stimuli[site.name].append(time_us + self._delay_us)
+        elif notice.kind in ("gap", "plan", "track"):
+            start_us = time_us - notice.gap_us(SLOWEST_RATE_HZ)
+            self._gaps.append([start_us - UNSEEN_US[0], time_us + UNSEEN_US[1]])
+
+
+def event_times_us(events: Iterable[Event]) -> list[int]:
+    """Those from before the stream have none."""
+    return [event.timestamp_us for event in events if event.timestamp_us]
+
+
+def _sorted(times_us: Mapping[str, Sequence[int]]) -> dict[str, Times]:
+    return {name: np.sort(np.array(own, np.int64), kind="stable") for name, own in times_us.items()}

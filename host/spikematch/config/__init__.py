@@ -1,0 +1,1 @@
+"""Settings, durations, tables and text, read and checked in one place."""

@@ -1,0 +1,80 @@
+"""From one electrode's examples to a site of units."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spikematch.errors import SpikematchError, warn
+from spikematch.learning.cross_validation import CrossValidation, with_margins
+from spikematch.learning.examples import Examples
+from spikematch.learning.fit import Fitter
+from spikematch.learning.options import LearnOptions
+from spikematch.learning.precision import choose_margins
+from spikematch.learning.quality import measure_quality
+from spikematch.units.fitness import describe_doubts
+from spikematch.units.unit import MAX_SITE_UNITS, AnySite
+
+
+class SiteFit:
+    """Sorts the examples, unless they are sorted."""
+
+    def __init__(self, examples: Examples, options: LearnOptions) -> None:
+        if options.resort or not np.any(examples.cells > 0):
+            # Here, because scikit-learn takes a second to import.
+            from spikematch.learning.sorting import sort_examples
+
+            examples = sort_examples(examples)
+        self.examples, self.options = examples, options
+        self.offered = [int(cell) for cell in np.unique(examples.cells) if cell > 0]
+        self.cells = [cell for cell in self.offered if cell in (options.cells or [cell])]
+        if not self.offered:
+            warn(f"{examples.name} shows only noise and artefacts, and is left out")
+        if len(self.cells) > MAX_SITE_UNITS:
+            raise SpikematchError(
+                f"{examples.name} has {len(self.cells)} cells, and the limit is "
+                f"{MAX_SITE_UNITS}; choose some with --cell"
+            )
+
+    def validation(self, **changes: Any) -> CrossValidation:
+        options = dataclasses.replace(self.options, **changes)
+        return CrossValidation(Fitter(self.examples, self.cells, options))
+
+    def site(self) -> AnySite | None:
+        """None if no unit is left."""
+        while self.cells:
+            validation = self.validation()
+            if self.options.precision is None or self.options.method != "early":
+                return finish(validation, [0.0] * len(self.cells))
+            margins = choose_margins(validation, self.options.precision)
+            if None not in margins:
+                return finish(validation, [float(margin or 0) for margin in margins])
+            for cell, margin in zip(list(self.cells), margins, strict=True):
+                if margin is None:
+                    self.cells.remove(cell)
+                    warn(
+                        f"{self.examples.name}.{cell} cannot reach a precision of "
+                        f"{self.options.precision:g}, and is left out"
+                    )
+        return None
+
+
+def finish(validation: CrossValidation, margins: list[float], names: Sequence[str] = ()) -> AnySite:
+    """The site fitted on all its examples, with what the cross-validation says of each unit.
+
+    `names` take the place of those that come from the cells' numbers.
+    """
+    fitter = validation.fitter
+    site: Any = fitter.site()
+    units = []
+    names = names or [unit.name for unit in site.units]
+    for unit, name, cell, tally in zip(
+        with_margins(site, margins), names, fitter.cells, validation.tallies(margins), strict=True
+    ):
+        quality = measure_quality(fitter, cell, tally)
+        if quality.doubts:
+            warn(*describe_doubts({name: quality.doubts}))
+        units.append(dataclasses.replace(unit, name=name, quality=quality))
+    finished: AnySite = dataclasses.replace(site, units=tuple(units))
+    return finished
