@@ -3,7 +3,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spikematch import SpikematchError
-from spikematch.config.quantities import LONGEST_US, format_duration, parse_address, parse_duration
+from spikematch.config.quantities import (
+    MAX_DURATION_US,
+    format_duration,
+    parse_address,
+    parse_duration,
+)
 
 
 @pytest.mark.parametrize(
@@ -17,6 +22,9 @@ from spikematch.config.quantities import LONGEST_US, format_duration, parse_addr
         ("1.001ms", 1_001),
         (".5S", 500_000),
         ("2min", 120_000_000),
+        ("1Ms", 1_000),
+        ("3 usec", 3),
+        ("2 Seconds", 2_000_000),
         ("1h", 3_600_000_000),
     ],
 )
@@ -25,14 +33,14 @@ def test_durations(text, us):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "5", "-1s", "1,500ms", "1m", "0.5us", "1e3s", "99999h", "nan"]
+    "text", ["", "5", "-1s", "1,500ms", "1m", "0.5us", "1e3s", "99999h", "nan", "0Hz"]
 )
 def test_a_doubtful_duration_is_refused(text):
     with pytest.raises(SpikematchError, match=repr(text)):
         parse_duration(text)
 
 
-@given(st.integers(0, LONGEST_US))
+@given(st.integers(0, MAX_DURATION_US))
 def test_a_formatted_duration_reads_back(us):
     assert parse_duration(format_duration(us)) == us
 

@@ -4,9 +4,9 @@ from typing import Any
 
 from spikematch.cli.simulate_options import given, refuse
 from spikematch.cli.simulate_sending import opening_of, play
+from spikematch.config.options import choice
 from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError, warn
-from spikematch.graph.options import choice
 from spikematch.rig.testbench import CLASSES, BenchSource, first_packets, load_config
 
 

@@ -18,6 +18,7 @@ from spikematch.cli.options import ADDRESS, DURATION, Parsed
 from spikematch.cli.run import on_ending_signal
 from spikematch.cli.run_options import pair
 from spikematch.cli.store_files import FILE, TIME, export, import_
+from spikematch.config.drafts import refuse_existing
 from spikematch.config.quantities import format_address, format_duration
 from spikematch.config.text import as_cell
 from spikematch.errors import SpikematchError, warn
@@ -157,8 +158,7 @@ def _start_with_spikebit(
 @click.argument("file", type=FILE)
 def key(file: Path) -> None:
     """Make a key in FILE. Copy it to the store and to each system."""
-    if file.exists():
-        raise SpikematchError(f"{file} exists, and is never overwritten; choose another name")
+    refuse_existing(file)
     with os.fdopen(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as opened:
         opened.write(secrets.token_hex(32) + "\n")
     click.echo(file)

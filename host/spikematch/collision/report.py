@@ -15,8 +15,7 @@ from spikematch.collision.evidence import Evidence
 from spikematch.collision.figures import FIGURE_STYLE, draw_unit, traced_times
 from spikematch.collision.trials import COLLISION, CONTROL, KINDS, LATE
 from spikematch.collision.verdict import RANKED, Verdict, verdicts_to_json
-from spikematch.config.tables import as_cell
-from spikematch.config.text import write_atomically
+from spikematch.config.text import as_cell, write_atomically
 from spikematch.errors import import_extra
 
 VERDICTS, TRIALS, REPORT = "verdicts.json", "trials.csv", "report.html"

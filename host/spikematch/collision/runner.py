@@ -15,7 +15,7 @@ from spikematch.collision.screen import Screen
 from spikematch.collision.stimulus_log import StimulusLog
 from spikematch.collision.sweeps import largest_channels
 from spikematch.collision.trial_log import TrialLog
-from spikematch.config.tables import as_cell
+from spikematch.config.text import as_cell
 from spikematch.control.server import Request
 from spikematch.engine.events import Event, Notice, Status
 from spikematch.engine.rules import Route

@@ -56,11 +56,6 @@ def read_table(
     return {name: np.array(values, np.int64) for name, values in times.items()}
 
 
-def as_cell(text: str) -> str:
-    """Users' text, in a form that a spreadsheet will not run."""
-    return f"'{text}" if text[:1] in tuple("=+-@\t\r") else text
-
-
 def _cell(row: Sequence[str], place: int) -> str:
     return row[place].strip() if place < len(row) else ""
 

@@ -3,13 +3,13 @@
 import codecs
 import difflib
 import os
-import secrets
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from spikematch.config.drafts import replacing
 from spikematch.errors import SpikematchError
 
 SETTINGS_VERSION = 1
@@ -211,8 +211,8 @@ def refuse_unknown_keys(mapping: Mapping[Any, Any], known: Iterable[str], where:
 
 
 def as_cell(text: str) -> str:
-    """Text that a spreadsheet will not take for a formula."""
-    return "'" * text.startswith(("=", "+", "-", "@")) + text
+    """Users' text, in a form that a spreadsheet will not run."""
+    return "'" * text.startswith(tuple("=+-@\t\r")) + text
 
 
 def write_atomically(path: str | Path, text: str, *, durable: bool = True) -> None:
@@ -221,17 +221,8 @@ def write_atomically(path: str | Path, text: str, *, durable: bool = True) -> No
         # Renaming over a pipe or a device would destroy it.
         Path(path).write_text(text, encoding="utf-8")
         return
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}")
     try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        draft.replace(target)
+        with replacing(Path(path).resolve(), durable=durable) as draft:
+            draft.write_text(text, encoding="utf-8")
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        if draft.exists():
-            draft.unlink()

@@ -1,6 +1,5 @@
 """What a decoder has learned, and its file."""
 
-import os
 import re
 import zipfile
 import zlib
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.drafts import replacing
 from spikematch.decoder.marks import checked_marks, checked_occupancy
 from spikematch.engine.decoding import Floats
 from spikematch.errors import SpikematchError
@@ -64,15 +64,8 @@ class Model:
         for name, (marks, bins, offered) in self.groups.items():
             arrays[f"marks_{name}"] = marks.astype(np.float32)
             arrays |= {f"bins_{name}": bins.astype(np.uint16), f"offered_{name}": offered}
-        draft = Path(path).with_name(f".{Path(path).name}.{os.getpid()}")
-        try:
-            with draft.open("wb") as file:
-                np.savez(file, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(Path(path)) as draft, draft.open("wb") as file:
+            np.savez(file, **arrays)
 
 
 def load_model(path: str | Path, frame_hz: float = 30.0) -> Model:

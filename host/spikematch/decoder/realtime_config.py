@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from spikematch.config.mistakes import as_list, as_map, blaming, placed
 from spikematch.config.text import Map, parse_placed, read_text, suggest
 from spikematch.decoder.settings import typed_like
 from spikematch.errors import SpikematchError
-from spikematch.graph.mistakes import as_list, as_map, blaming, placed
 from spikematch.graph.options import REQUIRED, Reader, text
 from spikematch.graph.reading import LARGEST_GRAPH_BYTES
 

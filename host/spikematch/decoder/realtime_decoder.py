@@ -5,12 +5,12 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from spikematch.config.mistakes import as_list
 from spikematch.config.text import Map
 from spikematch.decoder.processors.decoding import GROUP_ID
 from spikematch.decoder.realtime_config import Config
 from spikematch.decoder.realtime_rules import rules_and_outputs
 from spikematch.engine.decoding import SHARP_SLOTS
-from spikematch.graph.mistakes import as_list
 from spikematch.graph.options import choice, flag, number, several, table, text, whole
 
 OWN_SECTIONS = {"rank", "trode_selection", "encoder", "_extends", "decoder_assignment"}

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from spikematch.config.mistakes import as_list
 from spikematch.decoder.processors.ripples import DEFAULT_BAND
 from spikematch.decoder.realtime_config import Config
-from spikematch.graph.mistakes import as_list
 from spikematch.graph.options import choice, flag, number, several, text, whole
 
 TIP_BINS = 5

@@ -4,14 +4,15 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from spikematch.config.mistakes import as_map, blaming, mistake
+from spikematch.config.options import fold
 from spikematch.config.text import Map, Text, suggest
 from spikematch.decoder.decoder import MAX_GROUPS
 from spikematch.decoder.processors.decoding import GROUP_ID
 from spikematch.decoder.streams import TASK_STATE
 from spikematch.errors import SpikematchError
 from spikematch.graph.catalogue import find_class
-from spikematch.graph.mistakes import as_map, blaming, mistake
-from spikematch.graph.names import expand, find, fold
+from spikematch.graph.names import expand, find
 from spikematch.graph.options import anything, flag, number, table, text, whole
 from spikematch.graph.streams import EVENT
 

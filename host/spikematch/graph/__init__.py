@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from spikematch.config.mistakes import GraphError
 from spikematch.graph import options
 from spikematch.graph.client import Client
 from spikematch.graph.encodings import StreamFile, decode_message, read_stream
 from spikematch.graph.graph import Graph
 from spikematch.graph.layout import Layout
-from spikematch.graph.mistakes import GraphError
 from spikematch.graph.options import Option
 from spikematch.graph.processor import Context, Inputs, Outputs, Processor
 from spikematch.graph.reading import load_graph, parse_graph

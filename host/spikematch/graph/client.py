@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import yaml
 import zmq
 
+from spikematch.config.mistakes import GraphError
 from spikematch.engine.limits import Limits
 from spikematch.errors import SpikematchError
-from spikematch.graph.mistakes import GraphError
 from spikematch.graph.serving.keys import public_key, secret_key
 from spikematch.graph.serving.log import TIME_FORMAT
 

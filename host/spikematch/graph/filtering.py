@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from spikematch.config.drafts import drafting, refuse_existing
 from spikematch.config.text import write_atomically
 from spikematch.engine.flows import Flows
 from spikematch.engine.native import ffi
@@ -112,8 +113,10 @@ def filter_array(
                 )
             yield node(block)
 
-    with _new_file(out, ".npy"):
-        return _write_array(out, blocks(), channels, flat=array.ndim == 1, turned=turned), channels
+    with _new_file(out, ".npy") as draft:
+        return _write_array(
+            draft, blocks(), channels, flat=array.ndim == 1, turned=turned
+        ), channels
 
 
 def filter_signal(
@@ -122,12 +125,12 @@ def filter_signal(
     """To a .npy of µV, or an NRD with the same timestamps. Returns its samples and channels."""
     wires = wires_of(signal)
     node, count, clipped = FilterNode(chosen, len(wires)), 0, 0
-    with _new_file(out, ".npy", ".nrd"):
+    with _new_file(out, ".npy", ".nrd") as draft:
         if out.suffix.lower() == ".npy":
             blocks = (packet_counts(each)[:, wires] for each in signal.blocks(progress))
             filtered = (node(counts * RAW_MICROVOLTS) for counts in blocks)
-            return _write_array(out, filtered, len(wires)), len(wires)
-        with RawWriter(out, signal.channels, signal.rate_hz) as writer:
+            return _write_array(draft, filtered, len(wires)), len(wires)
+        with RawWriter(draft, signal.channels, signal.rate_hz) as writer:
             for packets in map(np.array, signal.blocks(progress)):
                 counts = np.rint(node(packet_counts(packets)[:, wires]))
                 stored = counts.clip(-RAW_FULL_SCALE, RAW_FULL_SCALE - 1)
@@ -152,21 +155,14 @@ def save_filter(chosen: Filter, path: Path, description: str = "") -> None:
     }
     lines = ["##", *(f"# {key} = {value}" for key, value in header.items()), "##"]
     lines += (" ".join(repr(float(value)) for value in row) for row in rows)
-    with _new_file(path):
-        write_atomically(path, "\n".join(lines) + "\n")
+    refuse_existing(path)
+    write_atomically(path, "\n".join(lines) + "\n")
 
 
-@contextmanager
-def _new_file(path: Path, *suffixes: str) -> Iterator[None]:
-    if suffixes and path.suffix.lower() not in suffixes:
+def _new_file(path: Path, *suffixes: str) -> AbstractContextManager[Path]:
+    if path.suffix.lower() not in suffixes:
         raise SpikematchError(f"cannot save to {path}; end its name with {' or '.join(suffixes)}")
-    if path.exists():
-        raise SpikematchError(f"{path} exists; give a new name")
-    try:
-        yield
-    except BaseException:
-        path.unlink(missing_ok=True)  # a part must not pass for the whole
-        raise
+    return drafting(path)
 
 
 def _write_array(

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from spikematch.config.options import fold
 from spikematch.errors import SpikematchError
-from spikematch.graph.names import find, fold
+from spikematch.graph.names import find
 from spikematch.graph.paths import Paths
 from spikematch.graph.processor import Processor
 from spikematch.graph.states import Cell, State

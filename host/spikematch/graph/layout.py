@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from spikematch.config.mistakes import blaming, mistake
 from spikematch.engine.foreign import Foreign, load_definition
 from spikematch.engine.rules import GuardRules, LineRules
 from spikematch.engine.schedule import Node, Pipe, Probe, Schedule, Thread, Wire
 from spikematch.errors import SpikematchError
 from spikematch.graph.contracts import check_description, check_inputs, check_outputs
 from spikematch.graph.devices import Devices
-from spikematch.graph.mistakes import blaming, mistake
 from spikematch.graph.names import port_name
 from spikematch.graph.streams import Gauge, Stream
 

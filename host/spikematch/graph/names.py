@@ -6,15 +6,14 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from spikematch.config.options import MAX_NAMES, fold, numbers
 from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError
 
-MAX_NAMES = 4096
 LONGEST_NAME = 100
 ROLES = {"f": "processor", "p": "port", "s": "slot"}
 
 _NAME = re.compile(r"([^\W\d][\w -]*?)?\s*(?:([0-9]{1,9})|\(([^()]*)\))?")
-_RANGE = re.compile(r"\s*([0-9]{1,9})\s*(?:-\s*([0-9]{1,9})\s*)?")
 
 
 class End(NamedTuple):
@@ -23,11 +22,6 @@ class End(NamedTuple):
     processor: str
     port: str | None
     slot: int | None
-
-
-def fold(name: str) -> str:
-    """The one spelling of a name whose words may be joined in any dialect's way."""
-    return re.sub(r"[\s_/-]+", " ", name).strip().casefold()
 
 
 def port_name(name: str) -> str:
@@ -42,23 +36,6 @@ def find(name: str, known: Iterable[str], what: str) -> str:
         remedy = suggest(name, names) if names else "there is none"
         raise SpikematchError(f"{what} {str(name)[:LONGEST_NAME]!r}; {remedy}")
     return alike[0]
-
-
-def numbers(text: str) -> list[int]:
-    """From `1,3,5-8`."""
-    found: list[int] = []
-    for part in text.split(","):
-        if not (ends := _RANGE.fullmatch(part)):
-            raise SpikematchError(
-                f"{text[:40]!r} is not a number or a range; write it like 1,3,5-8"
-            )
-        span = range(int(ends[1]), int(ends[2] or ends[1]) + 1)
-        if not span:
-            raise SpikematchError(f"the range {part.strip()} is empty; give its lower end first")
-        if len(found) + len(span) > MAX_NAMES:
-            raise SpikematchError(f"{text[:40]!r} stands for more than {MAX_NAMES} numbers")
-        found += span
-    return found
 
 
 def expand(text: str, *, slot: bool = False) -> list[str]:

@@ -8,13 +8,14 @@ from typing import Any
 
 import yaml
 
+from spikematch.config.mistakes import as_list, as_map, blaming, mistake, placed
+from spikematch.config.options import MAX_NAMES
 from spikematch.config.text import parse_placed, read_text, suggest
 from spikematch.errors import SpikematchError
 from spikematch.graph import catalogue
 from spikematch.graph.graph import Alias, Entry, Graph
 from spikematch.graph.layout import Layout
-from spikematch.graph.mistakes import as_list, as_map, blaming, mistake, placed
-from spikematch.graph.names import MAX_NAMES, expand, find, port_name
+from spikematch.graph.names import expand, find, port_name
 from spikematch.graph.options import (
     Option,
     anything,

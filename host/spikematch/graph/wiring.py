@@ -4,9 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+from spikematch.config.mistakes import blaming, placed
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph, Slot
-from spikematch.graph.mistakes import blaming, placed
 from spikematch.graph.names import End, find, pair_up, port_name
 from spikematch.graph.options import text
 from spikematch.graph.streams import ANY, Port

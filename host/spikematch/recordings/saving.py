@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+from spikematch.config.drafts import drafting, refuse_existing
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import RawWriter
 from spikematch.neuralynx.packets import packet_bytes
@@ -21,8 +22,7 @@ def save_signal(
     The range is in recorded time, without pauses. Timestamps are kept.
     """
     path = Path(path)
-    if path.exists():
-        raise SpikematchError(f"{path} exists; give -o a new name")
+    refuse_existing(path)
     skipped = round(start_us * signal.rate_hz / 1e6)
     most = 2**62 if duration_us is None else round(duration_us * signal.rate_hz / 1e6)
     size = packet_bytes(signal.channels)
@@ -33,8 +33,8 @@ def save_signal(
             "save a part, with --duration"
         )
     read = written = 0
-    try:
-        with RawWriter(path, signal.channels, signal.rate_hz) as writer:
+    with drafting(path) as draft:
+        with RawWriter(draft, signal.channels, signal.rate_hz) as writer:
             for packets in signal.blocks(progress):
                 wanted = packets[max(skipped - read, 0) :][: most - written]
                 writer.write(wanted)
@@ -45,7 +45,4 @@ def save_signal(
             raise SpikematchError(
                 f"no sample of {signal.path} lies in that range; check --start and --duration"
             )
-    except BaseException:
-        path.unlink(missing_ok=True)  # a part must not pass for the whole
-        raise
     return written

@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from spikematch.config.text import parse_placed, read_text
-from spikematch.errors import SpikematchError
-from spikematch.graph.mistakes import as_list, as_map, blaming
-from spikematch.graph.options import (
+from spikematch.config.mistakes import as_list, as_map, blaming
+from spikematch.config.options import (
     Option,
     anything,
     choice,
@@ -25,6 +23,8 @@ from spikematch.graph.options import (
     whole,
     with_defaults,
 )
+from spikematch.config.text import parse_placed, read_text
+from spikematch.errors import SpikematchError
 from spikematch.neuralynx import RawFile, packet_timestamps
 from spikematch.neuralynx.packets import WORD_TIME_HIGH, WORD_TIME_LOW, RawPackets
 from spikematch.rig.waves import Noise, Rhythm, Ripples, Sine, Square

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.config.drafts import refuse_existing
 from spikematch.control.client import request
 from spikematch.engine import image
 from spikematch.engine.plan import Plan
@@ -36,8 +37,7 @@ def capture(
     The running engine records it, undisturbed. With `listen`, this process binds that port itself.
     """
     path = Path(path).absolute()
-    if path.exists():
-        raise SpikematchError(f"{path} exists, and is never overwritten; choose another name")
+    refuse_existing(path)
     source = _listening(path, duration_us, listen) if listen else _from_engine(path, duration_us)
     try:
         with source as poll:

@@ -7,13 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from spikematch.config.quantities import parse_duration
-from spikematch.config.text import parse_placed, read_text
-from spikematch.engine.rules import LINES
-from spikematch.errors import SpikematchError
-from spikematch.graph.mistakes import as_list, as_map, blaming
-from spikematch.graph.options import (
-    UNITS,
+from spikematch.config.mistakes import as_list, as_map, blaming
+from spikematch.config.options import (
     Option,
     anything,
     choice,
@@ -25,6 +20,10 @@ from spikematch.graph.options import (
     whole,
     with_defaults,
 )
+from spikematch.config.quantities import UNITS, parse_duration
+from spikematch.config.text import parse_placed, read_text
+from spikematch.engine.rules import LINES
+from spikematch.errors import SpikematchError
 from spikematch.recordings.arrays import read_array
 from spikematch.store.queries import KINDS, MAX_BINS, MAX_QUERIES, Query
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.config.drafts import replacing
 from spikematch.errors import import_extra
 from spikematch.store.joined import JoinedStore, part_path
 from spikematch.store.reader import Store
@@ -83,18 +84,13 @@ def _columns(store: Store, name: str, sheet: str) -> range:
 
 @contextmanager
 def _replacing(path: Path, first: Store, parts: list[str]) -> Iterator[Any]:
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    h5py = import_extra("h5py", "store")
     try:
-        with import_extra("h5py", "store").File(draft, "w", libver=FORMATS) as view:
+        with replacing(path) as draft, h5py.File(draft, "w", libver=FORMATS) as view:
             view.attrs.update(first.file.attrs, ranks=len(parts))
             view["parts"] = np.array([os.fsencode(name) for name in parts])
             yield view
-        with draft.open("rb") as written:
-            os.fsync(written.fileno())
-        draft.replace(path)
     except (OSError, RuntimeError) as error:
         raise DiskError(
             f"{path} cannot be written ({' '.join(str(error).split())[:200]})"
         ) from None
-    finally:
-        draft.unlink(missing_ok=True)

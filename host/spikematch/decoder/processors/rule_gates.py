@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from spikematch.config.quantities import UNITS
 from spikematch.decoder.streams import POSITION, TASK, TASK_STATE
 from spikematch.errors import SpikematchError
 from spikematch.graph.layout import Layout
-from spikematch.graph.options import UNITS, Option, event, flag, number, several, whole
+from spikematch.graph.options import Option, event, flag, number, several, whole
 from spikematch.graph.processor import Inputs, Processor
 from spikematch.graph.states import State
 from spikematch.graph.streams import Port

@@ -8,7 +8,7 @@ from dataclasses import replace
 import zmq
 
 from spikematch.config.quantities import parse_address
-from spikematch.config.tables import as_cell
+from spikematch.config.text import as_cell
 from spikematch.decoder.processors.trodes import WHERE, find_trodes
 from spikematch.decoder.trodes.network import Network
 from spikematch.errors import SpikematchError

@@ -4,22 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from spikematch.config.options import MAX_NAMES
+from spikematch.config.quantities import UNITS
 from spikematch.engine.schedule import Wire, Zeros
 from spikematch.errors import SpikematchError
 from spikematch.graph.filters import Filter, load_filter, make_filter, read_filter
 from spikematch.graph.layout import Layout
-from spikematch.graph.names import MAX_NAMES, expand, port_name
-from spikematch.graph.options import (
-    UNITS,
-    Option,
-    anything,
-    choice,
-    indices,
-    quantity,
-    table,
-    text,
-    whole,
-)
+from spikematch.graph.names import expand, port_name
+from spikematch.graph.options import Option, anything, choice, indices, quantity, table, text, whole
 from spikematch.graph.processor import Inputs, Outputs, Processor
 from spikematch.graph.streams import MULTICHANNEL, Port, Stream
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from spikematch.config.mistakes import placed
+from spikematch.config.options import fold
 from spikematch.engine.linux import text_character
 from spikematch.engine.rules import LINES, LONGEST_ACTION_US, BlankingRules, GuardRules, LineRules
 from spikematch.engine.schedule import Zeros
@@ -12,8 +14,6 @@ from spikematch.engine.structs import line_mask
 from spikematch.errors import SpikematchError
 from spikematch.graph.devices import Device
 from spikematch.graph.layout import Layout
-from spikematch.graph.mistakes import placed
-from spikematch.graph.names import fold
 from spikematch.graph.options import (
     Option,
     anything,

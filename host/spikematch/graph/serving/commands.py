@@ -6,11 +6,11 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any, NamedTuple, cast
 
+from spikematch.config.mistakes import GraphError
 from spikematch.config.text import Text, parse_placed, read_text, suggest
 from spikematch.control.frames import Frames, Reply
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
-from spikematch.graph.mistakes import GraphError
 from spikematch.graph.reading import LARGEST_GRAPH_BYTES, load_graph, parse_graph
 from spikematch.graph.serving.describing import documentation, export, to_yaml
 from spikematch.graph.serving.folders import list_files

@@ -6,13 +6,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from spikematch.config.mistakes import GraphError
 from spikematch.config.text import write_atomically
 from spikematch.control.client import IdleError
 from spikematch.engine.events import Event, Notice
 from spikematch.engine.limits import Limits
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
-from spikematch.graph.mistakes import GraphError
 from spikematch.graph.paths import Paths
 from spikematch.graph.processor import Log
 from spikematch.graph.running import GraphRun, RunOptions, graph_limits

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Address
 
+from spikematch.config.mistakes import blaming
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
-from spikematch.graph.mistakes import blaming
 from spikematch.graph.processor import Processor
 from spikematch.graph.processors.amplifiers import NlxPureReader, NlxReader
 from spikematch.graph.processors.outputs import DigitalOutput, SerialOutput

@@ -4,10 +4,10 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+from spikematch.config.mistakes import as_map
 from spikematch.config.text import Text, parse_placed
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
-from spikematch.graph.mistakes import as_map
 from spikematch.graph.processor import Log
 
 LONGEST_REQUEST = 1 << 18

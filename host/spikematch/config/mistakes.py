@@ -1,4 +1,4 @@
-"""Errors that say where in a graph file they are."""
+"""Errors that say where in a file they are."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
