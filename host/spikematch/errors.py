@@ -4,6 +4,8 @@ import importlib
 import warnings
 from types import ModuleType
 
+from spikematch.log import LOGGER
+
 
 class SpikematchError(Exception):
     """Something that the user can mend. The message is one line: the cause, then the remedy."""
@@ -14,6 +16,7 @@ class SpikematchWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    LOGGER.warning(message)
     warnings.warn(message, SpikematchWarning, stacklevel=3)
 
 

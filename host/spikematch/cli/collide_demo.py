@@ -4,7 +4,6 @@ import multiprocessing
 import os
 import signal
 import tempfile
-import threading
 from collections.abc import Iterable
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -14,6 +13,7 @@ import click
 
 from spikematch.cli.brain_options import announce_brain, prepare_brain
 from spikematch.collision.verdict import INCONCLUSIVE, Verdict
+from spikematch.threads import start_thread
 from spikematch.units import UnitSet
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def _be_the_brain(parent: Connection, chosen: dict[str, Any], seed: int, taken_u
     loop = ClosedLoop(prepare_brain(chosen, seed).animal(seed + 1), ("127.0.0.1", 0))
     parent.send(loop.ttl_address[1])
     to = parent.recv()
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    start_thread("parent", end_with_parent)
     loop.play(to, taken_us=None if taken_us is None else lambda: taken_us.value)
 
 

@@ -15,12 +15,11 @@ from spikematch.cli.graph_options import RUNNING, URIS, run_options
 from spikematch.cli.run import on_ending_signal
 from spikematch.cli.run_options import with_options
 from spikematch.cli.summary import print_summary
-from spikematch.decoder.crew import RUNNING_NAP_S, Crew, serve
 from spikematch.decoder.experiment import PLOT_FILE, Experiment, load_experiment
 from spikematch.decoder.plotting import check_plot
-from spikematch.decoder.spread import Share
+from spikematch.decoder.spread import Ranks, Share
 from spikematch.errors import SpikematchError, warn
-from spikematch.ranks import world
+from spikematch.ranks import EAGER_NAP_S, world
 
 SESSION_SUFFIXES = ".npz", ".h5", ".hdf5"
 PATH = click.Path(path_type=Path)
@@ -33,11 +32,11 @@ class LedByRankZero(click.Command):
         if everyone := world():
             if everyone.rank:
                 on_ending_signal(signal.SIG_IGN)  # rank 0 still needs their marks, to save them
-                serve(everyone, Share())
+                Share(everyone).serve()
                 ctx.exit()
-            sys.setswitchinterval(RUNNING_NAP_S)  # or a busy thread holds spikes up for 5 ms
-            ctx.obj = Crew(everyone, Share())
-            atexit.register(ctx.obj.dismiss)
+            sys.setswitchinterval(EAGER_NAP_S)  # or a busy thread holds spikes up for 5 ms
+            ctx.obj = Ranks(everyone)
+            atexit.register(ctx.obj.stop)
         return super().parse_args(ctx, args)
 
 
@@ -91,8 +90,8 @@ def _decode(config: Path, given: dict[str, Any], as_json: bool) -> dict[str, Any
         session=session,
         uris=dict(given["uris"]),
     )
-    if crew := click.get_current_context().find_object(Crew):
-        experiment.decoder.spread_over(crew)
+    if ranks := click.get_current_context().find_object(Ranks):
+        experiment.decoder.spread_over(ranks)
     for warning in experiment.graph.warnings:
         warn(warning)
     for line in trigger_lines(experiment.graph):

@@ -1,6 +1,5 @@
 """What the engine is measured against: the floor, and the thesis's algorithm in plain C."""
 
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -9,6 +8,7 @@ import numpy as np
 from spikematch.engine import image
 from spikematch.engine.linux import Output
 from spikematch.engine.native import ffi, lib
+from spikematch.threads import start_thread
 from spikematch.units.unit import BAND_SAMPLES, EnvelopeSite, Integers
 
 
@@ -42,8 +42,7 @@ def responding(
     """Meanwhile a thread spins on the socket. With no `thesis` it is the floor."""
     fields = socket, output.fields, thesis.pointer if thesis else ffi.NULL, cpu, priority
     responder = ffi.new("struct sm_responder *", fields)
-    thread = threading.Thread(target=lib.sm_respond, args=[responder], daemon=True)
-    thread.start()
+    thread = start_thread("baseline", lib.sm_respond, responder)
     try:
         yield
     finally:

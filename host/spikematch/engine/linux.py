@@ -1,7 +1,6 @@
 """The Linux port: the real-time thread, and the outputs that it can write."""
 
 import os
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from spikematch.engine.native import Block, ffi, lib
 from spikematch.engine.schedule import Thread
 from spikematch.errors import warn
 from spikematch.neuralynx.packets import PACKET_EXTRAS, PACKET_OVERHEAD_WORDS, WORD_SIZE, RawPackets
+from spikematch.threads import start_thread
 
 TAP_WORDS = 1 << 22
 """A quarter of a second of 512 channels, and 2.6 s of 32."""
@@ -86,8 +86,7 @@ def working(flow: Any, wanted: Thread) -> Iterator[None]:
     wait = getattr(lib, f"SM_WAIT_{wanted.wait.upper()}")
     cpu = -1 if wanted.cpu is None else wanted.cpu
     worker = ffi.new("struct sm_worker *", (flow, wait, cpu, wanted.priority))
-    thread = threading.Thread(target=lib.sm_work, args=[worker], daemon=True)
-    thread.start()
+    thread = start_thread(wanted.name, lib.sm_work, worker)
     try:
         while not worker.ready:
             thread.join(0.001)

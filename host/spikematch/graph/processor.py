@@ -9,6 +9,7 @@ from spikematch.graph.options import Option, choice, flag, number, table, text, 
 from spikematch.graph.paths import Paths
 from spikematch.graph.states import Cell, State
 from spikematch.graph.streams import Port, Stream
+from spikematch.log import Log, Logger
 
 if TYPE_CHECKING:
     from spikematch.engine.events import Status
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
 
 Inputs = Mapping[str, list[Stream]]
 Outputs = Mapping[str, Stream | list[Stream]]
-Log = Callable[[str, str], None]
-"""Takes one of Falcon's levels, such as INFO, UPDATE or WARNING, and the text."""
 
 COMMON_OPTIONS = (Option("test", flag, None, "In place of the run's test flag."),)
 ADVANCED = (
@@ -71,7 +70,7 @@ class Processor:
         self.name, self.settings, self.paths = name, settings, paths
         self.cells = {state.name: self._new_cell(state) for state in self.states}
         self.warnings: list[str] = []
-        self.log: Log = lambda level, text: None
+        self.log: Log = Logger("graph").about(name)
 
     def configure(self) -> None:
         """Check the settings together, and read any files. Open no socket and no device."""

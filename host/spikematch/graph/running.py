@@ -21,9 +21,10 @@ from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
 from spikematch.graph.layout import Layout
 from spikematch.graph.platform import GraphPlatform
-from spikematch.graph.processor import Context, Log
+from spikematch.graph.processor import Context
 from spikematch.graph.tasks import Runner
 from spikematch.graph.viewing import GraphView
+from spikematch.log import Log
 from spikematch.neuralynx.packets import RawPackets
 from spikematch.runs import GuardRules, LiveOptions, Run, Settings
 from spikematch.runs.live import STEP_S

@@ -6,10 +6,8 @@ import json
 import secrets
 import socket
 import ssl
-import threading
 import traceback
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,6 +15,7 @@ from urllib.parse import quote
 
 from tornado import httpserver, web, websocket
 
+from spikematch import threads
 from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError, import_extra
 from spikematch.gui.app_state import AppState, Session
@@ -33,17 +32,7 @@ FILE_POLICY = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src d
 
 def in_thread(work: Callable[..., Any], *arguments: Any) -> Awaitable[Any]:
     """One of its own, so that Disarm never waits for a pool, and Ctrl-C never for a sorting."""
-    result = Future[Any]()
-
-    def run() -> None:
-        if result.set_running_or_notify_cancel():
-            try:
-                result.set_result(work(*arguments))
-            except Exception as error:
-                result.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return asyncio.wrap_future(result)
+    return asyncio.wrap_future(threads.in_thread("page", work, *arguments))
 
 
 class Guarded(web.RequestHandler):

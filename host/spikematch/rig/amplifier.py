@@ -3,7 +3,7 @@
 import itertools
 import threading
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +14,7 @@ from spikematch.neuralynx.packets import WORD_SAMPLES, RawPackets
 from spikematch.neuralynx.raw import measure_rate
 from spikematch.rig.network import Network, NetworkFaults
 from spikematch.rig.recording import Recording
+from spikematch.threads import in_thread
 
 Source = Recording | RawFile | Iterable[RawPackets]
 
@@ -81,9 +82,7 @@ class Amplifier:
 
     def start(self) -> "Amplifier":
         """Play in the background."""
-        executor = ThreadPoolExecutor(1, "amplifier")
-        self._playing = executor.submit(self.play)
-        executor.shutdown(wait=False)
+        self._playing = in_thread("amplifier", self.play)
         return self
 
     @property

@@ -5,6 +5,8 @@ import struct
 import threading
 from typing import NamedTuple
 
+from spikematch.threads import start_thread
+
 DATAGRAM = struct.Struct("<QII")
 TIMES = struct.Struct("<QQ")  # what follows it
 TIMESPEC = struct.Struct("@ll")
@@ -38,8 +40,7 @@ class PulseListener:
             raise
         self.address: tuple[str, int] = self._socket.getsockname()
         self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._listen, name="pulses", daemon=True)
-        self._thread.start()
+        self._thread = start_thread("pulses", self._listen)
 
     @property
     def output(self) -> str:

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from spikematch.decoder.sources import FRAME, SAMPLE, SPIKE, Feed, Source
 from spikematch.errors import SpikematchError, import_extra
+from spikematch.threads import Repeater
 
 STREAMS = "source.waveforms", "source.position", "trodes.acquisition", "source.lfp"
 HARDWARE = "trodes.hardware"
@@ -53,7 +55,7 @@ class TrodesServer:
         self.stop = threading.Event()
         """Ends `play` and `wait_for_subscribers`."""
         self._zmq: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._closing, self._lock, self._newest = False, threading.Lock(), 0
+        self._lock, self._newest = threading.Lock(), 0
         try:
             beacon = self._bind(zmq.PUB, port)
         except zmq.ZMQError as error:
@@ -64,8 +66,7 @@ class TrodesServer:
         self._streams: dict[str, zmq.Socket[bytes]] = {}
         self._subscribed: dict[str, bool] = {}
         self.move(STREAMS)
-        sockets = beacon, directory, hardware
-        self._thread = threading.Thread(target=self._serve, args=sockets, daemon=True)
+        self._thread = Repeater("trodes", partial(self._serve, beacon, directory, hardware))
         self._thread.start()
 
     def workspace(self, ntrodes: Sequence[int], channels: int = 4) -> str:
@@ -163,8 +164,7 @@ class TrodesServer:
 
     def close(self) -> None:
         """Let any `play` return first."""
-        self._closing = True
-        self._thread.join()
+        self._thread.close()
         self._zmq.destroy(linger=0)
 
     def __enter__(self) -> "TrodesServer":
@@ -183,24 +183,20 @@ class TrodesServer:
         return socket
 
     def _serve(self, beacon: Any, directory: Any, hardware: Any) -> None:
-        poller, pack = zmq.Poller(), self._msgpack.packb
-        poller.register(directory, zmq.POLLIN)
-        poller.register(hardware, zmq.POLLIN)
-        while not self._closing:
-            beacon.send(pack({"replyEndpoint": _endpoint(directory)}))
-            for socket, _ in poller.poll(BEACON_MS):
-                request, reply = socket.recv_multipart()[-1], ""
-                if socket is hardware:
-                    self.requests.append(request)
-                match self._unpacked(request):
-                    case {"tag": "get", "name": str(name)} if socket is directory:
-                        reply = self.endpoints.get(name, "")
-                    case {"tag": "add", "name": str(name), "endpoint": str(endpoint)}:
-                        self.endpoints[name] = endpoint
-                    case ["tag", "HRSCTrig", {"fn": int(function)}] if socket is hardware:
-                        self.triggers.append(Shortcut(function, self._newest, time.monotonic_ns()))
-                if self.answers or socket is directory:
-                    socket.send(pack(reply))
+        beacon.send(self._msgpack.packb({"replyEndpoint": _endpoint(directory)}))
+        for socket in zmq.select([directory, hardware], [], [], BEACON_MS / 1000)[0]:
+            request, reply = socket.recv_multipart()[-1], ""
+            if socket is hardware:
+                self.requests.append(request)
+            match self._unpacked(request):
+                case {"tag": "get", "name": str(name)} if socket is directory:
+                    reply = self.endpoints.get(name, "")
+                case {"tag": "add", "name": str(name), "endpoint": str(endpoint)}:
+                    self.endpoints[name] = endpoint
+                case ["tag", "HRSCTrig", {"fn": int(function)}] if socket is hardware:
+                    self.triggers.append(Shortcut(function, self._newest, time.monotonic_ns()))
+            if self.answers or socket is directory:
+                socket.send(self._msgpack.packb(reply))
 
     def _unpacked(self, request: bytes) -> Any:
         try:

@@ -10,7 +10,7 @@ from spikematch.engine.events import Event, Notice
 from spikematch.engine.rules import GuardRules
 from spikematch.errors import warn
 from spikematch.neuralynx.packets import RawPackets
-from spikematch.runs.worker import Worker
+from spikematch.threads import Worker
 from spikematch.tracking.update import Step
 from spikematch.units import EarlySite, UnitSet, load_units
 

@@ -13,7 +13,7 @@ from spikematch.errors import SpikematchError
 from spikematch.neuralynx import RawWriter, packet_counts, packet_timestamps
 from spikematch.neuralynx.packets import RawPackets
 from spikematch.neuralynx.raw import RATE_PACKETS, measure_rate
-from spikematch.runs.worker import Worker
+from spikematch.threads import Worker
 
 BACKLOG_BYTES = 24 << 20
 SYNC_BYTES = 8 << 20

@@ -15,6 +15,7 @@ from spikematch.store.reader import Store
 from spikematch.store.roster import System
 from spikematch.store.watching import Watch
 from spikematch.store.writer import NO_ORIGIN, DiskError, StoreWriter
+from spikematch.threads import start_thread
 
 COMMIT_S, SETTLE_S = 0.05, 1.0
 LEAD_US = 5_000_000
@@ -40,8 +41,7 @@ class Aligner:
         self.hits: deque[Hit] = deque(maxlen=1_000_000)
         self.error: SpikematchError | None = None
         self._hurry, self._stopping = threading.Event(), False
-        self._thread = threading.Thread(target=self._work, name="store-aligner", daemon=True)
-        self._thread.start()
+        self._thread = start_thread("store-aligner", self._work)
 
     def close(self) -> None:
         """It writes all that has come."""

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 from numpy.typing import NDArray
 
 from spikematch.errors import SpikematchError
-from spikematch.runs.worker import Worker
 from spikematch.store.box_options import StoreOptions
 from spikematch.store.coverage import Span
 from spikematch.store.send_queue import RETRY_S
 from spikematch.store.sender import Sender
+from spikematch.threads import Worker
 
 BACKLOG_BYTES, BUFFER_BYTES, JOB_BYTES, SPIKE_BYTES = 64 << 20, 64 << 20, 600, 100
 DEFAULT_BIN_US, LAST_WAIT_S, LONGEST_PAUSE_S = 1000, 2.0, 2.0

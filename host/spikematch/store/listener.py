@@ -16,6 +16,7 @@ from spikematch.store import protocol
 from spikematch.store.protocol import PROOF_BYTES, Address, Kind, Link, RefusedError
 from spikematch.store.queries import Hit, Query
 from spikematch.store.send_queue import RETRY_S
+from spikematch.threads import start_thread
 
 HIT = struct.Struct("<qIqd")
 """Its count on this connection, its query's place, its time and its value. A seal follows."""
@@ -47,8 +48,7 @@ class Listener:
             self._link = self._connect()
         except (OSError, RefusedError) as error:
             raise protocol.explained(address, error) from None
-        self._thread = threading.Thread(target=self._work, name="store-listener", daemon=True)
-        self._thread.start()
+        self._thread = start_thread("store-listener", self._work)
 
     def __enter__(self) -> "Listener":
         return self

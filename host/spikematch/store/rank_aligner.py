@@ -13,11 +13,11 @@ from typing import Any
 
 from spikematch.engine.bits import Words
 from spikematch.errors import SpikematchError
-from spikematch.store.aligner import Aligner
+from spikematch.ranks import EAGER_NAP_S, IDLE_NAP_S, Rpc
+from spikematch.store.aligner import Aligner, BusyError
 from spikematch.store.bits import Pattern
 from spikematch.store.intake import Intake
 from spikematch.store.joined import JoinedStore
-from spikematch.store.post import Post
 from spikematch.store.queries import Hit, Query
 from spikematch.store.reader import open_file
 from spikematch.store.roster import System
@@ -39,8 +39,8 @@ class _SharedWatch(Watch):
 
 
 class RankAligner(Aligner):
-    def __init__(self, writer: StoreWriter, post: Post, view: Path, *, durable: bool) -> None:
-        self._post, self._view = post, view
+    def __init__(self, writer: StoreWriter, rpc: Rpc, view: Path, *, durable: bool) -> None:
+        self._rpc, self._view = rpc, view
         self._joined: JoinedStore | None = None
         self._origin_us, self._origin_lock = NO_ORIGIN, threading.Lock()
         self._tallies: dict[int, tuple[Watch, Tally]] = {}
@@ -48,7 +48,7 @@ class RankAligner(Aligner):
         self._numbers, self._relay_lock = itertools.count(), threading.Lock()
         self._viewed: tuple[int, int] | None = None
         self._view_due_s = 0.0
-        post.handlers |= {
+        rpc.handlers |= {
             "origin": self._decide_origin,
             "admit": self._admit,
             "settle": self._settle_now,
@@ -66,7 +66,7 @@ class RankAligner(Aligner):
         if self._joined:
             self._joined.refresh()
         else:
-            self._joined = JoinedStore(open_file(self._view), {self._post.rank: self.writer})
+            self._joined = JoinedStore(open_file(self._view), {self._rpc.rank: self.writer})
         return self._joined
 
     def know_origin(self, origin_us: int) -> None:
@@ -74,14 +74,14 @@ class RankAligner(Aligner):
         self._origin_us = origin_us
 
     def choose_origin(self, wanted_us: int) -> int:
-        return int(self._post.ask(0, "origin", wanted_us))
+        return int(self._ask(0, "origin", wanted_us))
 
     @contextmanager
     def joining(self, wanted: System, session: int) -> Iterator[Intake]:
         with super().joining(wanted, session) as intake:
-            self._post.ask(0, "admit", wanted.name, self._post.rank)
-            for rank in range(self._post.size):
-                self._post.ask(rank, "settle")
+            self._ask(0, "admit", wanted.name, self._rpc.rank)
+            for rank in range(self._rpc.size):
+                self._ask(rank, "settle")
             yield intake
 
     def poll_view(self) -> None:
@@ -113,24 +113,29 @@ class RankAligner(Aligner):
         """Returns once each rank has its systems' shares of the pattern."""
         assert self._joined
         self._withdraw(watch)
-        watch.number, post = next(self._numbers), self._post
-        self._tallies[watch.number], post.eager = (watch, tally), True
-        for rank in post.others:
+        watch.number, rpc = next(self._numbers), self._rpc
+        self._tallies[watch.number], rpc.nap_s = (watch, tally), EAGER_NAP_S
+        for rank in rpc.others:
             own = {n: (p.rows, p.mask) for n, p in parts.items() if self._joined.ranks[n] == rank}
-            post.ask(rank, "relay", post.rank, watch.number, own)
+            self._ask(rank, "relay", rpc.rank, watch.number, own)
 
     def show(self, system: str, first: int, rows: Words) -> None:
         super().show(system, first, rows)
         for (rank, number), parts in self._relays.items():
             if part := parts.get(system):
                 counts = (each.tolist() for each in part.contribute(rows))
-                self._post.tell(rank, "count", number, first, *counts)
+                self._rpc.tell(rank, "count", number, first, *counts)
+
+    def _ask(self, rank: int, handler: str, *arguments: Any) -> Any:
+        if not self._rpc.wait(reply := self._rpc.ask(rank, handler, *arguments)):
+            raise BusyError("the store has stopped")
+        return reply.result()
 
     def _withdraw(self, watch: _SharedWatch) -> None:
         if self._tallies.pop(watch.number, None):
-            self._post.eager = bool(self._tallies)
-            for rank in self._post.others:
-                self._post.tell(rank, "relay", self._post.rank, watch.number, {})
+            self._rpc.nap_s = EAGER_NAP_S if self._tallies else IDLE_NAP_S
+            for rank in self._rpc.others:
+                self._rpc.tell(rank, "relay", self._rpc.rank, watch.number, {})
 
     def _decide_origin(self, wanted_us: int) -> int:
         with self._origin_lock:

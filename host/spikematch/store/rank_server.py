@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from spikematch.errors import SpikematchError
-from spikematch.ranks import meet, together, world
+from spikematch.ranks import Rpc, meet, together, world
 from spikematch.store import protocol
 from spikematch.store.aligner import BusyError
 from spikematch.store.joined import JoinedStore, part_path
-from spikematch.store.post import Post
 from spikematch.store.protocol import Address
 from spikematch.store.rank_aligner import RankAligner
 from spikematch.store.reader import open_file
@@ -25,7 +24,7 @@ def make_server(
     path: str | Path, address: Address = ("127.0.0.1", protocol.DEFAULT_PORT), **options: Any
 ) -> StoreServer:
     """A `StoreServer`. Under `mpiexec`, rank N listens N ports higher, and all ranks end as one."""
-    everyone = world()
+    everyone = world(threaded=True)
     if everyone is None:
         return StoreServer(path, address, **options)
     return RankServer(everyone, Path(path), address, **options)
@@ -42,9 +41,8 @@ class RankServer(StoreServer):
 
     def __enter__(self) -> "RankServer":
         everyone = self._everyone
-        with together(everyone):
-            self._post = Post(everyone)
-        self._post.handlers["stop"] = self.stop
+        self._rpc = Rpc(everyone)
+        self._rpc.handlers["stop"] = self.stop
         with together(everyone):
             self._check_view()
         with ExitStack() as stack:
@@ -56,19 +54,19 @@ class RankServer(StoreServer):
                     create_view(self._view, self.aligner.writer, self.ranks)
             self.aligner.know_origin(max(meet(everyone, self.aligner.writer.origin_us)))
             stack.pop_all()
-        self._post.start()
+        self._rpc.start()
         self._ready.set()
         return self
 
     def __exit__(self, kind: object, *more: object) -> None:
-        for rank in self._post.others:
-            self._post.tell(rank, "stop")
-        self._post.close()
+        for rank in self._rpc.others:
+            self._rpc.tell(rank, "stop")
+        self._rpc.close()
         try:
             with together(self._everyone):
                 super().__exit__(kind, *more)
         finally:
-            self._post.drain()
+            self._rpc.drain()
         with together(self._everyone):
             if not self.rank:
                 with JoinedStore(open_file(self._view)) as whole:
@@ -95,7 +93,7 @@ class RankServer(StoreServer):
             super()._serve(connection)
 
     def _new_aligner(self, writer: StoreWriter) -> RankAligner:
-        return RankAligner(writer, self._post, self._view, durable=self._durable)
+        return RankAligner(writer, self._rpc, self._view, durable=self._durable)
 
     def _check_view(self) -> None:
         if not self._view.exists():

@@ -13,6 +13,7 @@ from spikematch.store.box_options import StoreOptions
 from spikematch.store.client import keep_trying
 from spikematch.store.listener import MAX_WAITING_HITS, Listener
 from spikematch.store.queries import Hit, Query
+from spikematch.threads import start_thread
 
 MAX_AT_ONCE = 1000
 
@@ -52,7 +53,7 @@ class Reflex:
 
     def start(self) -> None:
         if self._lines:
-            threading.Thread(target=self._listen, name="store-queries", daemon=True).start()
+            start_thread("store-queries", self._listen)
 
     def close(self) -> None:
         self._last_waiting = self.waiting

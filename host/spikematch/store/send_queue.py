@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from spikematch.errors import SpikematchError
 from spikematch.store import protocol
 from spikematch.store.protocol import HEADER, Address, Kind, Link, RefusedError
+from spikematch.threads import start_thread
 
 RETRY_S, FRAME_OVERHEAD_BYTES = 0.25, 400
 
@@ -51,8 +52,7 @@ class SendQueue:
         self._link: Link | None = None
         self._use(link, 0)
         self._bell, self._ringer = socket.socketpair()
-        self._thread = threading.Thread(target=self._work, name="store-sender", daemon=True)
-        self._thread.start()
+        self._thread = start_thread("store-sender", self._work)
 
     def put(self, kind: Kind, position: int, content: Any, bins: int, *, block: bool) -> None:
         """With no room it waits if `block`, and otherwise drops this. Names always go."""

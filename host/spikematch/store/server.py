@@ -13,11 +13,13 @@ from typing import Any, TypeVar
 
 from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError
+from spikematch.log import Logger
 from spikematch.store import protocol
 from spikematch.store.aligner import Aligner, BusyError
 from spikematch.store.protocol import Address, Kind, Link
 from spikematch.store.serving import Replies, serve_listener, serve_sender
 from spikematch.store.writer import DiskError, StoreWriter
+from spikematch.threads import start_thread
 
 MAX_CONNECTIONS, LAST_WORDS_S = 2048, 1.0
 MALFORMED = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError
@@ -46,7 +48,8 @@ class StoreServer:
         durable: bool = False,
         log: Callable[[str], None] = lambda text: None,
     ) -> None:
-        self.path, self.address, self.log = Path(path), address, log
+        self.path, self.address = Path(path), address
+        self.log: Callable[[str], None] = Logger("store", lambda _, text: log(text)).info
         self._key, self._durable = key, durable
         self._settings = bin_us, metadata, lfp_hz, origin_us
         self._connections: dict[socket.socket, threading.Thread] = {}
@@ -102,12 +105,9 @@ class StoreServer:
                     if len(self._connections) >= MAX_CONNECTIONS or self._stopping.is_set():
                         connection.close()
                         continue
-                    thread = threading.Thread(target=work, args=[connection], daemon=True)
-                    self._connections[connection] = thread
-                    thread.start()
+                    self._connections[connection] = start_thread("store-client", work, connection)
 
-        (thread := threading.Thread(target=accept_all, daemon=True)).start()
-        self._stack.callback(thread.join)
+        self._stack.callback(start_thread("store-accept", accept_all).join)
         self._stack.callback(listening.shutdown, socket.SHUT_RDWR)
 
     def share(self, items: range, take: Callable[[range], Result]) -> Result:

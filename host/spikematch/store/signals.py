@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from spikematch.engine.events import Match
 from spikematch.neuralynx.packets import RAW_MICROVOLTS, packet_counts, packet_timestamps
-from spikematch.runs.worker import Worker
 from spikematch.store.box_options import StoreOptions
 from spikematch.store.client import StoreClient
 from spikematch.store.coverage import Stretch
+from spikematch.threads import Worker
 from spikematch.units import UnitSet
 from spikematch.units.unit import SHAPE_PEAK, SHAPE_SAMPLES
 

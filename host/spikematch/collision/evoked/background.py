@@ -7,7 +7,7 @@ from functools import partial
 from spikematch.collision.evoked.analysis import Analysis, one_core
 from spikematch.collision.evoked.results import Block
 from spikematch.collision.sweeps import Sweep
-from spikematch.runs.worker import Worker
+from spikematch.threads import Worker
 
 
 class BackgroundAnalysis:

@@ -4,12 +4,11 @@ import math
 from pathlib import Path
 from typing import Any
 
-from spikematch.decoder.crew import Crew
 from spikematch.decoder.decoder import MAX_GROUPS, Decoder, DecoderOptions, check_fit
 from spikematch.decoder.marks import MAX_MARKS, MIN_SIGMA_UV
 from spikematch.decoder.model import Model, load_model
 from spikematch.decoder.processors.rank_client import RankClient
-from spikematch.decoder.spread import SpreadDecoder
+from spikematch.decoder.spread import Ranks, SpreadDecoder
 from spikematch.decoder.streams import (
     DECODED,
     MARK,
@@ -87,16 +86,16 @@ class ClusterlessDecoder(Processor):
 
     decoder: Decoder
     """That of the newest run."""
-    _crew: Crew | None = None
+    _ranks: Ranks | None = None
 
-    def spread_over(self, crew: Crew) -> None:
+    def spread_over(self, ranks: Ranks) -> None:
         """In the runs that follow, these ranks share the groups."""
-        if crew.size > self._group_count:
+        if ranks.size > self._group_count:
             raise SpikematchError(
-                f"{crew.size} ranks are more than the decoder's groups; "
+                f"{ranks.size} ranks are more than the decoder's groups; "
                 f"start at most {self._group_count}"
             )
-        self._crew = crew
+        self._ranks = ranks
 
     def configure(self) -> None:
         given = self.settings
@@ -115,11 +114,11 @@ class ClusterlessDecoder(Processor):
         track, (groups, dimensions) = position.about.track, self._groups(spikes)
         options = self._options(dimensions)
         check_fit(track, groups, options, self._model)
-        self._group_count, crew = len(groups), self._crew
+        self._group_count, ranks = len(groups), self._ranks
 
         def fresh() -> Any:
             given = track, groups, options, self._model
-            self.decoder = SpreadDecoder(crew, *given) if crew else Decoder(*given)
+            self.decoder = SpreadDecoder(ranks, *given) if ranks else Decoder(*given)
             return self.decoder.native.struct
 
         about = Decoding(track, groups, dimensions, tuple(self._transitions.states), options.bin_us)
@@ -131,8 +130,10 @@ class ClusterlessDecoder(Processor):
         ]
         fields = {"decoder": fresh, "grouped": spikes[0].type == MARK}
         streams = [*inputs["clock"], position, *spikes]
-        if crew:
-            wired = RankClient(self).add_decoding(layout, streams, outputs, fields)
+        if ranks:
+            wired = RankClient(self, lambda: self.decoder).add_decoding(
+                layout, streams, outputs, fields
+            )
         else:
             wired = layout.node("decoding", streams, outputs, fields)
         layout.tasks.append(Task(_ModelSaver(self)))

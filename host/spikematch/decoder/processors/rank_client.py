@@ -1,30 +1,27 @@
 """Carries the decoder's spikes to the ranks that hold their marks, and the answers back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
-from spikematch.decoder.crew import RUNNING_NAP_S
+from spikematch.decoder.decoder import Decoder
 from spikematch.decoder.spread import SpreadDecoder
 from spikematch.engine.decoding import ASKED_MARK, catching_up
 from spikematch.graph.layout import Layout, Task
-from spikematch.graph.processor import Context
+from spikematch.graph.processor import Context, Processor
 from spikematch.graph.streams import VECTOR, Stream
 from spikematch.graph.tasks import Packets, PythonProcessor
-from spikematch.ranks import OtherRankError
-
-if TYPE_CHECKING:
-    from spikematch.decoder.processors.decoding import ClusterlessDecoder
+from spikematch.ranks import EAGER_NAP_S, OtherRankError
 
 
 class RankClient(PythonProcessor):
     """Live, it has a thread that the engine never waits for. A replay's decoder also calls it."""
 
-    nap_s = RUNNING_NAP_S
+    nap_s = EAGER_NAP_S
 
-    def __init__(self, owner: "ClusterlessDecoder") -> None:
+    def __init__(self, owner: Processor, newest: Callable[[], Decoder]) -> None:
         super().__init__(owner.name, {}, owner.paths)
-        self._owner = owner
+        self._newest = newest
         self._error: BaseException | None = None
 
     def add_decoding(
@@ -55,8 +52,7 @@ class RankClient(PythonProcessor):
         return wired
 
     def start(self, context: Context) -> None:
-        assert isinstance(self._owner.decoder, SpreadDecoder)
-        self._decoder = self._owner.decoder
+        self._decoder = cast(SpreadDecoder, self._newest())
         self._decoder.pace(True, hurried=self._is_replay)
 
     def process(self, port: str, slot: int, packets: Packets) -> None:

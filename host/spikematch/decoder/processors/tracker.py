@@ -18,12 +18,12 @@ from spikematch.graph.processor import Context, Inputs, Outputs
 from spikematch.graph.states import shown
 from spikematch.graph.streams import MULTICHANNEL, Port, Stream
 from spikematch.graph.tasks import Packets, PythonProcessor
+from spikematch.log import warner
 
 TURN_MESSAGES = 256
 SILENCE_S = 3
 FARTHEST_US = 500_000
 """From the amplifier's time. The decoder learns nothing at a frame that is further."""
-MAX_WARNINGS = 20
 
 
 def _address(typed: Any) -> tuple[str, str, int]:
@@ -52,7 +52,7 @@ class PositionSource(PythonProcessor):
 
     def start(self, context: Context) -> None:
         self._now_us: int | None = None
-        self._warned: set[str] = set()
+        self._warn = warner(self.log)
         self._began_s = time.monotonic()
         scheme, host, port = self.settings["address"]
         with ExitStack() as stack:
@@ -119,8 +119,3 @@ class PositionSource(PythonProcessor):
         self.cells["port"].value = port
         # Any topic comes first.
         return lambda: link.recv_multipart(zmq.NOBLOCK)[-1]
-
-    def _warn(self, line: str) -> None:
-        if line not in self._warned and len(self._warned) < MAX_WARNINGS:
-            self._warned.add(line)
-            self.log("WARNING", line)

@@ -14,7 +14,7 @@ from spikematch.decoder.sources import Feed, Source
 from spikematch.decoder.trodes.messages import MALFORMED, Reader, TrodesChannels
 from spikematch.decoder.trodes.network import Network
 from spikematch.errors import SpikematchError
-from spikematch.graph.processor import Log
+from spikematch.log import Log, warner
 
 LFP, WAVEFORMS, POSITION = "source.lfp", "source.waveforms", "source.position"
 ACQUISITION = "trodes.acquisition"
@@ -22,7 +22,6 @@ POLL_MS = 2
 TURN_SAMPLES, TURN_MESSAGES = 16, 4096
 QUEUED_MESSAGES = 1 << 16
 POLL_S, SILENCE_S, LAST_WORDS_S = 0.01, 2.0, 0.25
-MAX_WARNINGS = 20
 
 
 @dataclass
@@ -55,7 +54,7 @@ class TrodesClient(Source):
         }
         self._network, self._poller = Network(self._address, list(self._streams)), zmq.Poller()
         self.malformed, self._stopped = 0, False
-        self._warned: set[str] = set()
+        self._warn = warner(self._log)
         self._polled_s = self._heard_s = time.monotonic()
         self._log("INFO", f"waiting for Trodes at {self._address}")
 
@@ -152,8 +151,3 @@ class TrodesClient(Source):
         if name == LFP:
             self._poller.register(stream.socket, zmq.POLLIN)
         self._log("INFO", f"found {name} at {endpoint}")
-
-    def _warn(self, text: str) -> None:
-        if text not in self._warned and len(self._warned) < MAX_WARNINGS:
-            self._warned.add(text)
-            self._log("WARNING", text)

@@ -1,6 +1,5 @@
 """Find the sockets of Trodes by name, and follow them when they move."""
 
-import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -9,6 +8,7 @@ import zmq
 
 from spikematch.decoder.trodes.workspace import read_address
 from spikematch.errors import SpikematchError, import_extra
+from spikematch.threads import Repeater
 
 TIMEOUT_MS = 2000
 PERIOD_S = 0.5
@@ -28,12 +28,11 @@ class Network:
         self.answers = False
         """Whether Trodes did, at the last look."""
         self._zmq: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._wanted, self._closing = threading.Event(), False
-        self._thread = threading.Thread(target=self._keep_looking, name="trodes", daemon=True)
+        self._thread = Repeater("trodes", self._try_looking)
         self._thread.start()
 
     def look_again(self) -> None:
-        self._wanted.set()
+        self._thread.wake()
 
     def connect(self, kind: int, endpoint: str, **options: Any) -> "zmq.Socket[bytes]":
         socket = self._zmq.socket(kind)
@@ -46,20 +45,16 @@ class Network:
 
     def close(self) -> None:
         """With every socket that `connect` gave."""
-        self._closing = True
-        self._wanted.set()
-        self._thread.join()
+        self._thread.close()
         self._zmq.destroy(linger=0)
 
-    def _keep_looking(self) -> None:
-        while not self._closing:
-            try:
-                self._look()
-                self.answers = True
-            except (TimeoutError, zmq.ZMQError, SpikematchError, ValueError, TypeError, KeyError):
-                self.answers = False
-            self._wanted.wait(PERIOD_S if self.answers else GLANCE_MS / 1000)
-            self._wanted.clear()
+    def _try_looking(self) -> float:
+        try:
+            self._look()
+            self.answers = True
+        except (TimeoutError, zmq.ZMQError, SpikematchError, ValueError, TypeError, KeyError):
+            self.answers = False
+        return PERIOD_S if self.answers else GLANCE_MS / 1000
 
     def _look(self) -> None:
         with self.connect(zmq.SUB, self.address, subscribe=b"") as beacon:
@@ -72,7 +67,7 @@ class Network:
 
     def _receive(self, socket: "zmq.Socket[bytes]") -> Any:
         for _ in range(TIMEOUT_MS // GLANCE_MS):
-            if not self._closing and socket.poll(GLANCE_MS):
+            if not self._thread.closing and socket.poll(GLANCE_MS):
                 return self.unpack(socket.recv())
         raise TimeoutError
 

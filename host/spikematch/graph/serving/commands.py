@@ -39,7 +39,7 @@ Command = Callable[[Sequence[str]], Outcome]
 
 class Commands:
     def __init__(self, life: Lifecycle, reach: Reach, log: ServerLog, *, test: bool) -> None:
-        self._life, self._reach, self._log, self.test = life, reach, log, test
+        self._life, self._reach, self._log, self.test = life, reach, log.logger, test
         self.over = False
         # Two, so that a change of state never waits for a long listing.
         self._reader, self._steerer = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
@@ -77,7 +77,7 @@ class Commands:
     def answer(self, frames: Frames) -> Reply:
         """Whatever the request, this does not raise."""
         frames = frames[:MAX_WORDS]
-        self._log("DEBUG", f"request {[frame[:100] for frame in frames]}")
+        self._log.debug(f"request {[frame[:100] for frame in frames]}")
         typed = frames[:1] == [b"graph"]
         return self._reply(lambda: _choose(self._commands, "command", _decode(frames)), typed)
 
@@ -96,7 +96,7 @@ class Commands:
                 ["OK"] if outcome is None else [outcome] if isinstance(outcome, str) else outcome
             )
         except Exception as error:
-            self._log("ERROR", text := explain(error)[:LONGEST_ERROR])
+            self._log.error(text := explain(error)[:LONGEST_ERROR])
             kind = error.kind if isinstance(error, GraphError) else "exception"
             words = ["ERR", kind, text] if typed else ["ERR", text]
         return [word.encode(errors="replace") for word in words]

@@ -1,7 +1,6 @@
 """CurveZMQ keys: making them, and admitting only the listed clients."""
 
 import re
-import threading
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,6 +12,7 @@ from zmq.auth.certs import create_certificates, load_certificate
 from zmq.utils import z85
 
 from spikematch.errors import SpikematchError
+from spikematch.threads import start_thread
 
 SERVER, CLIENTS = "server", "clients"
 KEY_CHARACTERS = 40
@@ -82,7 +82,7 @@ class Gate:
             # shadow, this socket is ours alone, and closes when the context ends.
             asked: Any = zmq.Context.shadow(socket.context.underlying).socket(zmq.REP)
             asked.bind("inproc://zeromq.zap.01")
-            threading.Thread(target=self._judge, args=[asked], daemon=True).start()
+            start_thread("keys", self._judge, asked)
             self._guarded.add(socket.context)
         socket.curve_secretkey, socket.curve_server = self._secret, True
 

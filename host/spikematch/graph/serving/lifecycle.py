@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from spikematch.config.mistakes import GraphError
@@ -14,9 +13,9 @@ from spikematch.engine.limits import Limits
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
 from spikematch.graph.paths import Paths
-from spikematch.graph.processor import Log
 from spikematch.graph.running import GraphRun, RunOptions, graph_limits
 from spikematch.graph.serving.folders import RunPlace
+from spikematch.log import Logger
 
 LAST_GRAPH = "graphs://_last_graph.yaml"
 
@@ -30,7 +29,7 @@ def explain(error: Exception) -> str:
 class Lifecycle:
     """Use it from one thread, and keep calling `step`."""
 
-    def __init__(self, paths: Paths, options: RunOptions, log: Log, *, arm: bool) -> None:
+    def __init__(self, paths: Paths, options: RunOptions, log: Logger, *, arm: bool) -> None:
         self.paths, self._options, self._log = paths, options, log
         self.state = "NOGRAPH"
         self.graph: Graph | None = None
@@ -64,7 +63,7 @@ class Lifecycle:
         self._enter("PREPARING")
         self.graph = graph
         for warning in graph.warnings:
-            self._log("WARNING", warning)
+            self._log.warning(warning)
         self._log_limits(limits)
         self._take_processors_logs()
         try:
@@ -72,7 +71,7 @@ class Lifecycle:
             file.parent.mkdir(parents=True, exist_ok=True)
             write_atomically(file, graph.text, durable=False)
         except (SpikematchError, OSError) as error:
-            self._log("WARNING", f"{LAST_GRAPH} is not saved: {explain(error)}")
+            self._log.warning(f"{LAST_GRAPH} is not saved: {explain(error)}")
         self._enter("READY")
 
     def destroy(self) -> None:
@@ -101,10 +100,10 @@ class Lifecycle:
         try:
             place.mark()
         except OSError as error:
-            self._log("WARNING", f"the links to the last run are not made: {error.strerror}")
-        self._log("INFO", f"the {'test ' if test else ''}run's folder is {place.base}")
+            self._log.warning(f"the links to the last run are not made: {error.strerror}")
+        self._log.info(f"the {'test ' if test else ''}run's folder is {place.base}")
         if not self._arms_at_start:
-            self._log("WARNING", "disarmed: no line moves until 'arm'")
+            self._log.warning("disarmed: no line moves until 'arm'")
         self._enter("PROCESSING")
 
     def step(self) -> None:
@@ -115,7 +114,7 @@ class Lifecycle:
             self._observe(self._run.step(0))
             if not self._sources_ended and self._run.finished:
                 self._sources_ended = True
-                self._log("INFO", "the graph's sources have ended")
+                self._log.info("the graph's sources have ended")
         except Exception as error:
             self._fail(error)
             self._end(error)
@@ -133,7 +132,7 @@ class Lifecycle:
         """No `spikematch disarm` can reach the server any more, so it disarms for good."""
         self._control_loss = reason
         self._arm_no_more()
-        self._log("ERROR", f"the server cannot be armed until it is restarted, since {reason}")
+        self._log.error(f"the server cannot be armed until it is restarted, since {reason}")
         if self._run:
             self._run.lose_control(reason)
 
@@ -168,17 +167,17 @@ class Lifecycle:
 
     def _log_limits(self, limits: Limits) -> None:
         for line in limits.lines:
-            self._log("INFO", line)
+            self._log.info(line)
         for warning in limits.warnings:
-            self._log("WARNING", warning)
+            self._log.warning(warning)
 
     def _observe(self, events: list[Event]) -> None:
         for event in events:
             if isinstance(event, Notice) and event.kind == "fault":
-                self._log("ERROR", f"fault: {event.detail}. Every line is low until 'arm'.")
+                self._log.error(f"fault: {event.detail}. Every line is low until 'arm'.")
                 self._arm_no_more()
             elif isinstance(event, Notice) and event.kind in ("armed", "disarmed"):
-                self._log("INFO", event.kind)
+                self._log.info(event.kind)
 
     def _note_any_fault(self, run: GraphRun) -> None:
         summary = run.summary()
@@ -186,13 +185,13 @@ class Lifecycle:
             self._arm_no_more()
 
     def _fail(self, error: Exception) -> None:
-        self._log("ERROR", explain(error))
+        self._log.error(explain(error))
         self._arm_no_more()
 
     def _arm_no_more(self) -> None:
         if self._arms_at_start:
             self._arms_at_start = False
-            self._log("INFO", "from now on, no start arms by itself")
+            self._log.info("from now on, no start arms by itself")
 
     def _built(self) -> Graph:
         if not self.graph:
@@ -204,11 +203,8 @@ class Lifecycle:
         self._enter("READY")
 
     def _take_processors_logs(self) -> None:
-        def log(name: str, level: str, text: str) -> None:
-            self._log(level, f"{name}: {text}")
-
         for name, processor in self._built().processors.items():
-            processor.log = partial(log, name)
+            processor.log = self._log.about(name)
 
     def _enter(self, state: str) -> None:
         self.state = state

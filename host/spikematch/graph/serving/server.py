@@ -54,18 +54,19 @@ class GraphServer:
     def __enter__(self) -> "GraphServer":
         options = self.options
         with ExitStack() as stack:
-            log = ServerLog(options.log_folder, screen=options.screen_log, debug=options.debug)
-            self._log = stack.enter_context(closing(log))
+            handler = ServerLog(options.log_folder, screen=options.screen_log, debug=options.debug)
+            self._handler = stack.enter_context(closing(handler))
+            self._log = log = handler.logger
             self._running = replace(options.running, host=options.host)
             if options.keys:
-                gate = Gate(options.keys, lambda peer: log("WARNING", f"{peer} has no listed key"))
+                gate = Gate(options.keys, lambda peer: log.warning(f"{peer} has no listed key"))
                 self._running = replace(self._running, secure=gate.secure)
             self._life = Lifecycle(self._paths, self._running, log, arm=options.arm)
-            self._commands = Commands(self._life, self._reach, log, test=options.test)
+            self._commands = Commands(self._life, self._reach, handler, test=options.test)
             stack.enter_context(closing(self._commands))
             self._open_sockets(stack)
             stack.enter_context(warnings.catch_warnings())
-            warnings.showwarning = lambda message, *_, **__: log("WARNING", str(message))
+            warnings.showwarning = handler.show_warning
             stack.callback(self._life.close)
             self._begin()
             self._resources = stack.pop_all()
@@ -84,7 +85,7 @@ class GraphServer:
         """Serve until told to end. With `show` for their replies, a terminal's keys work too."""
         with ExitStack() as stack:
             if pressed := stack.enter_context(keyboard()) if show else None:
-                self._log("INFO", HELP)
+                self._log.info(HELP)
             while not (self._stopping or self._commands.over):
                 if show and pressed:
                     self._press(pressed(), show)
@@ -123,8 +124,8 @@ class GraphServer:
         requests, self.port = bind(zmq.ROUTER, options.port, "--port")
         if options.cloud_log:
             publisher, self.log_port = bind(zmq.XPUB, options.log_port, "--log-port")
-            self._log.publish_on(publisher)
-            stack.callback(self._log.publish_on, None)
+            self._handler.publish_on(publisher)
+            stack.callback(self._handler.publish_on, None)
         falcon = FrameSocket(requests, self._commands.answer)
         names: tuple[str, ...] = "status", "arm", "disarm", "load", "record", "recording"
         names += "setup", "units", "look", "graph", "probe", "states", "set"
@@ -134,8 +135,7 @@ class GraphServer:
             )
         except (SpikematchError, OSError) as error:
             self._server = Server(None, falcon)
-            self._log(
-                "WARNING",
+            self._log.warning(
                 f"'spikematch status', 'arm' and 'disarm' will not reach this server ({error}); "
                 "give it a SPIKEMATCH_HOME of its own",
             )
@@ -159,9 +159,9 @@ class GraphServer:
     def _begin(self) -> None:
         options, life = self.options, self._life
         if scheme := self._scheme_holding(Path.home()):
-            self._log("WARNING", f"clients can read and write all of your home, as {scheme}://")
+            self._log.warning(f"clients can read and write all of your home, as {scheme}://")
         if options.insecure and not options.keys:
-            self._log("WARNING", f"anyone who can reach {options.host} can drive the stimulator")
+            self._log.warning(f"anyone who can reach {options.host} can drive the stimulator")
         if self._file:
             life.build(partial(load_graph, self._file, self._own_paths))
         if life.graph:
@@ -169,9 +169,9 @@ class GraphServer:
             if options.autostart:
                 life.start(test=options.test)
         elif options.autostart:
-            self._log("WARNING", "there is no graph to start")
+            self._log.warning("there is no graph to start")
         published = f", and the log on port {self.log_port}" if self.log_port else ""
-        self._log("INFO", f"serving commands on {options.host}:{self.port}{published}")
+        self._log.info(f"serving commands on {options.host}:{self.port}{published}")
 
     def _scheme_holding(self, path: Path) -> str | None:
         real, folders = path.resolve(), self._paths.folders

@@ -8,7 +8,7 @@ from spikematch.config.mistakes import as_map
 from spikematch.config.text import Text, parse_placed
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
-from spikematch.graph.processor import Log
+from spikematch.log import Logger
 
 LONGEST_REQUEST = 1 << 18
 
@@ -34,7 +34,7 @@ ACTIONS: dict[str, Callable[[Graph, str, Any], Any]]
 ACTIONS = {"update": _update, "retrieve": _retrieve, "apply": _apply}
 
 
-def steer(graph: Graph, action: str, request: str, log: Log) -> dict[Any, Any]:
+def steer(graph: Graph, action: str, request: str, log: Logger) -> dict[Any, Any]:
     if len(request) > LONGEST_REQUEST:
         raise SpikematchError(f"the request is over {LONGEST_REQUEST:,} characters; split it")
 
@@ -42,7 +42,7 @@ def steer(graph: Graph, action: str, request: str, log: Log) -> dict[Any, Any]:
         try:
             result = ACTIONS[action](graph, name, value)
         except Exception as error:
-            log("ERROR", f"cannot {action} {name}: {error}")
+            log.error(f"cannot {action} {name}: {error}")
             return False if action == "update" else None
         if action == "update":
             log("UPDATE", f"{name} is set to {value}")
@@ -56,7 +56,7 @@ def steer(graph: Graph, action: str, request: str, log: Log) -> dict[Any, Any]:
         try:
             graph.processor(key)
         except SpikematchError as error:
-            log("ERROR", f"cannot {action}: {error}")
+            log.error(f"cannot {action}: {error}")
         else:
             reply[key] = {name: attempt(f"{key}.{name}", value) for name, value in entry.items()}
     return reply

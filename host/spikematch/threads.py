@@ -1,12 +1,55 @@
-"""Slow work, kept off the thread that gives the heartbeat."""
+"""Work in the background. These are daemon threads: a pool's would hold up the exit if stuck."""
 
 import threading
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+
+def start_thread(name: str, work: Callable[..., object], *arguments: Any) -> threading.Thread:
+    thread = threading.Thread(target=work, name=name, args=arguments, daemon=True)
+    thread.start()
+    return thread
+
+
+def fulfil(future: Future[Any], work: Callable[..., object], *arguments: Any) -> None:
+    """Give the future this work's result or error, unless it has been cancelled."""
+    if future.set_running_or_notify_cancel():
+        try:
+            future.set_result(work(*arguments))
+        except Exception as error:
+            future.set_exception(error)
+
+
+def in_thread(name: str, work: Callable[..., object], *arguments: Any) -> Future[Any]:
+    start_thread(name, fulfil, future := Future[Any](), work, *arguments)
+    return future
+
+
+class Repeater(threading.Thread):
+    """Calls `step` from `start` until `close`. A step may return the seconds to wait after it."""
+
+    def __init__(self, name: str, step: Callable[[], float | None]) -> None:
+        super().__init__(name=name, daemon=True)
+        self.closing, self._step, self._woken = False, step, threading.Event()
+
+    def run(self) -> None:
+        while not self.closing:
+            if (wait_s := self._step()) and self._woken.wait(wait_s):
+                self._woken.clear()
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    def close(self) -> None:
+        self.closing = True
+        self.wake()
+        self.join()
 
 
 class Worker:
-    """Does jobs in order on a thread of its own, with a bounded backlog."""
+    """Does slow jobs in order, with a bounded backlog, off the thread that gives the heartbeat."""
 
     def __init__(self, name: str, backlog_bytes: int) -> None:
         self.error: Exception | None = None
@@ -15,8 +58,7 @@ class Worker:
         self._jobs: deque[tuple[Callable[[], None], int]] = deque()
         self._changed = threading.Condition()
         self._closing = False
-        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
-        self._thread.start()
+        self._thread = start_thread(name, self._work)
 
     def offer(self, job: Callable[[], None], size_bytes: int = 0) -> bool:
         """Never waits. Returns whether there was room for a job that holds this much memory."""
