@@ -28,6 +28,7 @@ lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # Also recompiles the extension after a change to the C.
 dev: $(VENV)/.developing

@@ -1,7 +1,6 @@
 """Any run as an NWB file."""
 
 import uuid
-from dataclasses import dataclass
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +13,7 @@ from spikematch.collision.folder import read_protocol
 from spikematch.collision.verdict import verdicts_to_json
 from spikematch.config.drafts import drafting
 from spikematch.errors import SpikematchError, import_extra
+from spikematch.interchange.nwb import Subject
 from spikematch.runs.history import History
 from spikematch.units import UnitSet
 
@@ -29,16 +29,6 @@ VERDICT_TIMES = {
     "jitter": "the latency's standard deviation, in seconds",
     "boundary": "the longest delay that collides, in seconds",
 }
-
-
-@dataclass(frozen=True)
-class Subject:
-    """NWB asks for these. The defaults claim nothing."""
-
-    subject_id: str = "unknown"
-    species: str = "http://purl.obolibrary.org/obo/NCBITaxon_32644"  # unidentified
-    sex: str = "U"
-    age: str = "P0D/"
 
 
 def export_nwb(

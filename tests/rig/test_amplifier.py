@@ -14,8 +14,8 @@ import pytest
 
 from spikematch import SpikematchError
 from spikematch.neuralynx import RawWriter, build_packets, packet_timestamps, to_old_byte_order
+from spikematch.neuralynx.pacing import schedule
 from spikematch.rig import Amplifier, NetworkFaults, PulseListener, Recording, Scene
-from spikematch.rig.amplifier import schedule
 
 pytestmark = pytest.mark.live
 

@@ -238,8 +238,10 @@ def test_a_tracked_run_stays_armed_through_its_updates_and_their_upload(units, t
         run.arm()
         run.send(packets)
         until(lambda: run.step(0) is None or run.summary()["tracking"]["updates"])
-        with ThreadPoolExecutor() as pool:
-            uploading = pool.submit(control.activate, History(run.folder).last_units())
-            until(lambda: run.step(0) is None or uploading.done())
-        assert uploading.result()
-        assert run.status().armed
+        for _ in range(2):  # the second time, the updates are in the uploaded units already
+            with ThreadPoolExecutor() as pool:
+                uploading = pool.submit(control.activate, History(run.folder).last_units())
+                until(lambda job=uploading: run.step(0) is None or job.done())
+            assert uploading.result()
+            assert run.status().armed
+        assert run.summary()["tracking"]["before_upload"]

@@ -9,9 +9,9 @@ import numpy as np
 
 from spikematch.config.quantities import format_address
 from spikematch.errors import warn
+from spikematch.neuralynx.pacing import schedule
 from spikematch.neuralynx.packets import RawPackets
 from spikematch.rig import Amplifier, NetworkFaults
-from spikematch.rig.amplifier import schedule
 from spikematch.rig.closed_loop import ClosedLoop, SimulatedAnimal
 
 NOTICEABLE_LATENESS_US = 100_000

@@ -84,19 +84,16 @@ def activate(
 
 def _compare_with_run(entry: Entry, units: "UnitSet") -> dict[str, Any] | None:
     """With its units as tracking has left them. Reading them could stall the engine's heartbeat."""
-    from spikematch.runs.history import History
+    from spikematch.tracking.update import apply_logged
     from spikematch.units import load_units
     from spikematch.units.identity import changed_units
 
     status = send(entry, "status", timeout_s=TIMEOUT_S)
     folder, uploads = status["folder"], status["uploads"]
     # With no comparison, the engine takes every name to have changed.
-    with suppress(SpikematchError, OSError, IndexError):
-        tracked = (status["tracking"] or {}).get("updates")
-        old = (
-            History(folder).last_units()
-            if tracked
-            else load_units(Path(folder, uploads[-1]["file"]))
-        )
+    with suppress(SpikematchError, OSError, LookupError):
+        old, tracking = load_units(Path(folder, uploads[-1]["file"])), status["tracking"]
+        if tracking and tracking["updates"]:
+            old = apply_logged(old, Path(folder), tracking["before_upload"], tracking["updates"])
         return {"with": [folder, len(uploads)], "changed": changed_units(old, units)}
     return None

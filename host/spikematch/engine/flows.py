@@ -62,7 +62,7 @@ class LivePipe:
 
 
 class Flows:
-    def __init__(self, schedule: Schedule, engine: Any) -> None:
+    def __init__(self, schedule: Schedule, engine: Any = ffi.NULL) -> None:
         self.schedule = schedule
         self._kept: list[Any] = []
         self.pipes = {pipe: LivePipe(pipe) for pipe in schedule.pipes}

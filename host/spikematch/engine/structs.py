@@ -15,6 +15,7 @@ from spikematch.errors import SpikematchError
 
 NO_BUDGET = 2**64 - 1
 SITES_PER_WORD = 64
+SETTLE_SAMPLES = int(lib.SM_SETTLE_SAMPLES)
 
 
 def _names(enum: str) -> dict[int, str]:

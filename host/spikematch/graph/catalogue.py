@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-from importlib.metadata import entry_points
+from importlib.metadata import distribution, entry_points
 
 from spikematch.config.text import suggest
 from spikematch.errors import SpikematchError
@@ -23,25 +23,7 @@ MODULES = {
     "sinks": ("EventLogger", "DummySink"),
     "serializers": ("FileSerializer", "ZMQSerializer"),
 }
-DECODER_MODULES = {
-    "feeding": ("PythonSource",),
-    "trodes": ("TrodesSource",),
-    "statescript": ("StateScriptOutput",),
-    "tracker": ("PositionSource",),
-    "files": ("SessionFile", "TaskStateFile"),
-    "recording": ("DecoderRecorder",),
-    "position": ("TrackPosition",),
-    "decoding": ("ClusterlessDecoder",),
-    "rules": ("RemoteRepresentation", "HeadDirection"),
-    "ripples": ("EnvelopeRippleDetector",),
-    "user_rule": ("DecoderRule",),
-}
-BUILT_IN = {
-    name: f"spikematch.{package}.processors.{module}"
-    for package, modules in (("graph", MODULES), ("decoder", DECODER_MODULES))
-    for module, names in modules.items()
-    for name in names
-}
+BUILT_IN = {name: module for module, names in MODULES.items() for name in names}
 LEGACY_NAMES = {"EventSink": "EventLogger", "Dispatcher": "Distributor"}
 WITHOUT = {
     "OpenEphysReader": "the acquisition board's USB reader is not here; run the Open Ephys GUI "
@@ -60,10 +42,12 @@ def find_class(name: str) -> type[Processor]:
     if name in WITHOUT:
         raise SpikematchError(f"{name}: {WITHOUT[name]}")
     if name in BUILT_IN:
-        module = importlib.import_module(BUILT_IN[name])
+        module = importlib.import_module(f"spikematch.graph.processors.{BUILT_IN[name]}")
         found: type[Processor] = getattr(module, name)
         return found
-    for point in entry_points(group=ENTRY_POINT_GROUP, name=name):
+    # The decoder's are registered like any package's, and no other may replace them.
+    ours = distribution("spikematch").entry_points.select(group=ENTRY_POINT_GROUP, name=name)
+    for point in ours or entry_points(group=ENTRY_POINT_GROUP, name=name):
         try:
             found = point.load()
         except Exception as error:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 from spikematch.config.drafts import drafting, refuse_existing
 from spikematch.config.text import write_atomically
 from spikematch.engine.flows import Flows
-from spikematch.engine.native import ffi
 from spikematch.engine.schedule import Node, Pipe, Schedule, Wire
 from spikematch.errors import SpikematchError, warn
 from spikematch.graph.filters import Filter
@@ -46,7 +45,7 @@ class FilterNode:
         schedule.nodes.append(Node(kind, thread, [(raw, 0, 0)], [filtered], fields))
         if read:
             schedule.nodes.append(Node("outlet", thread, [(filtered, 0, channels)], own=outlet))
-        self._flows = Flows(schedule, ffi.NULL)
+        self._flows = Flows(schedule)
         self._inlet, self._outlet = self._flows.pipes[inlet], self._flows.pipes[outlet]
         self.channels, self._rows, self.most_samples = channels, rows, capacity * rows
 

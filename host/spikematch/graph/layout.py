@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from spikematch.config.mistakes import blaming, mistake
 from spikematch.engine.foreign import Foreign, load_definition
@@ -14,19 +14,20 @@ from spikematch.engine.schedule import Node, Pipe, Probe, Schedule, Thread, Wire
 from spikematch.errors import SpikematchError
 from spikematch.graph.contracts import check_description, check_inputs, check_outputs
 from spikematch.graph.devices import Devices
+from spikematch.graph.graph import Graph, Slot
 from spikematch.graph.names import port_name
+from spikematch.graph.processor import Processor
 from spikematch.graph.streams import Gauge, Stream
-
-if TYPE_CHECKING:
-    from spikematch.graph.graph import Graph, Slot
-    from spikematch.graph.processor import Processor
-    from spikematch.graph.processors.outputs import Guard
 
 MAX_EVENTS = 8192
 LARGEST_PACKET_VALUES = 1 << 23
 PIPE_S, MIN_PARCELS, PROBE_BYTES = 2, 1024, 2 << 20
 DEFAULT_PIPE_BYTES, LARGEST_PIPE_BYTES, ALL_BUFFERS_BYTES = 16 << 20, 1 << 30, 2 << 30
 HIGHEST_PRIORITY = 89  # under the keeper's, which lowers the lines after a kill
+
+
+class Limiter(Protocol):
+    def limit(self, rules: GuardRules) -> GuardRules: ...
 
 
 @dataclass
@@ -54,7 +55,7 @@ class Bank:
 class Task:
     """A processor that runs in Python, and its pipes."""
 
-    processor: "Processor"
+    processor: Processor
     inputs: dict[tuple[str, int], tuple[Stream, Pipe]] = field(default_factory=dict)
     outputs: dict[str, tuple[Stream, Pipe]] = field(default_factory=dict)
     thread: Thread | None = None
@@ -66,14 +67,14 @@ class Layout:
     For a `replay`, all of the C runs on one thread, and packets take the amplifier's place.
     """
 
-    def __init__(self, graph: "Graph", ttl: str | None = None, *, replay: bool = False) -> None:
+    def __init__(self, graph: Graph, ttl: str | None = None, *, replay: bool = False) -> None:
         self.graph, self.replay = graph, replay
         self.warnings: list[str] = []
         self.schedule, self.devices = Schedule(), Devices(ttl, self.warnings)
         self.engine_thread = self.thread = self.schedule.threads[0]
         self.amplifier: Amplifier | None = None
         self.rules = GuardRules(LineRules(min_interval_us=0, interval_stated=False))
-        self.guard: Guard | None = None
+        self.guard: Limiter | None = None
         self.tasks: list[Task] = []
         self.plan = next((each.plan for each in graph.processors.values() if each.plan), None)
         self.texts = list(self.plan.unit_names if self.plan else ())
@@ -196,7 +197,7 @@ class Layout:
                 f"the graph's buffers pass {ALL_BUFFERS_BYTES >> 30} GiB here; make them smaller"
             )
 
-    def _add(self, processor: "Processor") -> None:
+    def _add(self, processor: Processor) -> None:
         links = self.graph.links_into(processor.name)
         inputs = {
             port.name: [self._stream(up) for up in links.get(port_name(port.name), [])]
@@ -214,7 +215,7 @@ class Layout:
                 place = processor.name, port_name(port), slot
                 self.streams[place] = replace(stream, name=".".join(map(str, place)))
 
-    def _stream(self, slot: "Slot") -> Stream:
+    def _stream(self, slot: Slot) -> Stream:
         if slot not in self.streams:
             raise mistake(
                 self.graph.rules[slot],
@@ -224,7 +225,7 @@ class Layout:
             )
         return self.streams[slot]
 
-    def _choose_thread(self, processor: "Processor", upstream: set[Thread]) -> Thread:
+    def _choose_thread(self, processor: Processor, upstream: set[Thread]) -> Thread:
         advanced = self.graph.entries[processor.name].advanced
         cpu, priority = advanced["threadcore"], advanced["threadpriority"]
         if cpu >= (os.cpu_count() or 1):

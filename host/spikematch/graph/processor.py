@@ -3,19 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from spikematch.engine.events import Status
+from spikematch.engine.plan import Plan
 from spikematch.graph.options import Option, choice, flag, number, table, text, whole
 from spikematch.graph.paths import Paths
 from spikematch.graph.states import Cell, State
 from spikematch.graph.streams import Port, Stream
 from spikematch.log import Log, Logger
-
-if TYPE_CHECKING:
-    from spikematch.engine.events import Status
-    from spikematch.engine.plan import Plan
-    from spikematch.graph.layout import Layout
-    from spikematch.units import UnitSet
+from spikematch.units import UnitSet
 
 Inputs = Mapping[str, list[Stream]]
 Outputs = Mapping[str, Stream | list[Stream]]
@@ -61,8 +58,8 @@ class Processor:
     is_amplifier = False
     """Its thread's settings are then the engine's."""
     is_python = False
-    units: "UnitSet | None" = None
-    plan: "Plan | None" = None
+    units: UnitSet | None = None
+    plan: Plan | None = None
     """These two are the matcher's, for the engine to load."""
     announced_units: Set[str] = frozenset()
 
@@ -75,11 +72,11 @@ class Processor:
     def configure(self) -> None:
         """Check the settings together, and read any files. Open no socket and no device."""
 
-    def build(self, layout: "Layout", inputs: Inputs) -> Outputs:
-        """Check the inputs, add nodes to the layout, and give each output port its streams."""
+    def build(self, layout: Any, inputs: Inputs) -> Outputs:
+        """Check the inputs, add nodes to the `Layout`, and give each output port its streams."""
         raise NotImplementedError
 
-    def tend(self, status: "Status", packets: int, ended: bool) -> None:
+    def tend(self, status: Status, packets: int, ended: bool) -> None:
         """Now and then during a run, and at its end. `packets` is how many it has taken."""
 
     def _new_cell(self, state: State) -> Cell:

@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from concurrent.futures import Future
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from spikematch.engine.player import Player
 from spikematch.neuralynx import RawFile, packet_timestamps, to_old_byte_order
+from spikematch.neuralynx.pacing import schedule
 from spikematch.neuralynx.packets import WORD_SAMPLES, RawPackets
 from spikematch.neuralynx.raw import measure_rate
 from spikematch.rig.network import Network, NetworkFaults
@@ -20,8 +21,6 @@ Source = Recording | RawFile | Iterable[RawPackets]
 
 DEFAULT_ADDRESS = "127.0.0.1", 26090
 DEFAULT_RATE_HZ = 32_000
-LONGEST_PAUSE_US = 1_000_000
-DEEPEST_SWAP_US = 1000  # a longer step back is a restarted clock
 
 
 class Amplifier:
@@ -123,17 +122,3 @@ class Amplifier:
 
     def __exit__(self, *_: object) -> None:
         self.stop()
-
-
-def schedule(
-    blocks: Iterable[RawPackets], rate_hz: float
-) -> Iterator[tuple[RawPackets, NDArray[np.int64]]]:
-    """Each block with its packets' times from the start. Long pauses are shortened."""
-    previous_us, elapsed_us = None, 0
-    for packets in blocks:
-        times_us = packet_timestamps(packets)
-        steps_us = np.diff(times_us, prepend=times_us[0] if previous_us is None else previous_us)
-        steps_us[steps_us < -DEEPEST_SWAP_US] = round(1e6 / rate_hz)
-        due_us = elapsed_us + np.cumsum(np.minimum(steps_us, LONGEST_PAUSE_US))
-        previous_us, elapsed_us = times_us[-1], due_us[-1]
-        yield packets, due_us

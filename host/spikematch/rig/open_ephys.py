@@ -21,9 +21,9 @@ from spikematch.graph.processors.open_ephys_messages import (
     TTL_PAYLOAD,
 )
 from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_ttl
+from spikematch.neuralynx.pacing import schedule
 from spikematch.neuralynx.packets import RawPackets
 from spikematch.recordings import Signal
-from spikematch.rig.amplifier import schedule
 from spikematch.rig.recording import Recording
 
 PLUGINS = "falcon", "falcon-old", "zmq", "zmq-old"

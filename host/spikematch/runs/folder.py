@@ -16,6 +16,7 @@ from typing import IO, Any
 from spikematch.config.text import write_atomically
 from spikematch.engine.events import Event, Match, Notice, Pulse, Refusal
 from spikematch.errors import SpikematchError
+from spikematch.tracking.update import LOG_FILE
 
 VERSION = 1
 TABLES: dict[Any, str] = {
@@ -28,7 +29,7 @@ SUMMARY = "summary.json"
 SETTINGS = "settings.yaml"
 UNITS = "units.yaml"
 LATER_UNITS = "units-{}.yaml"
-TRACKING = "tracking.jsonl"
+TRACKING = LOG_FILE
 RAW = "raw.nrd"
 RESERVE_BYTES = 1 << 20
 

@@ -72,7 +72,7 @@ class RunLog:
         self.doubts: Doubts = {}
         """Of the units in force."""
         self.open_blank = OpenBlank()
-        self._updates = self._pulses = 0
+        self._updates = self._before_upload = self._pulses = 0
         self._sizes: dict[str, float] = {}
         self._unlogged_updates = ""
         self._matches: Counter[str] = Counter()
@@ -138,7 +138,7 @@ class RunLog:
             kept.unlink(missing_ok=True)
             raise
         self._note_units(kept, plan, events[place].timestamp_us)
-        self._sizes = {}
+        self._sizes, self._before_upload = {}, self._updates
         return events
 
     def track(self, platform: Platform, plan: Plan, update: Update) -> list[Event]:
@@ -208,6 +208,7 @@ class RunLog:
             "latency_us": self._latency.percentiles_us(),
             "uploads": [dict(upload) for upload in self.uploads],
             "tracking": {"updates": self._updates, "sizes": dict(self._sizes)}
+            | {"before_upload": self._before_upload}
             if self.settings.track
             else None,
             "refusals_by_reason": dict(self._refusals),

@@ -4,12 +4,13 @@ from spikematch.store.bits import Overlap, Pattern, decode, encode
 from spikematch.store.box import Box
 from spikematch.store.box_options import StoreOptions
 from spikematch.store.exporting import export_store
+from spikematch.store.joined import open_store
 from spikematch.store.listener import Listener
 from spikematch.store.protocol import read_key
 from spikematch.store.queries import Hit, Query
 from spikematch.store.query_file import load_queries
 from spikematch.store.rank_server import make_server
-from spikematch.store.reader import Store, open_store
+from spikematch.store.reader import Store
 from spikematch.store.sender import Sender
 from spikematch.store.server import StoreServer
 from spikematch.store.spikebit import receive_spikebit

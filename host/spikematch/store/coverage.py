@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spikematch.engine.events import Event, Match, Notice
-from spikematch.engine.native import lib
+from spikematch.engine.structs import SETTLE_SAMPLES
 from spikematch.neuralynx.packets import RawPackets, packet_timestamps
 from spikematch.runs.history import RESTART_US
 from spikematch.store.clocks import MAX_SLEW_US, AmplifierClock, HostClock
@@ -56,7 +56,7 @@ class Coverage:
             for site in units.sites
         )
         self._period_us = 1e6 / units.rate_hz
-        self._settle_us = math.ceil(lib.SM_SETTLE_SAMPLES * self._period_us)
+        self._settle_us = math.ceil(SETTLE_SAMPLES * self._period_us)
         # A FIR is padded to whole bands.
         samples = BAND_SAMPLES * (1 + math.ceil(taps / BAND_SAMPLES))
         self._reach_us = max(self._reach_us, math.ceil(samples * self._period_us))

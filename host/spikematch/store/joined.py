@@ -16,6 +16,16 @@ from spikematch.store.reader import Store, open_file
 from spikematch.store.roster import Roster
 
 
+def open_store(path: str | Path) -> Store:
+    """One writer's file, or the view that joins several."""
+    file = open_file(path)
+    try:
+        return JoinedStore(file) if "ranks" in file.attrs else Store(file)
+    except BaseException:
+        file.close()
+        raise
+
+
 def part_path(view: Path, rank: int) -> Path:
     return view.with_name(f"{view.stem}.rank-{rank}{view.suffix}")
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from spikematch.engine.bits import Counts, count
 from spikematch.errors import SpikematchError, import_extra
+from spikematch.interchange.nwb import Subject
 from spikematch.store.excerpt import Excerpt
 from spikematch.store.reader import BLOCK_BYTES
 from spikematch.store.roster import System
@@ -72,8 +73,6 @@ def _check(what: str, amount: int) -> None:
 
 
 def _new_file(pynwb: Any, excerpt: Excerpt, metadata: Mapping[str, Any]) -> Any:
-    from spikematch.export import Subject  # it brings the collision test's imports with it
-
     store = excerpt.store
     subject = Subject(
         **{to: str(metadata[key]) for key, to in SUBJECT_KEYS.items() if key in metadata}

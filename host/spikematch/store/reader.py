@@ -20,18 +20,6 @@ BLOCK_BYTES, MAX_BLOCK_BINS = 16 << 20, 1 << 20
 DATASETS = "systems", "neurons", "origin_us", "missing", "waveforms", "hits", "lfp", "spikes"
 
 
-def open_store(path: str | Path) -> "Store":
-    """One writer's file, or the view that joins several."""
-    from spikematch.store.joined import JoinedStore  # it builds on this module
-
-    file = open_file(path)
-    try:
-        return JoinedStore(file) if "ranks" in file.attrs else Store(file)
-    except BaseException:
-        file.close()
-        raise
-
-
 def open_file(path: str | Path) -> Any:
     h5py = import_extra("h5py", "store")
     Path(path).open("rb").close()

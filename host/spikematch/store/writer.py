@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 from spikematch.engine.bits import Words
 from spikematch.errors import SpikematchError, import_extra
 from spikematch.store.bits import check_bin
+from spikematch.store.joined import open_store
 from spikematch.store.mending import hold_for_writing, mend
 from spikematch.store.queries import Hit
-from spikematch.store.reader import FORMAT, VERSION, Store, open_store
+from spikematch.store.reader import FORMAT, VERSION, Store
 from spikematch.store.roster import MAX_SYSTEMS, NAME_BYTES, System
 
 NAME, WAVEFORM_VALUES, NO_ORIGIN = f"S{NAME_BYTES}", 256, -1

@@ -6,6 +6,8 @@ import json
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from spikematch.engine.plan import Plan
 from spikematch.errors import SpikematchError
 from spikematch.units.unit import EarlySite, Floats, Integers, UnitSet
 
-VERSION = 1
+VERSION, LOG_FILE = 1, "tracking.jsonl"
 WAVEFORM_STEP_UV = 0.02
 WHITENER_STEP = 1e-5
 LARGEST_ARRAY_BYTES = 4096
@@ -97,6 +99,14 @@ def apply_line(line: bytes, units: UnitSet, where: str) -> tuple[Update, UnitSet
             f"{where} is missing or damaged, so the run cannot be followed past it; "
             "replay the raw file with --settings instead"
         ) from None
+
+
+def apply_logged(units: UnitSet, folder: Path, first: int, end: int) -> UnitSet:
+    """The units after these of a run's updates, which count from 0."""
+    with (folder / LOG_FILE).open("rb") as log:
+        for line in islice(log, first, end):
+            units = apply_line(line, units, f"a line of {log.name}")[1]
+    return units
 
 
 def in_steps(difference: Floats, step: float) -> Integers:

@@ -20,6 +20,7 @@ from spikematch.graph.states import shown
 from spikematch.graph.streams import MULTICHANNEL, VECTOR, Port, Stream, events
 from spikematch.graph.tasks import PythonProcessor
 from spikematch.neuralynx import packet_counts, packet_timestamps, packet_ttl
+from spikematch.neuralynx.pacing import schedule
 from spikematch.neuralynx.packets import MAX_CHANNELS, PACKET_OVERHEAD_WORDS
 
 MICROVOLTS = 0.015624999960550667
@@ -261,8 +262,6 @@ class NrdReader(FedSource):
         return next(self._steps, None)
 
     def _play(self) -> Iterator[float]:
-        from spikematch.rig.amplifier import schedule
-
         began_ns, speed = time.monotonic_ns(), self.settings["speed"]
         step = max(1, round(self.STEP_S * self.rate_hz * speed))
         for block, due_us in schedule(self._signal.blocks(), self.rate_hz):
