@@ -207,9 +207,9 @@ def write_run(path, clocks, triggers):
                 events += [Notice(edge_us, "input", "0x1"), Notice(edge_us + 200, "input", "0x0")]
     run_log.record(events)
     status = Status(True, None, None, 32, 32000, *[1] * 12, events_lost=0)
-    run_log.write_summary(status)
+    run_log.write_summary(run_log.summary(status))
     run_log.folder.close()
-    options = {"version": SETTINGS_VERSION} | to_options(run_log.settings, live=True)
+    options = {"version": SETTINGS_VERSION} | to_options(Settings(triggers=triggers), live=True)
     (path / "settings.yaml").write_text(json.dumps(options))
     (path / "units.yaml").touch()
     return path

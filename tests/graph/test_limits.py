@@ -11,7 +11,7 @@ from spikematch import SpikematchError
 from spikematch.engine.limits import describe_limits
 from spikematch.engine.rules import GuardRules, LineRules, Route
 from spikematch.graph import RunOptions, parse_graph
-from spikematch.graph.running import graph_limits
+from spikematch.graph.run_options import graph_limits
 
 BARE = "line 0: width 400us, min interval none, rate cap none, budget none"
 

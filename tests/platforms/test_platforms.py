@@ -13,7 +13,7 @@ from spikematch.engine.events import Match, Notice, Pulse, Refusal
 from spikematch.engine.rules import GuardRules, LineRules, Route
 from spikematch.neuralynx import build_packets
 from spikematch.platforms import LiveOptions, open_platform
-from spikematch.runs.run_log import check_stream
+from spikematch.runs.routing import check_stream
 
 START_US = 1_000_000
 FREE = LineRules(min_interval_us=0)

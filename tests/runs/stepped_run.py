@@ -4,10 +4,11 @@ import socket
 
 from runs.live_run import BURST, until
 from spikematch import runs
+from spikematch.runs.wrapper import RunWrapper
 
 
-class SteppedRun(runs.Run):
-    def __init__(self, units, out, blanking=None, min_interval_us=0, **settings):
+class SteppedRun(RunWrapper):
+    def __init__(self, units, out, blanking=None, min_interval_us=0, plugins=(), **settings):
         rules = runs.GuardRules(
             runs.LineRules(min_interval_us=min_interval_us),
             max_lateness_us=10**7,
@@ -16,7 +17,8 @@ class SteppedRun(runs.Run):
             blanking=blanking or runs.BlankingRules(),
         )
         live = runs.LiveOptions(("127.0.0.1", 0), scheduler="default", wait="block")
-        super().__init__(units, runs.Settings(rules=rules, live=live, **settings), out)
+        settings = runs.Settings(rules=rules, live=live, **settings)
+        self.run = runs.Run(units, settings, out, plugins=plugins)
         self.sent = 0
 
     def __enter__(self):

@@ -15,13 +15,17 @@ from spikematch import SpikematchError, SpikematchWarning, control, runs
 from spikematch.engine.rules import Route
 from spikematch.neuralynx import RAW_MICROVOLTS, build_packets, packet_timestamps
 from spikematch.store import Hit, Sender, StoreServer, open_store
-from spikematch.store.box import Box
+from spikematch.store.box import Box, StoreFeed
 from spikematch.store.box_options import StoreOptions
 from spikematch.units import save_units
 from store.store_rig import until
 
 pytestmark = pytest.mark.live
 QUERIES = "queries:\n  both: {kind: mask, pattern: [box/M.0, box/M.1], line: 2}\n"
+
+
+def feed_of(box):
+    return next(each for each in box.plugins if isinstance(each, StoreFeed))
 
 
 class SteppedBox(SteppedRun, Box):
@@ -50,7 +54,7 @@ def boxed(file, units=(0, 1), **options):
         StoreServer(file, ("127.0.0.1", 0), origin_us=0) as server,
         SteppedBox(marker_units(units), file.parent / "run", server.address, **options) as box,
     ):
-        until(lambda: server.aligner.connected and box._client.sender)
+        until(lambda: server.aligner.connected and feed_of(box)._client.sender)
         yield box
 
 
@@ -89,9 +93,9 @@ def test_lost_events_leave_their_bins_missing(file, monkeypatch):
     with boxed(file) as box:
         box.send(packets[:600])
         box.send(packets[600:700], step=False)
-        assert len(box._platform.poll()) == 1
-        status = box._platform.status
-        monkeypatch.setattr(box._platform, "status", lambda: replace(status(), events_lost=1))
+        assert len(box.platform.poll()) == 1
+        status = box.platform.status
+        monkeypatch.setattr(box.platform, "status", lambda: replace(status(), events_lost=1))
         box.send(packets[700:])
     spikes, watched = stored(file)
     assert spikes == [(1006, "box/M.0"), (1043, "box/M.0")]
@@ -205,7 +209,7 @@ def test_hits_that_are_late_early_or_from_before_arming_are_refused(querying):
     box.arm()
     box.send(packets[200:300])
     for time_us in 4_009_000, 5_006_000, 5_010_000:
-        box._reflex._hear(Hit("both", time_us, 2))
+        feed_of(box)._reflex._hear(Hit("both", time_us, 2))
     box.step(0)
     box.send(packets[300:])
     assert outcomes(box) == [("both", "2", why) for why in ("late", "before_arming", "future")]
@@ -220,7 +224,7 @@ def test_the_engine_judges_a_cause_again_at_the_pulse(querying, age_us, reason):
     box.arm()
     box.send(packets[:100])
     cause_us = int(packet_timestamps(packets[100])) - age_us
-    box._platform.stimulate(Route(), (cause_us, 500_000))
+    box.platform.stimulate(Route(), (cause_us, 500_000))
     box.send(packets[100:])
     assert outcomes(box) == [("", "0", reason)]
 

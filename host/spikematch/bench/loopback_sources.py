@@ -30,7 +30,7 @@ from spikematch.neuralynx.packets import RawPackets
 from spikematch.platforms import open_platform
 from spikematch.runs import folder
 from spikematch.runs.history import RESTART_US, History
-from spikematch.runs.run_log import Units, check_stream, open_units
+from spikematch.runs.routing import Units, check_stream, open_units
 from spikematch.runs.settings import Triggers, input_mask
 from spikematch.units import UnitSet, load_units
 

@@ -96,7 +96,7 @@ def try_engine(
 def try_graph(graph: Graph, blocks: Sequence[RawPackets], cpu: int) -> Trial:
     def make(ttl: str, folder: Path) -> Run:
         options = RunOptions(ttl, LOOPBACK, cpu, max_lateness_us=HOWEVER_LATE.max_lateness_us)
-        return _quiet(GraphRun(graph, options, folder, arm=True, control=False))
+        return _quiet(GraphRun(graph, options, folder, arm=True, control=False).run)
 
     return _try_run(make, blocks, cpu, Layout(graph).texts)
 

@@ -18,6 +18,7 @@ from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import DURATION, Command, load_settings, settings_option
 from spikematch.cli.run import on_ending_signal, stop_on_signals
 from spikematch.cli.run_options import COUNT, ENGINE, LIVE, make_settings, with_options
+from spikematch.cli.run_store import STORE, store_plugins
 from spikematch.cli.summary import print_limits
 from spikematch.cli.verdict import CRITERIA, make_criteria, print_verdicts
 from spikematch.collision import LiveScreen, Protocol, judge, write_report
@@ -83,7 +84,7 @@ def take_demo_settings(ctx: click.Context, _: click.Parameter, demo: bool) -> bo
     "--strength", default="", metavar="TEXT", help="The stimulator's setting, for the record."
 )
 @click.option("--seed", type=click.IntRange(0), help="Of the order of trials, and of the demo.")
-@with_options(LIVE + ENGINE)
+@with_options(LIVE + ENGINE + STORE)
 def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **given: Any) -> None:
     """Find the units whose axons reach the stimulated sites.
 
@@ -110,6 +111,7 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
             control=not demo,
             seed=seed,
             replace_limits=True,
+            plugins=store_plugins(given),
         )
         stop_on_signals(live.run.stop)
         live.run.on_limits = lambda limits: None  # they follow the address

@@ -10,9 +10,9 @@ import click
 
 from spikematch.cli import decode_demo
 from spikematch.cli.decode_summary import decoding_rows, trigger_lines
-from spikematch.cli.graph import FILE, JSON, RUN_LIMITS, check_log, describe, run_graph
+from spikematch.cli.graph import FILE, JSON, RUN_LIMITS, describe, run_graph
 from spikematch.cli.graph_options import RUNNING, URIS, run_options
-from spikematch.cli.run import on_ending_signal
+from spikematch.cli.run import check_files, on_ending_signal
 from spikematch.cli.run_options import with_options
 from spikematch.cli.summary import print_summary
 from spikematch.decoder.experiment import PLOT_FILE, Experiment, load_experiment
@@ -77,7 +77,7 @@ def decode(config: Path | None, demo: bool, as_json: bool, **given: Any) -> None
         summary = decode_demo.run(lambda file: _decode(file, given, as_json), given)
     if summary:
         print_summary(summary, as_json, list(decoding_rows(summary["decoding"])))
-        check_log(summary)
+        check_files(summary)
 
 
 def _decode(config: Path, given: dict[str, Any], as_json: bool) -> dict[str, Any] | None:

@@ -10,12 +10,14 @@ import click
 from spikematch.cli.graph_options import RUNNING, URIS, run_options
 from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import DURATION
-from spikematch.cli.run import stop_on_signals
+from spikematch.cli.run import check_files, stop_on_signals
 from spikematch.cli.run_options import with_options
+from spikematch.cli.run_store import STORE, store_plugins
 from spikematch.cli.summary import describe_granted, print_limits, print_summary
-from spikematch.errors import SpikematchError, warn
+from spikematch.errors import warn
 from spikematch.graph import Graph, GraphRun, RunOptions, load_graph, replay_graph
-from spikematch.graph.running import graph_limits
+from spikematch.graph.run_options import graph_limits
+from spikematch.runs import Plugin
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
@@ -79,7 +81,9 @@ def draw(file: Path, out: Path | None, uris: Any) -> None:
     metavar="RECORDING",
     help="Take this in place of the amplifier, as fast as can be, and open no output.",
 )
-@with_options([*RUNNING, *RUN_LIMITS])
+@click.option("--record", is_flag=True, help="Save the stream as raw.nrd in the run folder.")
+@click.option("--track", is_flag=True, help="Follow slow changes of a SpikeMatcher's units.")
+@with_options([*RUNNING, *RUN_LIMITS, *STORE])
 @JSON
 def run(file: Path, uris: Any, as_json: bool, **given: Any) -> None:
     """Run a graph until Ctrl-C, or until its sources end.
@@ -88,21 +92,20 @@ def run(file: Path, uris: Any, as_json: bool, **given: Any) -> None:
     """
     summary = run_graph(_load(file, uris), given, fast=bool(given["replay"]))
     print_summary(summary, as_json)
-    check_log(summary)
+    check_files(summary)
 
 
 def run_graph(loaded: Graph, given: dict[str, Any], fast: bool) -> dict[str, Any]:
     """`fast` replays the recording that is given, or else the graph's own."""
-    options = replace(run_options(given), duration_us=given["duration"])
+    more = {name: given.get(name, False) for name in ("record", "track")}
+    options = replace(run_options(given), duration_us=given["duration"], **more)
+    plugins = store_plugins(given)
+    if fast and (plugins or options.record):
+        raise click.UsageError("--record and --store go with a live graph, not with --replay.")
     if fast:
         print_limits(graph_limits(loaded, options))
         return _replay(loaded, given["replay"], options, given["out"])
-    return _run_live(loaded, options, given["out"], given["arm"])
-
-
-def check_log(summary: dict[str, Any]) -> None:
-    if summary["log_error"]:
-        raise SpikematchError(f"the log is incomplete, since {summary['log_error']}")
+    return _run_live(loaded, options, given["out"], given["arm"], plugins)
 
 
 def _replay(
@@ -121,11 +124,13 @@ def _replay(
         return replay_graph(loaded, signal.blocks(progress), out, options, log=log)
 
 
-def _run_live(loaded: Graph, options: RunOptions, out: Path | None, arm: bool) -> dict[str, Any]:
+def _run_live(
+    loaded: Graph, options: RunOptions, out: Path | None, arm: bool, plugins: list[Plugin]
+) -> dict[str, Any]:
     def log(level: str, text: str) -> None:
         monitor.say(f"{level.lower()}: {text}")
 
-    live = GraphRun(loaded, options, out, arm=arm, log=log)
+    live = GraphRun(loaded, options, out, arm=arm, log=log, plugins=plugins)
     stop_on_signals(live.stop)
     with Monitor(live.summary) as monitor, live:
         monitor.say(f"logging to {live.folder}\ngranted: {describe_granted(vars(live.granted))}")
@@ -134,4 +139,4 @@ def _run_live(loaded: Graph, options: RunOptions, out: Path | None, arm: bool) -
             monitor.say("disarmed: no line moves until 'spikematch arm'")
         while not (live.over or live.finished):
             monitor.observe(live.step())
-    return live.summary()
+    return live.run.summary()

@@ -15,7 +15,7 @@ from spikematch.cli.options import options_by_key, settings_option
 from spikematch.cli.progress import byte_progress
 from spikematch.cli.run_options import ENGINE, LIVE, TRIGGERS, make_settings, with_options
 from spikematch.cli.run_screens import offer_screens
-from spikematch.cli.run_store import STORE, make_run
+from spikematch.cli.run_store import STORE, store_plugins
 from spikematch.cli.summary import describe_granted, print_limits, print_summary
 from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError
@@ -30,14 +30,17 @@ def run(templates: Path | None, out: Path | None, arm: bool, as_json: bool, **gi
 
     No line moves until --arm or 'spikematch arm'. Ctrl-C ends the run cleanly.
     """
-    live = make_run(templates, out, arm, given)
+    live = runs.Run(templates, make_settings(given), out, arm=arm, plugins=store_plugins(given))
     offer_screens(live)
     watch(live, "" if arm else "disarmed: no line moves until 'spikematch arm'")
-    summary = live.summary()
-    print_summary(summary, as_json)
+    print_summary(summary := live.summary(), as_json)
+    check_files(summary)
+
+
+def check_files(summary: dict[str, Any]) -> None:
     if summary["log_error"]:
         raise SpikematchError(f"the log is incomplete, since {summary['log_error']}")
-    if error := (summary["record"] or {}).get("error"):
+    if error := (summary.get("record") or {}).get("error"):
         raise SpikematchError(f"the recording is incomplete, since {error}")
 
 

@@ -7,7 +7,7 @@ import click
 
 from spikematch import runs
 from spikematch.cli.options import ADDRESS, DURATION, Parsed
-from spikematch.cli.run_options import COUNT, choice, make_settings
+from spikematch.cli.run_options import COUNT, choice
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.packets import MAX_CHANNELS
 from spikematch.runs.settings import parse_count
@@ -59,18 +59,18 @@ STORE = [
 ]
 
 
-def make_run(units: Path | None, out: Path | None, arm: bool, given: dict[str, Any]) -> runs.Run:
+def store_plugins(given: dict[str, Any]) -> list[runs.Plugin]:
     chosen = {
         name.removeprefix("store_"): value
         for name, value in given.items()
         if name.startswith("store_") and value is not None
     }
     if not chosen:
-        return runs.Run(units, make_settings(given), out, arm=arm)
+        return []
     if "address" not in chosen:
         raise click.UsageError("the --store-... options go with --store HOST:PORT.")
     # Only now, so that a run without a store does not carry it.
-    from spikematch.store.box import Box
+    from spikematch.store.box import StoreFeed
     from spikematch.store.box_options import StoreOptions
 
-    return Box(units, make_settings(given), out, store=StoreOptions(**chosen), arm=arm)
+    return [StoreFeed(StoreOptions(**chosen))]

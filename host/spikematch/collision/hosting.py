@@ -6,7 +6,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any
 
-from spikematch.collision.folder import locked
 from spikematch.collision.protocol import Protocol
 from spikematch.collision.runner import ScreenRunner, check_output, new_trial_log
 from spikematch.collision.screen import check_rules
@@ -23,7 +22,7 @@ class ScreenHost:
     """A screen starts and ends disarmed, and the run's own lines are then as they were."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._ending = run, ExitStack()
+        self._run = run
         self._runner: ScreenRunner | None = None
         self._helper = ThreadPoolExecutor(1, "screen")
         self._preparing: tuple[object, Future[tuple[ScreenRunner, str]]] | None = None
@@ -40,7 +39,7 @@ class ScreenHost:
         run.check_lines(Route(tuple(site.line or 0 for site in protocol.sites)))
         check_rules(protocol, run.settings.rules)
         run.check_lendable()
-        wanted = protocol, len(run.summary()["uploads"])
+        wanted = protocol, len(run.routing.uploads)
         if not self._preparing or self._preparing[0] != wanted:
             self._preparing = wanted, self._helper.submit(self._prepare, protocol)
         if not (prepared := self._preparing[1]).done():
@@ -49,23 +48,23 @@ class ScreenHost:
         runner, units_text = prepared.result()
         paths = (run.folder / f"screen-{number}" for number in itertools.count(1))
         path = next(each for each in paths if not each.exists())
-        with ExitStack() as undo, ExitStack() as stack:
-            path.mkdir()
+        with ExitStack() as undo:
             undo.callback(shutil.rmtree, path, ignore_errors=True)
-            stack.enter_context(locked(path))
-            run.open_chapter(
+            run.open_sub_run(
                 path, units_text, self._follow, lambda: self._end("the run was stopped")
             )
-            stack.callback(run.close_chapter)
-            runner.begin(stack, path, path)
-            self._ending, self._runner = stack.pop_all(), runner
+            undo.callback(run.close_sub_run)
+            runner.run = run
+            runner.open(undo, path)
+            runner.start()
             undo.pop_all()
+        self._runner = runner
         return {"folder": str(path)}
 
     def _prepare(self, protocol: Protocol) -> tuple[ScreenRunner, str]:
         units = History(self._run.folder).last_units()
         trial_log = new_trial_log(units, protocol)
-        return ScreenRunner(self._run, units, protocol, trial_log, None), dump_units(units)
+        return ScreenRunner(self._run.settings, units, protocol, trial_log), dump_units(units)
 
     def _follow(self, status: Status, events: list[Event]) -> None:
         assert self._runner
@@ -84,6 +83,9 @@ class ScreenHost:
     def _end(self, reason: str) -> None:
         if runner := self._runner:
             runner.screen.ended, self._runner = reason, None
-            self._ending.close()
+            try:
+                runner.stop()
+            finally:
+                self._run.close_sub_run()
             if runner.failure:
                 warn(f"the screen has ended, since {runner.failure}")

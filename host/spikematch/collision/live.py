@@ -1,6 +1,6 @@
 """Run a screen on a platform, keep its folder, and resume it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -15,10 +15,9 @@ from spikematch.collision.sources import read_trial_log
 from spikematch.collision.stimulus_log import read_charges
 from spikematch.engine.events import Event
 from spikematch.errors import SpikematchError
-from spikematch.runs import Run, Settings, Triggers
+from spikematch.runs import Plugin, Run, Settings, Triggers
 from spikematch.runs.folder import UNITS
-from spikematch.runs.run_log import Units, open_units
-from spikematch.runs.sub_run import STEP_S
+from spikematch.runs.routing import Units, open_units
 
 
 class LiveScreen:
@@ -41,6 +40,7 @@ class LiveScreen:
         control: bool = True,
         seed: int | None = None,
         replace_limits: bool = False,
+        plugins: Iterable[Plugin] = (),
     ) -> None:
         self.settings = replace(settings or Settings(), triggers=Triggers(units=()))
         self._resumed = Path(out or ".") if resume else None
@@ -59,27 +59,20 @@ class LiveScreen:
         trial_log = new_trial_log(self._units, protocol)
         if self._resumed:
             trial_log, _ = read_trial_log(self._resumed, protocol.criteria)
-        self.run = Run(self._units, self.settings, out, arm=arm, control=control)
-        self._runner = ScreenRunner(self.run, self._units, protocol, trial_log, seed)
-        self.screen, self.limits = self._runner.screen, self._runner.limits
+        self._runner = runner = ScreenRunner(self.settings, self._units, protocol, trial_log, seed)
+        self.screen, self.limits, runner.folder = runner.screen, runner.limits, self._resumed
+        plugins = [runner, *plugins]
+        self.run = Run(self._units, self.settings, out, arm=arm, control=control, plugins=plugins)
 
     def __enter__(self) -> "LiveScreen":
-        with ExitStack() as undo, ExitStack() as stack:
+        with ExitStack() as stack:
             if self._resumed:
                 stack.enter_context(folder.locked(self._resumed))
                 self.limits.carry_over(each for part in self._parts for each in read_charges(part))
                 self.run.settings = replace(self.settings, rules=self.limits.guard_rules())
-            lock = stack.enter_context(ExitStack())
             stack.enter_context(self.run)
-            undo.callback(self.run.discard)
-            self.folder = self._resumed or self.run.folder
-            if not self._resumed:
-                lock.enter_context(folder.locked(self.folder))
-            self._runner.begin(stack, self.folder, self.run.folder)
-            if self.run.status().armed:
-                self.run.show_limits()  # it had no lines when it was armed
             self._stack = stack.pop_all()
-            undo.pop_all()
+        self.folder = self._resumed or self.run.folder
         return self
 
     def __exit__(self, *failure: Any) -> None:
@@ -92,14 +85,11 @@ class LiveScreen:
     @property
     def failure(self) -> str | None:
         """Why it could not be saved whole, such as a full disk. That ends it."""
-        recording = self.run.facts.get("record") or {}
-        return self._runner.failure or self.run.facts["log_error"] or recording.get("error")
+        recording = self.run.recording.report() or {}
+        return self._runner.failure or self.run.log.facts["log_error"] or recording.get("error")
 
     def step(self) -> list[Event]:
-        status = self.run.status()
-        events = self.run.step(STEP_S)
-        self._runner.follow(status, events)
-        return events
+        return self.run.step()
 
     def wait(self, observe: Callable[[list[Event]], None] | None = None) -> None:
         while not self.over:

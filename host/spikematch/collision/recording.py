@@ -29,7 +29,7 @@ from spikematch.platforms import open_platform
 from spikematch.recordings import Signal, open_signal
 from spikematch.recordings.opening import raw_files
 from spikematch.recordings.signal import Progress
-from spikematch.runs.run_log import Units, check_stream, open_units
+from spikematch.runs.routing import Units, check_stream, open_units
 from spikematch.runs.settings import TTL_BITS
 from spikematch.units import UnitSet
 

@@ -1,6 +1,7 @@
 """Join a screen to a live run: its events, its sweeps and its files."""
 
 import time
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,10 @@ from spikematch.control.server import Request
 from spikematch.engine.events import Event, Notice, Status
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
-from spikematch.runs import Run, Settings, Triggers
+from spikematch.runs import Plugin, Settings, Triggers
 from spikematch.runs.folder import Table
 from spikematch.runs.recorder import check_room
+from spikematch.runs.sub_run import EXPERIMENT_STEP_S
 from spikematch.units import UnitSet
 
 ROOM_PERIOD_S = 0.1
@@ -38,38 +40,74 @@ def new_trial_log(units: UnitSet, protocol: Protocol) -> TrialLog:
     return TrialLog(names, protocol.sites, protocol.stimulator_delay_us)
 
 
-class ScreenRunner:
+class ScreenRunner(Plugin):
+    """It drives every screen: as a plug-in, or through `follow` in a sub-run."""
+
+    step_s = EXPERIMENT_STEP_S
+
     def __init__(
-        self, run: Run, units: UnitSet, protocol: Protocol, trial_log: TrialLog, seed: int | None
+        self,
+        settings: Settings,
+        units: UnitSet,
+        protocol: Protocol,
+        trial_log: TrialLog,
+        seed: int | None = None,
     ) -> None:
-        self._run, self._protocol, self._settings = run, protocol, run.settings
-        self.limits = ScreenLimits(protocol, run.settings.rules)
+        self._protocol, self._settings = protocol, settings
+        self.folder: Path | None = None
+        """Of the whole screen. By default, the run's."""
+        self.limits = ScreenLimits(protocol, settings.rules)
         self.failure: str | None = None
         """Why the screen could not be saved whole."""
-        self.screen = Screen(run, protocol, run.settings.rules, trial_log, seed, self._log_trial)
+        self.screen = Screen(self, protocol, settings.rules, trial_log, seed, self._log_trial)
         self.screen.limits = self.limits
         self._sweeps = LiveSweeps(units, protocol.criteria, trial_log)
         self._room_due_s = 0.0
         self._channels = largest_channels(units)
+        self._unseen: list[Event] = []
+        self._ending = ExitStack()
 
-    def begin(self, stack: ExitStack, path: Path, part: Path) -> None:
-        """`part` is the run folder of this stretch of the screen. The stack ends it, disarmed."""
-        run, self._path, self._part = self._run, path, part
+    def set_routes(self, routes: Mapping[str, Route]) -> None:
+        self.run.set_routes(routes)
+
+    def stimulate(self, route: Route) -> None:
+        self.run.stimulate(route)
+
+    def open(self, undo: ExitStack, part: Path | None = None) -> None:
+        """`part` is the run folder of this stretch of the screen."""
+        run = self.run
+        self._part = part or run.folder
+        self.folder = self._path = self.folder or self._part
+        undo.push(self._ending)
+        if self._path == self._part:
+            self._ending.enter_context(folder.locked(self._path))
         if run.can_subscribe:
-            stack.callback(run.subscribe(self._sweeps))
+            self._ending.callback(run.subscribe(self._sweeps))
             self.screen.analysis = self._sweeps
         else:
             warn("this device keeps its samples, so a spike under an artefact may be missed")
-        run.check_lines(Route(tuple(site.line or 0 for site in self._protocol.sites)))
-        run.experiment_lines = [s.line for s in self._protocol.sites if s.line is not None]
+        run.routing.experiment_lines = [s.line for s in self._protocol.sites if s.line is not None]
         run.set_routes({})
-        run.experiment = {"folder": str(path), **self._protocol.to_options()}
+        run.experiment = {"folder": str(self._path), **self._protocol.to_options()}
+
+    def start(self) -> None:
+        self.run.check_lines(Route(tuple(site.line or 0 for site in self._protocol.sites)))
         try:
-            self._open_files(stack)
+            self._open_files(self._ending)
         except OSError as error:
             raise SpikematchError(f"{self._unwritable(error)}; no screen was started") from None
-        stack.callback(run.disarm)
-        run.commands["screening"] = self._tell_progress
+        self._ending.callback(self.run.disarm)
+        self.run.commands["screening"] = self._tell_progress
+
+    def see_events(self, events: list[Event]) -> None:
+        self._unseen += events
+
+    def step(self, status: Status) -> None:
+        events, self._unseen = self._unseen, []
+        self.follow(status, events)
+
+    def stop(self) -> None:
+        self._ending.close()
 
     def follow(self, status: Status, events: list[Event]) -> None:
         """The status was read first, so that every event up to it is in hand."""
@@ -86,7 +124,7 @@ class ScreenRunner:
             try:
                 self.screen.act(status.armed)
             finally:
-                self._run.facts["unread_pulses"] = self.screen.unread
+                self.run.log.facts["unread_pulses"] = self.screen.unread
 
     def _open_files(self, stack: ExitStack) -> None:
         """If one fails, none is left, and a screen that was to resume keeps its settings."""
@@ -113,7 +151,7 @@ class ScreenRunner:
 
     def _check_files(self) -> None:
         unlogged = self._log.error and self._unwritable(self._log.error)
-        if reason := self._run.facts["log_error"] or unlogged or self._sweeps.error:
+        if reason := self.run.log.facts["log_error"] or unlogged or self._sweeps.error:
             self._fail(reason)
 
     def _check_room(self) -> None:

@@ -11,7 +11,8 @@ from spikematch.graph.layout import Layout
 from spikematch.graph.options import Option
 from spikematch.graph.processor import Context, Inputs, Outputs, Processor
 from spikematch.graph.reading import load_graph, parse_graph
-from spikematch.graph.running import GraphRun, RunOptions, replay_graph
+from spikematch.graph.run_options import RunOptions
+from spikematch.graph.running import GraphRun, replay_graph
 from spikematch.graph.serving import GraphServer, ServerOptions
 from spikematch.graph.states import State
 from spikematch.graph.streams import (

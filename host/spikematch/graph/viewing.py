@@ -50,7 +50,7 @@ class GraphView:
         name = str(request.arguments.get("name"))
         if name not in self._layout.gauges:
             raise SpikematchError(f"the graph has nothing to show of {name[:100]!r}")
-        self.tend()
+        self.poll()
         recent = self._recent[name]
         blocks = recent.since(request.arguments.get("blocks"))
         if name not in self._open:
@@ -61,7 +61,7 @@ class GraphView:
             "attachments": [b"".join(each.tobytes() for each in blocks)],
         }
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         for name, pipe in list(self._open.items()):
             recent = self._recent[name]
             if len(packets := pipe.take(pipe.capacity)):

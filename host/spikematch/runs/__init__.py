@@ -4,8 +4,9 @@ from spikematch.engine.rules import BlankingRules, GuardRules, LineRules, Route
 from spikematch.platforms.base import LiveOptions
 from spikematch.runs.blanks import Blanks
 from spikematch.runs.capturing import capture
-from spikematch.runs.live import Run
 from spikematch.runs.playback import repeat, replay
+from spikematch.runs.plugin import Plugin
+from spikematch.runs.run import Run
 from spikematch.runs.settings import Settings, Triggers
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "GuardRules",
     "LineRules",
     "LiveOptions",
+    "Plugin",
     "Route",
     "Run",
     "Settings",

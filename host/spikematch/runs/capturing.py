@@ -3,20 +3,17 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from spikematch.config.drafts import refuse_existing
 from spikematch.control.client import request
-from spikematch.engine import image
-from spikematch.engine.plan import Plan
+from spikematch.engine.plan import empty_plan
 from spikematch.engine.rules import GuardRules
 from spikematch.errors import SpikematchError, SpikematchWarning, warn
 from spikematch.platforms import LiveOptions, open_platform
-from spikematch.runs.taps import Taps
+from spikematch.runs.recorder import Recorder
 
 POLL_S = 0.05
 TIMEOUT_S = 10.0
@@ -87,24 +84,23 @@ def _from_engine(path: Path, duration_us: int) -> Iterator[Poll]:
 def _listening(path: Path, duration_us: int, listen: tuple[str, int]) -> Iterator[Poll]:
     def poll(stop: bool) -> dict[str, Any]:
         platform.poll()
-        taps.deliver(platform.tapped())
-        taps.news(None)
+        for packets in platform.tapped():
+            recorder(packets)
         if stop:
-            taps.recorder(path).close()
-        return taps.recorder(path).report()
+            recorder.close()
+        return recorder.report()
 
-    with closing(Taps()) as taps, closing(open_platform("spp", GuardRules())) as platform:
-        platform.load(_empty_plan(), {})
-        taps.connect(platform)
-        taps.record(path, None, duration_us)
+    with ExitStack() as stack:
+        recorder = Recorder(path, None, duration_us)
+        stack.callback(recorder.join)
+        stack.callback(recorder.close)
+        platform = stack.enter_context(closing(open_platform("spp", GuardRules())))
+        # It matches nothing, so the stream's rate need not be the one that it names.
+        platform.load(empty_plan(40_000), {})
+        platform.tap(True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*delay a pulse", SpikematchWarning)
             platform.start(LiveOptions(listen, scheduler="default", wait="block"))
         yield poll
-
-
-def _empty_plan() -> Plan:
-    """It matches nothing, so the stream's rate need not be the one that it names."""
-    header = np.zeros((), image.HEADER)
-    header["period_ns"] = 25_000
-    return Plan(image.join_image(header, []), (), 40_000, 0)
+        if platform.tap_lost:
+            warn(f"the host fell behind the stream, so {path} has gaps")

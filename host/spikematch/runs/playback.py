@@ -2,24 +2,23 @@
 
 import filecmp
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing
-from dataclasses import asdict, replace
+from contextlib import ExitStack
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from spikematch.engine import compile_plan
-from spikematch.engine.events import Event, Match, Notice
-from spikematch.engine.plan import ARITHMETIC
+from spikematch.engine.events import Event, Match
 from spikematch.errors import warn
 from spikematch.neuralynx import RawFile, packet_timestamps
 from spikematch.neuralynx.packets import RawPackets
-from spikematch.platforms import Platform, open_platform
 from spikematch.runs import folder
-from spikematch.runs.following import start_tracker
 from spikematch.runs.history import RESTART_US, Cue, History
-from spikematch.runs.run_log import RunLog, Units, check_stream
+from spikematch.runs.plugin import Plugin
+from spikematch.runs.routing import Units, check_stream
+from spikematch.runs.run import Replay, Run
 from spikematch.runs.settings import Settings
 from spikematch.runs.taps import Subscriber
 from spikematch.tracking.update import Update
@@ -43,8 +42,8 @@ def replay(
     No output is opened. `observe` is shown the events as they come, `subscriber` the packets that
     led to them, and `progress` the bytes read.
     """
-    playback = Playback(settings or Settings(), None, observe, subscriber)
-    return playback.play(Path(recording), units, out, progress)
+    run = Run(units, settings, out, replay=Replay())
+    return _play_file(run, Path(recording), None, observe, subscriber, progress)
 
 
 def repeat(
@@ -61,124 +60,80 @@ def repeat(
     The recording is by default the run's own. The rest is as for `replay`.
     """
     history = History(run_folder)
-    playback = Playback(history.settings(), history, observe, subscriber)
+    how = Replay(history.arithmetic(), repeats=True)
+    run = Run(history.path / folder.UNITS, history.settings(), out, replay=how)
     recording = Path(recording or history.recording())
-    return playback.play(recording, history.path / folder.UNITS, out, progress)
+    return _play_file(run, recording, history, observe, subscriber, progress)
 
 
-class Playback:
-    def __init__(
-        self,
-        settings: Settings,
-        history: History | None,
-        observe: Observer | None,
-        subscriber: Subscriber | None,
-    ) -> None:
-        self.settings, self.history = settings, history
-        self.observe, self.subscriber = observe, subscriber
-        self.arithmetic = history.arithmetic() if history else ARITHMETIC
+def play(run: Run, parts: Iterable[RawPackets | Cue | None], observe: Observer | None) -> None:
+    """The loop of every replay. None is a step whose samples a plug-in has given itself."""
+    for part in parts:
+        if isinstance(part, Cue):
+            _obey(run, part)
+        elif part is not None:
+            run.feed(part)
+        events = run.step()
+        if observe:
+            observe(events)
 
-    def play(
-        self, recording: Path, units: Units, out: str | Path | None, progress: Progress | None
-    ) -> dict[str, Any]:
-        raw = RawFile(recording)
-        with closing(self._open_platform()) as platform:
-            self.platform = platform
-            run_log = self.run_log = RunLog(
-                out, self.settings, live=False, arithmetic=self.arithmetic
-            )
-            with ExitStack() as failed_start:
-                failed_start.callback(run_log.folder.discard)
-                first_units, plan = run_log.prepare(platform, units)
-                check_stream(plan, str(recording), raw.channels, raw.rate_hz)
-                tracks = self.settings.track and not self.history
-                self.tracker = start_tracker(first_units, self.settings.rules) if tracks else None
-                platform.arm()
-                run_log.facts["recording"] = str(recording.absolute())
-                run_log.begin(platform.status())
-                failed_start.pop_all()
-            with closing(run_log.folder):
-                self._play_to_the_end(raw, progress)
-            if platform.status().fault:
-                warn(
-                    "the guard latched a fault, as it would have live, so pulses.csv ends there; "
-                    "to replay through a pause, lengthen --stream-timeout"
-                )
-            return run_log.summary(platform.status())
 
-    def _open_platform(self) -> Platform:
-        rules = self.settings.rules
-        if self.history:
-            # The run's real pulses depended on arming and the host's clock, so the log has the say.
-            rules = replace(rules, blanking=replace(rules.blanking, after_pulse_us=0))
-        return open_platform(self.settings.platform, rules, self.settings.device)
+class _RawSource(Plugin):
+    def __init__(self, path: Path) -> None:
+        self._path, self.file = path, RawFile(path)
 
-    def _play_to_the_end(self, raw: RawFile, progress: Progress | None) -> None:
-        run_log, ended = self.run_log, "error"
-        try:
-            cues = self.history.cues() if self.history else iter(())
-            for part in interleave(raw.blocks(progress), cues):
-                if isinstance(part, Cue):
-                    self._obey(part)
-                else:
-                    self._feed(part)
-                if run_log.summary_is_due:
-                    run_log.write_summary(self.platform.status())
-            ended = "recording"
-            if self.history:
-                self._compare(self.history)
-        except KeyboardInterrupt:
-            ended = "stopped"
-            raise
-        except OSError as error:
-            error.filename = error.filename or str(run_log.folder.path)
-            raise
-        finally:
-            run_log.facts["damage"] = asdict(raw.damage)
-            run_log.end(ended)
-            run_log.write_summary(self.platform.status())
+    def open(self, undo: ExitStack) -> None:
+        check_stream(self.run.routing.plan, str(self._path), self.file.channels, self.file.rate_hz)
 
-    def _feed(self, packets: RawPackets) -> None:
-        events = self.platform.feed(packets)
-        self._log(events)
-        packets.flags.writeable = False
-        if self.subscriber:
-            self.subscriber(packets)
-        if self.tracker:
-            self.tracker.observe(events)
-            for result in self.tracker.take(packets):
-                if isinstance(result, Notice):
-                    warn(result.detail)
-                    self._log([result])
-                else:
-                    self._log(self.run_log.track(self.platform, result.plan, result.update))
+    def summarise(self, summary: dict[str, Any]) -> None:
+        summary |= {"recording": str(self._path.absolute()), "damage": asdict(self.file.damage)}
 
-    def _obey(self, cue: Cue) -> None:
-        if cue.swap is None:
-            self.platform.blank(self.settings.rules.blanking.after_pulse_us)
-            return
-        plan, cause = compile_plan(cue.swap.units, self.arithmetic), cue.swap.cause
-        if isinstance(cause, Update):
-            self._log(self.run_log.track(self.platform, plan, cause))
-        else:
-            self._log(self.run_log.upload(self.platform, plan, cause.read_bytes()))
 
-    def _log(self, events: list[Event]) -> None:
-        self.run_log.record(events)
-        if self.observe:
-            self.observe(events)
-
-    def _compare(self, history: History) -> None:
-        theirs, ours = (
-            path / folder.TABLES[Match] for path in (history.path, self.run_log.folder.path)
+def _play_file(
+    run: Run,
+    recording: Path,
+    history: History | None,
+    observe: Observer | None,
+    subscriber: Subscriber | None,
+    progress: Progress | None,
+) -> dict[str, Any]:
+    raw = run.add(_RawSource(recording)).file
+    if subscriber:
+        run.subscribe(subscriber)
+    with run:
+        play(
+            run, interleave(raw.blocks(progress), history.cues() if history else iter(())), observe
         )
-        same = theirs.is_file() and filecmp.cmp(theirs, ours, shallow=False)
-        self.run_log.facts["repeats"] = {"folder": str(history.path.absolute()), "same": same}
-        if not same:
-            warn(
-                f"the matches are not those of {theirs}; the recording does not hold just the "
-                "packets of that run, or its log is incomplete"
-            )
+        if history:
+            _compare(run, history)
+    if run.last_summary["fault"]:
+        warn(
+            "the guard latched a fault, as it would have live, so pulses.csv ends there; "
+            "to replay through a pause, lengthen --stream-timeout"
+        )
+    return run.last_summary
+
+
+def _obey(run: Run, cue: Cue) -> None:
+    if cue.swap is None:
+        run.platform.blank(run.settings.rules.blanking.after_pulse_us)
+        return
+    plan, cause = compile_plan(cue.swap.units, run.log.facts["arithmetic"]), cue.swap.cause
+    if isinstance(cause, Update):
+        run.routing.track(plan, cause)
+    else:
+        run.routing.upload(plan, cause.read_bytes())
+
+
+def _compare(run: Run, history: History) -> None:
+    theirs, ours = (path / folder.TABLES[Match] for path in (history.path, run.folder))
+    same = theirs.is_file() and filecmp.cmp(theirs, ours, shallow=False)
+    run.log.facts["repeats"] = {"folder": str(history.path.absolute()), "same": same}
+    if not same:
+        warn(
+            f"the matches are not those of {theirs}; the recording does not hold just the "
+            "packets of that run, or its log is incomplete"
+        )
 
 
 def interleave(blocks: Iterable[RawPackets], cues: Iterator[Cue]) -> Iterator[RawPackets | Cue]:

@@ -2,17 +2,17 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spikematch.control.server import Request
+from spikematch.control.server import Handler, Request
 from spikematch.engine.events import Event, Match, Pulse
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.packets import MAX_CHANNELS, RawPackets, packet_counts, packet_timestamps
-from spikematch.runs.taps import Taps
+from spikematch.runs.plugin import Plugin
 
 LAPSE_S, KEPT_BYTES, KEPT_EVENTS = 2.0, 8 << 20, 20_000
 
@@ -49,14 +49,17 @@ def _newest(kept: deque[Any], count: int, had: object) -> list[Any]:
     return [kept[-back] for back in range(wanted, 0, -1)]
 
 
-class View:
-    def __init__(self, taps: Taps) -> None:
-        self._taps, self._recent = taps, Recent()
+class View(Plugin):
+    def __init__(self) -> None:
+        self._recent = Recent()
         self._unsubscribe: Callable[[], None] | None = None
         self._events: deque[Match | Pulse] = deque(maxlen=KEPT_EVENTS)
         self._event_count = 0
 
-    def observe(self, events: list[Event]) -> None:
+    def commands(self) -> Mapping[str, Handler]:
+        return {"look": self._look}
+
+    def see_events(self, events: list[Event]) -> None:
         if self._unsubscribe and not self._recent.is_watched:
             self._unsubscribe()
             self._unsubscribe = None
@@ -67,18 +70,22 @@ class View:
             self._events += marks
             self._event_count += len(marks)
 
-    def look(self, request: Request) -> dict[str, Any]:
+    def _look(self, request: Request) -> dict[str, Any]:
         """The timestamps and the chosen channels' counts are attached."""
+        if not self.run.can_subscribe:
+            raise SpikematchError("this run's samples do not pass through its packet loop")
+        self.run.collect()
         channels = request.arguments.get("channels")
         if not (isinstance(channels, list) and 0 < len(channels) <= MAX_CHANNELS) or not all(
             isinstance(each, int) and 0 <= each < MAX_CHANNELS for each in channels
         ):
             raise SpikematchError(f"choose channels from 0 to {MAX_CHANNELS - 1}")
         blocks: list[RawPackets] = self._recent.since(request.arguments.get("blocks"))
-        self._unsubscribe = self._unsubscribe or self._taps.subscribe(self._recent.add)
+        self._unsubscribe = self._unsubscribe or self.run.subscribe(self._recent.add)
         blocks = [each for each in blocks if packet_counts(each).shape[1] > max(channels)]
         events = _newest(self._events, self._event_count, request.arguments.get("events"))
         return {
+            "rate_hz": self.run.status().rate_hz,
             "blocks": self._recent.count,
             "events": self._event_count,
             "matches": [(e.peak_us, e.unit) for e in events if isinstance(e, Match)],

@@ -1,7 +1,7 @@
 """A store of one bit for each neuron and time bin, from many systems at once."""
 
 from spikematch.store.bits import Overlap, Pattern, decode, encode
-from spikematch.store.box import Box
+from spikematch.store.box import Box, StoreFeed
 from spikematch.store.box_options import StoreOptions
 from spikematch.store.exporting import export_store
 from spikematch.store.joined import open_store
@@ -25,6 +25,7 @@ __all__ = [
     "Query",
     "Sender",
     "Store",
+    "StoreFeed",
     "StoreOptions",
     "StoreServer",
     "decode",

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from spikematch.config.quantities import format_address, format_duration
-from spikematch.engine.events import Event, Notice, Status
+from spikematch.engine.events import Event, Status
 from spikematch.engine.plan import Plan
 from spikematch.engine.rates import rate_suits
-from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.neuralynx.packets import RawPackets
-from spikematch.runs import Run, Settings, folder
-from spikematch.runs.run_log import Units
+from spikematch.runs import Plugin, Run, Settings
+from spikematch.runs.routing import Units
+from spikematch.runs.wrapper import RunWrapper
 from spikematch.store.bits import words_for
 from spikematch.store.box_options import StoreOptions
 from spikematch.store.client import StoreClient
@@ -28,16 +28,11 @@ from spikematch.store.roster import check_name
 from spikematch.store.signals import Signals
 from spikematch.units import load_units
 
-PASS_S = 0.001
-"""Between looks at the engine. Any box's query may be waiting for this one's bins."""
 QUERY_TIMEOUT_S = 5.0
 
 
-class Box(Run):
-    """A `Run` that sends its spikes to a store, and pulses for the hits of its queries.
-
-    With queries, a unit triggers only if the settings name it. The store is never waited for.
-    """
+class Box(RunWrapper):
+    """A `Run` that sends its spikes to a store, and pulses for the hits of its queries."""
 
     def __init__(
         self,
@@ -49,85 +44,85 @@ class Box(Run):
         arm: bool = False,
         control: bool = True,
     ) -> None:
-        settings, self.store = settings or Settings(), store
-        queries = load_queries(store.queries_file) if store.queries_file else []
-        if queries and (triggers := settings.triggers).units is None:
-            settings = replace(settings, triggers=replace(triggers, units=list(triggers.lines)))
-        super().__init__(units, settings, out, arm=arm, control=control)
+        self.store = store
+        self.run = Run(units, settings, out, arm=arm, control=control, plugins=[StoreFeed(store)])
+
+
+class StoreFeed(Plugin):
+    """With queries, a unit triggers only if the settings name it. The store is never waited for."""
+
+    poll_s = 0.001
+    """Any box's query may be waiting for this one's bins."""
+
+    def __init__(self, store: StoreOptions) -> None:
+        self.store = store
+        self._queries = load_queries(store.queries_file) if store.queries_file else []
         self._key = read_key(store.key_file) if store.key_file else None
-        self._reflex = Reflex(queries, store, self._key)
         self._names: set[str] = set()
         self._blocks: list[RawPackets] = []
-        self._losses = 0
+        self._losses = self._refused = 0
         self._said: set[str] = set()
 
-    def arm(self) -> None:
-        was_armed = self.status().armed
-        super().arm()
-        if not was_armed:
-            self._reflex.note_arming(self.status())
+    def prepare(self) -> None:
+        settings, triggers = self.run.settings, self.run.settings.triggers
+        if self._queries and triggers.units is None:
+            named = replace(triggers, units=list(triggers.lines))
+            self.run.settings = replace(settings, triggers=named)
 
-    def stimulate(self, route: Route) -> None:
-        self._collect()
-        self._reflex.forget()
-        super().stimulate(route)
+    def options(self) -> dict[str, Any]:
+        return self.store.for_settings()
 
-    def _open(self, stack: ExitStack) -> None:
-        store = self.store
-        self._run_log.more_options = store.for_settings()
-        super()._open(stack)
-        self._platform.further_routes = self._reflex.routes
-        self.subscribe(self._blocks.append)
-        units = load_units(self._run_log.folder.path / folder.UNITS)
-        self._names = self._with_room_for(units.names)
+    def open(self, undo: ExitStack) -> None:
+        run, store, routing = self.run, self.store, self.run.routing
+        if self._queries and (run.program or run.experiment):
+            raise SpikematchError(
+                "a graph or a screen has the lines to itself; leave out --store-queries"
+            )
+        self._reflex = Reflex(self._queries, store, self._key, run.wakeup)
+        run.platform.further_routes = self._reflex.routes
+        run.subscribe(self._blocks.append)
+        self._names = self._with_room_for(routing.plan.unit_names)
         clock = HostClock() if store.clock == "host" else AmplifierClock(store.shift_us)
-        self._coverage = Coverage(units, clock)
+        self._coverage = Coverage(routing.first_units, clock, routing.plan.rate_hz)
         self._client = StoreClient(store, self._key)
-        self._signals = Signals(units, store, self._client)
-        stack.callback(self._hang_up)
-        self._run_log.extras = lambda _: {"store": self._report()}
+        self._signals = Signals(routing.first_units, store, self._client, routing.plan.rate_hz)
 
-    def _begin(self) -> None:
-        self._client.start(self._plan.unit_names)
+    def start(self) -> None:
+        self._client.start(self.run.routing.plan.unit_names)
         self._reflex.start()
 
-    def _finish(self) -> None:
-        try:
-            self._collect()
-        finally:
-            self._hang_up()
-        self._tell_news()
-
-    def _hang_up(self) -> None:
+    def close(self) -> None:
         self._reflex.close()
         self._signals.close()
         self._client.close()
+        if self.run.log.facts["ended"]:
+            self.step(self.run.status())
 
-    def _pause(self, timeout_s: float) -> None:
-        until_s = time.monotonic() + timeout_s
-        while True:
-            self._reflex.bell.clear()
-            super()._pause(0)
-            self._react()
-            if (left_s := until_s - time.monotonic()) <= 0:
-                break
-            if not self._reflex.bell.wait(min(left_s, PASS_S)):
-                self._collect()
-        self._tell_news()
+    def on_arm(self) -> None:
+        self._reflex.note_arming(self.run.status())
 
-    def _react(self) -> None:
+    def on_stimulate(self) -> None:
+        self.run.collect()
+        self._reflex.forget()
+
+    def label(self, event: Event) -> Event:
+        return self._reflex.name(event)
+
+    def see_events(self, events: list[Event]) -> None:
+        self._coverage.observe(events)
+
+    def wake(self) -> None:
         if self._reflex.is_called:
-            status = self.status()
-            self._log(self._platform.poll())
-            refusals = self._reflex.react(self._platform, status, self._coverage.clock.offset_us)
-            self._run_log.refused_by_host += len(refusals)
-            self._log(list(refusals))
+            run, status = self.run, self.run.status()
+            run.record(run.platform.poll())
+            refusals = self._reflex.react(run.platform, status, self._coverage.clock.offset_us)
+            self._refused += len(refusals)
+            run.record(list(refusals))
 
-    def _collect(self) -> None:
-        super()._collect()
-        wall_us, status = time.time_ns() // 1000, self.status()
+    def poll(self) -> None:
+        wall_us, status = time.time_ns() // 1000, self.run.status()
         self._reflex.note_stream(status)
-        losses = status.events_lost + self._platform.tap_lost
+        losses = status.events_lost + self.run.platform.tap_lost
         if losses != self._losses or not self._can_match(status):
             self._coverage.doubt()
         self._losses, before_us = losses, self._coverage.clock.offset_us
@@ -148,22 +143,23 @@ class Box(Run):
             )
 
     def _can_match(self, status: Status) -> bool:
-        suits = not status.rate_hz or rate_suits(self._plan.rate_hz, status.rate_hz)
-        return not 0 < status.channels < self._plan.channels and suits
+        plan = self.run.routing.plan
+        suits = not status.rate_hz or rate_suits(plan.rate_hz, status.rate_hz)
+        return not 0 < status.channels < plan.channels and suits
 
-    def _log(self, events: list[Event]) -> None:
-        self._coverage.observe(events)
-        super()._log([self._reflex.name(event) for event in events])
+    def check_units(self, plan: Plan) -> None:
+        self._with_room_for(plan.unit_names)
 
-    def _swap(self, plan: Plan, units_file: bytes) -> list[str]:
-        names = self._with_room_for(plan.unit_names)
-        warnings = super()._swap(plan, units_file)
-        self._names = names
-        self._client.name(plan.unit_names)
-        units = load_units(self.folder / self._run_log.uploads[-1]["file"])
+    def on_units(self) -> None:
+        units = load_units(self.run.routing.file)
+        self._names |= set(units.names)
+        self._client.name(units.names)
         self._coverage.expect(units)
         self._signals.expect(units)
-        return warnings
+
+    def summarise(self, summary: dict[str, Any]) -> None:
+        summary["store"] = self._report()
+        summary["refusals"] += self._refused
 
     def _with_room_for(self, names: Sequence[str]) -> set[str]:
         known = self._client.known if self._names else []
@@ -187,8 +183,9 @@ class Box(Run):
             "queries_waiting": self._reflex.waiting,
         }
 
-    def _tell_news(self) -> None:
-        report, channels = self._report(), self.status().channels
+    def step(self, status: Status) -> None:
+        """Tell of trouble."""
+        report, channels = self._report(), status.channels
         if trouble := report["trouble"]:
             self._say("trouble", trouble)
         if report["dropped"]:
@@ -199,7 +196,7 @@ class Box(Run):
             self._say("signals", f"the LFP and waveforms have stopped, since {error}")
         if 0 < channels <= (highest := max(self.store.lfp, default=0)):
             self._say("lfp", f"no LFP is sent, since the stream has no channel {highest}")
-        if self._run_log.elapsed_s > QUERY_TIMEOUT_S and not self._run_log.facts["ended"]:
+        if self.run.log.elapsed_s > QUERY_TIMEOUT_S and not self.run.log.facts["ended"]:
             for query, reason in report["queries_waiting"].items():
                 self._say(f"query {query}", f"the query {query} is not in force: {reason}")
 
@@ -208,4 +205,4 @@ class Box(Run):
         if kind not in self._said:
             self._said.add(kind)
             warn(f"{news} (matching is not affected)")
-            self._log([Notice(self.status().timestamp_us, "store", news)])
+            self.run.note("store", news)

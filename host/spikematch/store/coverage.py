@@ -38,7 +38,9 @@ class Stretch(NamedTuple):
 class Coverage:
     """Show it every event. The packets tell how far those are complete."""
 
-    def __init__(self, units: UnitSet, clock: AmplifierClock | HostClock) -> None:
+    def __init__(
+        self, units: UnitSet | None, clock: AmplifierClock | HostClock, rate_hz: float = 0
+    ) -> None:
         self.clock = clock
         self._matches: list[Match] = []
         self._ahead: list[Match] = []  # of their packets
@@ -47,15 +49,14 @@ class Coverage:
         self._last_us: int | None = None
         self._whole_us = self._given_us = self._width = self._doubts = self._reach_us = 0
         self._broken = self._skipped = True
+        self._rate_hz = rate_hz  # where a graph has no units
         self.expect(units)
 
-    def expect(self, units: UnitSet) -> None:
+    def expect(self, units: UnitSet | None) -> None:
         """A match looks at samples up to `_reach_us` either side of its peak."""
-        taps = max(
-            site.fir.taps if isinstance(site, EnvelopeSite) and site.filter == "cheetah" else 0
-            for site in units.sites
-        )
-        self._period_us = 1e6 / units.rate_hz
+        envelopes = [s for s in (units.sites if units else ()) if isinstance(s, EnvelopeSite)]
+        taps = max((site.fir.taps for site in envelopes if site.filter == "cheetah"), default=0)
+        self._period_us = 1e6 / (units.rate_hz if units else self._rate_hz)
         self._settle_us = math.ceil(SETTLE_SAMPLES * self._period_us)
         # A FIR is padded to whole bands.
         samples = BAND_SAMPLES * (1 + math.ceil(taps / BAND_SAMPLES))

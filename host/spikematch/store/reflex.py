@@ -19,10 +19,16 @@ MAX_AT_ONCE = 1000
 
 
 class Reflex:
-    """Hits come on a listener's thread, which rings the `bell`. The run's thread does the rest."""
+    """Hits come on a listener's thread, which sets `wakeup`. The run's thread does the rest."""
 
-    def __init__(self, queries: Sequence[Query], options: StoreOptions, key: bytes | None) -> None:
-        self.bell = threading.Event()
+    def __init__(
+        self,
+        queries: Sequence[Query],
+        options: StoreOptions,
+        key: bytes | None,
+        wakeup: threading.Event,
+    ) -> None:
+        self._wakeup = wakeup
         self.hits = dict.fromkeys((query.name for query in queries), 0)
         self._lines = {query.name: query.line for query in queries}
         self._timeout_us = options.max_lateness_us
@@ -124,7 +130,7 @@ class Reflex:
 
     def _hear(self, hit: Hit) -> None:
         self._heard.append(hit)
-        self.bell.set()
+        self._wakeup.set()
 
     def _listen(self) -> None:
         self._listener = keep_trying(

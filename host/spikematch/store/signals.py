@@ -129,18 +129,20 @@ class Waveforms:
 class Signals:
     """On a worker of its own, so that no spike waits for a filter. Falling behind leaves a gap."""
 
-    def __init__(self, units: UnitSet, options: StoreOptions, client: StoreClient) -> None:
+    def __init__(
+        self, units: UnitSet | None, options: StoreOptions, client: StoreClient, rate_hz: float
+    ) -> None:
         self.skipped = 0
         """Packets."""
         self._period_us, self._client = options.waveforms_us, client
-        self._lfp = Lfp(list(options.lfp), units.rate_hz, client) if options.lfp else None
+        self._lfp = Lfp(list(options.lfp), rate_hz, client) if options.lfp else None
         self._waveforms: Waveforms | None = None
         self._batch: list[Stretch] = []
         self._broken = False
         self.worker = Worker("store-signals", BACKLOG_BYTES)
         self.expect(units)
 
-    def expect(self, units: UnitSet) -> None:
+    def expect(self, units: UnitSet | None) -> None:
         self._hand_over()
         self.worker.offer(partial(self._begin, units))
 

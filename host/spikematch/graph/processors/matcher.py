@@ -7,7 +7,7 @@ from spikematch.graph.names import find
 from spikematch.graph.options import Option, several, text
 from spikematch.graph.processor import Inputs, Outputs, Processor
 from spikematch.graph.streams import EVENT, MULTICHANNEL, Port, Stream
-from spikematch.runs.run_log import check_stream, open_units
+from spikematch.runs.routing import check_stream, open_units
 
 
 class SpikeMatcher(Processor):

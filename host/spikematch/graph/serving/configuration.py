@@ -11,7 +11,7 @@ from typing import Any
 from spikematch.config.text import parse_placed, read_text
 from spikematch.errors import SpikematchError, warn
 from spikematch.graph.options import Option, flag, read_options, table, text
-from spikematch.graph.running import RunOptions
+from spikematch.graph.run_options import RunOptions
 
 DEFAULT_FILE = "~/.config/falcon/config.yaml"
 LARGEST_FILE_BYTES = 1 << 20

@@ -13,7 +13,8 @@ from spikematch.engine.limits import Limits
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
 from spikematch.graph.paths import Paths
-from spikematch.graph.running import GraphRun, RunOptions, graph_limits
+from spikematch.graph.run_options import RunOptions, graph_limits
+from spikematch.graph.running import GraphRun
 from spikematch.graph.serving.folders import RunPlace
 from spikematch.log import Logger
 

@@ -23,7 +23,7 @@ from spikematch.graph.serving.keys import Gate
 from spikematch.graph.serving.lifecycle import Lifecycle, explain
 from spikematch.graph.serving.log import ServerLog
 from spikematch.graph.serving.reach import Reach
-from spikematch.runs.live import STEP_S
+from spikematch.runs.plugin import STEP_S
 
 LINGER_MS = 500
 LARGEST_FRAME_BYTES = {zmq.ROUTER: 2 * LARGEST_GRAPH_BYTES, zmq.XPUB: 4096}
@@ -151,7 +151,7 @@ class GraphServer:
         run = life.run  # with none, the client is told so
         if request.command in ("status", "arm", "disarm"):
             return life.status()
-        reply = run.commands[request.command](request)
+        reply = run.run.commands[request.command](request)
         if request.command == "setup":
             reply["commands"] = list(self._server.commands)
         return reply
