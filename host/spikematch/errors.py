@@ -2,6 +2,8 @@
 
 import importlib
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 from spikematch.log import LOGGER
@@ -18,6 +20,15 @@ class SpikematchWarning(UserWarning):
 def warn(message: str) -> None:
     LOGGER.warning(message)
     warnings.warn(message, SpikematchWarning, stacklevel=3)
+
+
+@contextmanager
+def prefixed(subject: object) -> Iterator[None]:
+    """Say what an error within is about."""
+    try:
+        yield
+    except SpikematchError as error:
+        raise SpikematchError(f"{subject}: {error}") from None
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -13,17 +13,16 @@ def start_thread(name: str, work: Callable[..., object], *arguments: Any) -> thr
     return thread
 
 
-def fulfil(future: Future[Any], work: Callable[..., object], *arguments: Any) -> None:
-    """Give the future this work's result or error, unless it has been cancelled."""
-    if future.set_running_or_notify_cancel():
-        try:
-            future.set_result(work(*arguments))
-        except Exception as error:
-            future.set_exception(error)
-
-
 def in_thread(name: str, work: Callable[..., object], *arguments: Any) -> Future[Any]:
-    start_thread(name, fulfil, future := Future[Any](), work, *arguments)
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work(*arguments))
+            except Exception as error:
+                future.set_exception(error)
+
+    future = Future[Any]()
+    start_thread(name, run)
     return future
 
 

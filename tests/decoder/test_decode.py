@@ -210,7 +210,7 @@ def test_a_real_session_loads(recordings):
 
 def test_a_check_opens_nothing(cli, rat, tmp_path):
     assert "processors" in cli("decode", rat / "decoder.yaml", "--check").stdout
-    assert "must end in" in cli("decode", rat / "decoder.yaml", "--plot", "a.txt", ok=False).stderr
+    assert "cannot draw" in cli("decode", rat / "decoder.yaml", "--plot", "a.txt", ok=False).stderr
     assert not list(tmp_path.iterdir())
 
 

@@ -16,10 +16,10 @@ from spikematch.cli.run import check_files, on_ending_signal
 from spikematch.cli.run_options import with_options
 from spikematch.cli.summary import print_summary
 from spikematch.decoder.experiment import PLOT_FILE, Experiment, load_experiment
-from spikematch.decoder.plotting import check_plot
 from spikematch.decoder.spread import Ranks, Share
 from spikematch.errors import SpikematchError, warn
 from spikematch.ranks import EAGER_NAP_S, world
+from spikematch.units.plot import check_picture_path
 
 SESSION_SUFFIXES = ".npz", ".h5", ".hdf5"
 PATH = click.Path(path_type=Path)
@@ -112,7 +112,7 @@ def _run(experiment: Experiment, given: dict[str, Any]) -> dict[str, Any]:
     if plot and not plot.parent.is_dir() and not (out and out.resolve() == plot.parent.resolve()):
         raise SpikematchError(f"there is no folder {plot.parent} for the plot; make it first")
     if experiment.recorder:
-        check_plot(plot or Path(PLOT_FILE))
+        check_picture_path(plot or Path(PLOT_FILE))
     fast = bool(given["replay"]) or (experiment.recorded and not given["live"])
     for name in "arm", "ttl", "duration":
         if fast and given[name]:

@@ -11,34 +11,24 @@ from numpy.typing import NDArray
 from spikematch.decoder.records import Records
 from spikematch.decoder.report import BIN_COLUMNS, while_running
 from spikematch.decoder.streams import FEEDBACK
-from spikematch.errors import SpikematchError, import_extra
+from spikematch.units.plot import check_picture_path, new_figure
 
-FORMATS = ".png", ".svg", ".pdf"
 MAX_COLUMNS, MAX_MARKS = 900, 2000
 STRETCHES_S, AROUND_EVENT_S, CLOSE_UPS = (300, 20), 0.25, 4
 SILENT_WEIGHT = 1e-3
 ANIMAL, COLOURS = "#e4572e", ("#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 
 
-def check_plot(path: Path) -> None:
-    """Before a run, which may take hours."""
-    import_extra("matplotlib", "decoder")
-    if path.suffix.lower() not in FORMATS:
-        raise SpikematchError(f"{path} must end in {', '.join(FORMATS)}")
-
-
 def plot_records(
     records: Records, path: Path, least_speed: float, pulses: Collection[tuple[int, str]] = ()
 ) -> None:
-    check_plot(path)
+    check_picture_path(path)
     plot = _Plot(records, pulses)
     running = while_running(plot.bins, least_speed)
     chosen = plot.chosen_events()
     stretches_s = [each for each in STRETCHES_S if plot.times_s[-1] > 4 * each]
     rows = 1 + len(stretches_s) + bool(len(chosen))
-    figure = import_extra("matplotlib.figure", "decoder").Figure(
-        (12, 3 * rows), constrained_layout=True
-    )
+    figure = new_figure(12, 3 * rows)
     grid = figure.add_gridspec(rows, max(1, len(chosen)))
     plot.overview(figure.add_subplot(grid[0, :]))
     for row, length_s in enumerate(stretches_s, 1):

@@ -12,7 +12,7 @@ from spikematch.decoder.marks import marks_of
 from spikematch.decoder.model import opened_archive
 from spikematch.decoder.records import is_hdf5, open_records
 from spikematch.decoder.sources import LATEST_US, Feed, Source
-from spikematch.errors import SpikematchError
+from spikematch.errors import SpikematchError, prefixed
 
 VERSION = 1
 CLOCK_US, READ_US = 2000, 250_000
@@ -139,10 +139,8 @@ def load_session(path: Path, epoch: int | None = None, reach: int | None = None)
             names = {OTHER_NAMES.get(name, name): name for name in file}
             # The others are not read, and are only there to be suggested.
             arrays = {new: file[old] if new in known else np.empty(0) for new, old in names.items()}
-    try:
+    with prefixed(path):
         return Session(arrays, epoch, reach)
-    except SpikematchError as error:
-        raise SpikematchError(f"{path}: {error}") from None
 
 
 def _from_records(path: Path) -> Arrays:

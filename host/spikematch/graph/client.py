@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import yaml
 import zmq
 
+from spikematch.closable import Closable
 from spikematch.config.mistakes import GraphError
 from spikematch.engine.limits import Limits
 from spikematch.errors import SpikematchError
@@ -27,7 +28,7 @@ class LogLine(NamedTuple):
     text: str
 
 
-class Client:
+class Client(Closable):
     """Use it from one thread. A refusal is a GraphError, whose `kind` is Falcon's error type.
 
     A server with keys needs this client's secret `key` file, and its own public `server_key` file.
@@ -52,12 +53,6 @@ class Client:
             self._keys["curve_serverkey"] = public_key(server_key)
         self._context = zmq.Context()
         self._link: Any = None
-
-    def __enter__(self) -> "Client":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         self._context.destroy(linger=0)

@@ -44,9 +44,8 @@ class Device:
 
 
 class Devices:
-    def __init__(self, ttl: str | None, warnings: list[str] | None = None) -> None:
-        self.ttl = ttl
-        self._warnings = [] if warnings is None else warnings
+    def __init__(self, ttl: str | None, warnings: list[str]) -> None:
+        self.ttl, self._warnings = ttl, warnings
         self._devices: dict[Hashable, Device] = {}
 
     def use(self, key: Hashable, device: Device) -> Device:

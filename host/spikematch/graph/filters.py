@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spikematch.config.text import read_text
-from spikematch.errors import SpikematchError
+from spikematch.errors import SpikematchError, prefixed
 from spikematch.graph.options import Option, anything, choice, group, number, several, text, whole
 
 LARGEST_FILE_BYTES = 1 << 20
@@ -105,12 +105,10 @@ def load_filter(path: str | Path) -> Filter:
         raise SpikematchError(f"{path} is not a filter file, whose header lies between two '##'")
     pairs = (line.lstrip("# \t").partition("=") for line in lines[fences[0] + 1 : fences[1]])
     header = {key.strip().lower(): value.strip().lower() for key, equals, value in pairs if equals}
-    try:
+    with prefixed(path):
         if header.get("format") != "text":
             raise SpikematchError("its header must say 'format = text'")
         return _from_numbers(header.get("type", ""), _body(lines, fences[1] + 1))
-    except SpikematchError as error:
-        raise SpikematchError(f"{path}: {error}") from None
 
 
 def _body(lines: list[str], first: int) -> list[float]:
@@ -118,10 +116,8 @@ def _body(lines: list[str], first: int) -> list[float]:
     values = []
     for number_of_line, line in enumerate(lines[first:], first + 1):
         for word in re.findall(r"\S+", line.partition("#")[0]):
-            try:
+            with prefixed(f"line {number_of_line}"):
                 values.append(_COEFFICIENT(word))
-            except SpikematchError as error:
-                raise SpikematchError(f"line {number_of_line}: {error}") from None
     return values
 
 

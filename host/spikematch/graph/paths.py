@@ -66,6 +66,12 @@ class Paths:
         hint = "" if _URI.fullmatch(text) else f", or name its folder with --uri {default}=DIR"
         raise SpikematchError(f"there is no file {places[0]}; check the name{hint}")
 
+    def place(self, text: str) -> Path:
+        """What need not be a file yet, so cannot be looked for. If relative, it is by the graph."""
+        if "://" in text or text.startswith(("/", "~/")):
+            return self.resolve(text, "resources")
+        return self.allow((self.beside or Path()) / text)
+
     def check_output(self, text: str) -> None:
         """What can be told of a path to write to, before there is a run."""
         uri = _URI.fullmatch(text)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spikematch.errors import SpikematchError
+from spikematch.errors import SpikematchError, prefixed
 from spikematch.graph.options import Reader
 
 PERMISSIONS = "none", "read", "write"
@@ -81,11 +81,9 @@ def link(members: Sequence[tuple[str, State, Cell]], permission: str) -> Cell:
             raise SpikematchError(f"{name} is set by its processor, so only followers can share it")
     cells = [cell for _, _, cell in members]
     for name, _, cell in members[1:]:
-        try:
+        with prefixed(f"{name} cannot take the first member's value"):
             for check in cell.checks:
                 check(str(cells[0].value))
-        except SpikematchError as error:
-            raise SpikematchError(f"{name} cannot take the first member's value: {error}") from None
     return Cell(
         cells[0].type,
         min([permission, *(cell.permission for cell in cells)], key=PERMISSIONS.index),

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from spikematch.config.text import read_text
-from spikematch.errors import SpikematchError, warn
+from spikematch.errors import SpikematchError, prefixed, warn
 from spikematch.interchange.hpp_table import envelope_sites
 from spikematch.interchange.numbers import whole_number
 from spikematch.neuralynx import RAW_MICROVOLTS, Filters, Header, SpikeFile
@@ -121,10 +121,8 @@ def read_boundaries(path: Path) -> list[Entity]:
             variables[variable[1]] = variable[2]
             continue
         line = re.sub(r"%\w+", lambda name: variables.get(name[0], name[0]), line, count=4)
-        try:
+        with prefixed(f"{path}, line {number}"):
             _run(line, typed.startswith(NOTE), entities)
-        except SpikematchError as error:
-            raise SpikematchError(f"{path}, line {number}: {error}") from None
     for entity in entities.values():
         for cell in sorted(entity.other_kinds):
             entity.cells.pop(cell, None)

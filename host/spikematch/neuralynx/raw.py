@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.closable import Closable
 from spikematch.errors import SpikematchError, warn
 from spikematch.neuralynx.header import Header, format_header, read_header
 from spikematch.neuralynx.packets import (
@@ -116,7 +117,7 @@ def measure_rate(timestamps_us: NDArray[np.int64]) -> float | None:
     return float(nearest) if abs(nearest / rate_hz - 1) <= tolerance else round(rate_hz, 1)
 
 
-class RawWriter:
+class RawWriter(Closable):
     """Writes an NRD. The header goes first, so the file is readable however the writing ends."""
 
     def __init__(self, path: str | Path, channels: int, rate_hz: float) -> None:
@@ -139,9 +140,3 @@ class RawWriter:
 
     def close(self) -> None:
         self._file.close()
-
-    def __enter__(self) -> "RawWriter":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -5,6 +5,7 @@ import struct
 import threading
 from typing import NamedTuple
 
+from spikematch.closable import Closable
 from spikematch.threads import start_thread
 
 DATAGRAM = struct.Struct("<QII")
@@ -23,7 +24,7 @@ class Pulse(NamedTuple):
     decided_ns: int = 0  # and when it began this write
 
 
-class PulseListener:
+class PulseListener(Closable):
     """Collects pulses from now until closed. Port 0 takes a free port: see `address`."""
 
     def __init__(self, address: tuple[str, int] = ("127.0.0.1", 0)) -> None:
@@ -74,9 +75,3 @@ class PulseListener:
             received_ns = seconds * 10**9 + nanoseconds
             self.pulses.append(Pulse(timestamp_us, lines, unit, received_ns, *times_ns))
         return True
-
-    def __enter__(self) -> "PulseListener":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -10,6 +10,7 @@ import numpy as np
 import zmq
 from numpy.typing import ArrayLike
 
+from spikematch.closable import Closable
 from spikematch.decoder.sources import FRAME, SAMPLE, SPIKE, Feed, Source
 from spikematch.errors import SpikematchError, import_extra
 from spikematch.threads import Repeater
@@ -38,7 +39,7 @@ def ntrodes_of(source: Source) -> list[int]:
     return list(dict.fromkeys(map(int, (*source.lfp_groups, *source.groups))))
 
 
-class TrodesServer:
+class TrodesServer(Closable):
     """Bound from now until closed. Port 0 takes a free port: see `address`.
 
     Timestamps count samples, and values are raw counts, except in `play`.
@@ -166,12 +167,6 @@ class TrodesServer:
         """Let any `play` return first."""
         self._thread.close()
         self._zmq.destroy(linger=0)
-
-    def __enter__(self) -> "TrodesServer":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _counts(self, microvolts: Any) -> Any:
         return np.rint(microvolts / self.microvolts).clip(-32768, 32767).astype(int)

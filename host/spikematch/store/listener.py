@@ -11,6 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from spikematch.closable import Closable
 from spikematch.errors import SpikematchError
 from spikematch.store import protocol
 from spikematch.store.protocol import PROOF_BYTES, Address, Kind, Link, RefusedError
@@ -23,7 +24,7 @@ HIT = struct.Struct("<qIqd")
 MAX_WAITING_HITS = 100_000
 
 
-class Listener:
+class Listener(Closable):
     """Its queries last as long as it does. It reconnects, and what happens meanwhile is not heard.
 
     `on_hit` is called at once, on a thread of the listener's, in place of keeping hits for `hits`.
@@ -49,12 +50,6 @@ class Listener:
         except (OSError, RefusedError) as error:
             raise protocol.explained(address, error) from None
         self._thread = start_thread("store-listener", self._work)
-
-    def __enter__(self) -> "Listener":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def hits(self, timeout_s: float = 0) -> list[Hit]:
         """All that have come, after waiting this long for the first."""

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.closable import Closable
 from spikematch.engine.bits import Counts, Words
-from spikematch.errors import SpikematchError, import_extra
+from spikematch.errors import SpikematchError, import_extra, prefixed
 from spikematch.store.bits import Overlap, decode, moving_sums
 from spikematch.store.queries import Hit, Query, resolve
 from spikematch.store.roster import Roster, System
@@ -20,16 +21,16 @@ BLOCK_BYTES, MAX_BLOCK_BINS = 16 << 20, 1 << 20
 DATASETS = "systems", "neurons", "origin_us", "missing", "waveforms", "hits", "lfp", "spikes"
 
 
-def open_file(path: str | Path) -> Any:
+def open_file(path: str | Path, what: str = "a spike store", *, swmr: bool = True) -> Any:
     h5py = import_extra("h5py", "store")
     Path(path).open("rb").close()
     try:
-        return h5py.File(path, "r", swmr=True, rdcc_nbytes=0)
+        return h5py.File(path, "r", **{"swmr": True, "rdcc_nbytes": 0} if swmr else {})
     except OSError as error:
-        raise SpikematchError(f"{path} cannot be opened as a spike store ({error})") from None
+        raise SpikematchError(f"{path} cannot be opened as {what} ({error})") from None
 
 
-class Store:
+class Store(Closable):
     """Rows count from `origin_us`. `refresh` catches up with a writer in another process."""
 
     def __init__(self, file: Any) -> None:
@@ -46,12 +47,6 @@ class Store:
         self.datasets = {name: file[name] for name in DATASETS}
         self.systems, self._named = Roster(), 0
         self._read_tables()
-
-    def __enter__(self) -> "Store":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         self.file.close()
@@ -151,10 +146,8 @@ class Store:
         self, query: Query, start: int = 0, stop: int | None = None
     ) -> Iterator[tuple[Counts, NDArray[Any], NDArray[np.bool_]]]:
         """Block by block: each window's end, value and hit, unless a bin of it is missing."""
-        try:
+        with prefixed(query.name):
             parts = resolve(query, self.systems, self.stretch)
-        except SpikematchError as error:
-            raise SpikematchError(f"{query.name}: {error}") from None
         columns = [list(self.systems).index(system.name) for system, _ in parts]
         wanted, earlier = sum(part.spikes for _, part in parts), query.bins - 1
         seen, gaps, carry = np.zeros(earlier, int), np.ones(earlier, int), np.zeros(earlier, int)

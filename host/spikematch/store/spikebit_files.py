@@ -10,9 +10,9 @@ import numpy as np
 
 from spikematch.config.drafts import drafting
 from spikematch.engine.bits import Words
-from spikematch.errors import SpikematchError, import_extra, warn
+from spikematch.errors import SpikematchError, warn
 from spikematch.store.protocol import LARGEST_MESSAGE_BYTES
-from spikematch.store.reader import BLOCK_BYTES
+from spikematch.store.reader import BLOCK_BYTES, open_file
 from spikematch.store.spikebit import spikebit_system
 from spikematch.store.writer import StoreWriter
 
@@ -31,12 +31,7 @@ def import_spikebit(
     """`bins` are those of a message. With `time_major`, each message is put back in order."""
     if time_major and not bins:
         raise SpikematchError("to put messages in order, give the client's --bufsz as --bins")
-    Path(old).open("rb").close()
-    try:
-        file = import_extra("h5py", "store").File(old, "r")
-    except OSError as error:
-        raise SpikematchError(f"{old} cannot be opened as a file of SpikeBit's ({error})") from None
-    with file, drafting(Path(new)) as draft:
+    with open_file(old, "a file of SpikeBit's", swmr=False) as file, drafting(Path(new)) as draft:
         sessions = _sessions(file)
         bin_us = _bin_us(sessions) if bin_us is None else bin_us
         metadata = {"imported_from": Path(old).name}

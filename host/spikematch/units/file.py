@@ -10,7 +10,7 @@ import numpy as np
 import yaml
 
 from spikematch.config.text import load_yaml, refuse_unknown_keys, write_atomically
-from spikematch.errors import SpikematchError
+from spikematch.errors import SpikematchError, prefixed
 from spikematch.units.unit import (
     AnySite,
     Band,
@@ -51,11 +51,9 @@ def load_units(path: str | Path) -> UnitSet:
             f"{path} has format version {document.get('version')}, and this spikematch reads "
             f"version {VERSION}; upgrade spikematch"
         )
-    try:
+    with prefixed(path):
         readers = {"rate_hz": _number, "sites": _each(_load_site)}
         units: UnitSet = _build(UnitSet, _without(document, "format", "version"), readers)
-    except SpikematchError as error:
-        raise SpikematchError(f"{path}: {error}") from None
     return units
 
 
@@ -215,10 +213,8 @@ def _units(kind: Any, readers: Readers) -> Callable[[Any], tuple[Any, ...]]:
             raise SpikematchError("each unit needs a name and a template")
         where = str(mapping.get("name", "a unit"))[:100]
         refuse_unknown_keys(mapping, [*_UNIT, *readers], where)
-        try:
+        with prefixed(where):
             template = _build(kind, _without(mapping, *_UNIT), readers)
-        except SpikematchError as error:
-            raise SpikematchError(f"{where}: {error}") from None
         fields = _without(mapping, *readers) | {"template": template}
         return _build(Unit, fields, {**_UNIT, "template": lambda same: same})
 

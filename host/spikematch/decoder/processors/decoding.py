@@ -1,7 +1,6 @@
 """The decoder itself."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 from spikematch.decoder.decoder import MAX_GROUPS, Decoder, DecoderOptions, check_fit
@@ -101,7 +100,7 @@ class ClusterlessDecoder(Processor):
         given = self.settings
         self._model: Model | None = None
         if given["model"]:
-            self._model = load_model(self._model_path(given["model"]), given["frame rate"])
+            self._model = load_model(self.paths.place(given["model"]), given["frame rate"])
         self._transitions = Transitions()
         if given["transition"] == "random walk":
             self._transitions = Transitions.random_walk(given["step cm"])
@@ -139,12 +138,6 @@ class ClusterlessDecoder(Processor):
         layout.tasks.append(Task(_ModelSaver(self)))
         layout.gauge(Gauge(wired[0], "decoded", {}, more={"decoding": about.describe()}))
         return dict(zip(("decoded", "scored", "occupancy"), wired, strict=True))
-
-    def _model_path(self, name: str) -> Path:
-        """A folder or a prefix names no file that `Paths.find` could look for."""
-        if "://" in name or name.startswith(("/", "~/")):
-            return self.paths.resolve(name, "resources")
-        return self.paths.allow((self.paths.beside or Path()) / name)
 
     def _groups(self, spikes: list[Stream]) -> tuple[tuple[int, ...], int]:
         """Their ids, and the dimensions of a mark."""

@@ -1,7 +1,6 @@
 """A recorded session as a source, and the task state from another program's file."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from spikematch.decoder.processors.feeding import DecoderSource
 from spikematch.decoder.sessions import Series, load_session
 from spikematch.decoder.sources import Source
 from spikematch.decoder.streams import FEEDBACK, TASK, TASK_STATE, TRAINING
-from spikematch.errors import SpikematchError
+from spikematch.errors import SpikematchError, prefixed
 from spikematch.graph.options import Option, indices, number, text, whole
 from spikematch.graph.processor import Context
 from spikematch.graph.tasks import PythonProcessor
@@ -82,11 +81,7 @@ class TaskStateFile(PythonProcessor):
     LOOK_S = 0.1
 
     def configure(self) -> None:
-        name = self.settings["file"]
-        if "://" in name or name.startswith(("/", "~/")):
-            self._file = self.paths.resolve(name, "resources")
-        else:
-            self._file = self.paths.allow((self.paths.beside or Path()) / name)
+        self._file = self.paths.place(self.settings["file"])
         if not self._file.is_file():
             self.warnings.append(f"there is no file {self._file}, which a run needs")
 
@@ -113,10 +108,8 @@ class TaskStateFile(PythonProcessor):
             return
         last = read_text(self._file, LARGEST_STATE_FILE_BYTES).strip().rpartition("\n")[2]
         if last:
-            try:
+            with prefixed(f"the last line of {self._file}"):
                 state = TASK_STATE.read(last)
-            except SpikematchError as error:
-                raise SpikematchError(f"the last line of {self._file}: {error}") from None
             if state != self.cells["task state"].value:
                 self.cells["task state"].value = state
                 self.log("UPDATE", f"the task state is now {state}")

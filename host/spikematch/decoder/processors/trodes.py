@@ -16,7 +16,7 @@ from spikematch.decoder.trodes.workspace import (
 )
 from spikematch.engine.decoding import MAX_DIMENSIONS
 from spikematch.engine.events import Status
-from spikematch.errors import SpikematchError
+from spikematch.errors import SpikematchError, prefixed
 from spikematch.graph.options import Option, flag, indices, number, table, text, whole
 from spikematch.graph.processor import Processor
 from spikematch.graph.processors.amplifiers import RATE_HZ
@@ -39,10 +39,8 @@ def find_trodes(processor: Processor) -> tuple[str, Workspace | None]:
     if not name:
         return address or DEFAULT_ADDRESS, None
     workspace = read_workspace(processor.paths.find(name, "resources"))
-    try:
+    with prefixed(f"the trodesHost and trodesPort of {name}"):
         return address or read_address(workspace.address), workspace
-    except SpikematchError as error:
-        raise SpikematchError(f"the trodesHost and trodesPort of {name}: {error}") from None
 
 
 def _distinct(typed: Any) -> list[int]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spikematch.errors import SpikematchError, warn
+from spikematch.errors import SpikematchError, prefixed, warn
 from spikematch.graph.encodings import flat, text
 from spikematch.graph.encodings.encoder import Item
 from spikematch.graph.encodings.fields import ENCODINGS, FORMATS, describe, record_type
@@ -51,11 +51,14 @@ class _Shape:
     @classmethod
     def told(cls, stream: Stream, format: str, encoding: str, v2: bool) -> "_Shape":
         format, encoding = choice(*FORMATS)(format), choice(*ENCODINGS)(encoding)
-        if encoding == "flatbuffer":
-            format = "full"
-        lines = describe(stream, format, v2=v2)
-        if encoding == "flatbuffer":
-            lines = _in_flatbuffer(lines)
+        format = "full" if encoding == "flatbuffer" else format
+        return cls.of(encoding, format, describe(stream, format, v2=v2))
+
+    @classmethod
+    def of(cls, encoding: str, format: str, lines: list[str]) -> "_Shape":
+        is_mua = "MUA float64 (1)" in lines and not any("timestamps" in line for line in lines)
+        if is_mua and encoding == "flatbuffer":  # which has no count of a bin's spikes
+            lines = [line for line in lines if "n_spikes" not in line]
         return cls(encoding, format, record_type(lines))
 
 
@@ -94,14 +97,12 @@ def decode_message(
 ) -> NDArray[Any]:
     """The records in a ZMQSerializer's message. If it interleaves, give each slot's stream."""
     message = bytes(message)
-    try:
+    with prefixed(f"a message of {len(message)} bytes"):
         if not isinstance(stream, Stream):
             stream = stream[_slot(message, format.lower(), encoding.lower(), len(stream))]
         records, end = _records(message, 0, _Shape.told(stream, format, encoding, v2))
         if end < len(message):
             raise SpikematchError(f"it does not hold whole records; {_WRONG_SHAPE}")
-    except SpikematchError as error:
-        raise SpikematchError(f"a message of {len(message)} bytes: {error}") from None
     return records
 
 
@@ -146,15 +147,7 @@ def _shape_in(preamble: Any) -> _Shape:
     encoding = choice(*ENCODINGS)(preamble["encoding"])
     format = choice(*FORMATS)(preamble["format"])
     lines = preamble["data"] if isinstance(preamble["data"], list) else []
-    if encoding == "flatbuffer":
-        lines = _in_flatbuffer(lines)
-    return _Shape(encoding, format, record_type(lines))
-
-
-def _in_flatbuffer(lines: list[str]) -> list[str]:
-    """It has no count of a bin's spikes."""
-    is_mua = "MUA float64 (1)" in lines and not any("timestamps" in line for line in lines)
-    return [line for line in lines if not (is_mua and "n_spikes" in line)]
+    return _Shape.of(encoding, format, lines)
 
 
 def _records(data: Any, first: int, shape: _Shape) -> tuple[NDArray[Any], int]:
