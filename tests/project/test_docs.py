@@ -121,7 +121,7 @@ def test_snippets_fit_the_api(path):
 def test_mistakes_are_noticed():
     assert not leads_somewhere(PAGES[0], "docs/nothing.md")
     assert not leads_somewhere(PAGES[0], "docs/guard.md#nothing")
-    assert unknown_words("graph run lab.yaml --arm --record") == ["--record"]
+    assert unknown_words("graph run lab.yaml --arm --train 2") == ["--train"]
     assert unknown_words("store nothing --json") == ["nothing"]
     snippet = "from spikematch import control\ncontrol.status()\ncontrol.arm(no=1)\ncontrol.no()"
     assert wrong_calls(snippet) == ["control.arm", "control.no"]

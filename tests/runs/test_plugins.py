@@ -78,7 +78,8 @@ def send(address, packets_taken):
         for first in range(0, len(PACKETS), BURST):
             for packet in (burst := PACKETS[first : first + BURST]):
                 amplifier.sendto(packet.tobytes(), tuple(address))
-            until(lambda sent=first + len(burst): packets_taken() == sent)
+            sent = first + len(burst)
+            until(lambda sent=sent: packets_taken() == sent)
 
 
 def test_a_plug_in_sees_the_same_live_and_in_a_replay(tmp_path):
