@@ -13,6 +13,7 @@ from spikematch.bench.loopback import Wiring, measure_loopback, read_cheetah, re
 from spikematch.bench.loopback_plot import plot_loopback
 from spikematch.bench.loopback_sources import Clock, ExpectedPulse, Loop
 from spikematch.cli import bench_loopback
+from spikematch.config.run import to_options
 from spikematch.config.text import SETTINGS_VERSION
 from spikematch.engine.events import Match, Notice, Pulse, Status
 from spikematch.errors import SpikematchError, SpikematchWarning
@@ -33,7 +34,6 @@ from spikematch.rig.closed_loop import ClosedLoop, WiredAnimal
 from spikematch.rig.pulses import DATAGRAM
 from spikematch.runs import Settings, Triggers
 from spikematch.runs.run_log import RunLog
-from spikematch.runs.settings import to_options
 from spikematch.units import save_units
 
 pytestmark = pytest.mark.live

@@ -23,8 +23,8 @@ import pytest
 from runs.fault_rig import FIRING, SHAPES, STRETCH_US, tetrode_packets, tetrode_units, times_us
 from runs.live_run import GENTLE, LONG_TIMEOUTS, until
 from spikematch import SpikematchError, control
+from spikematch.config import guard
 from spikematch.config.quantities import parse_duration
-from spikematch.runs.settings import parse_budget, parse_rate_cap
 from spikematch.units import Unit
 
 pytestmark = [pytest.mark.live, pytest.mark.filterwarnings("ignore::spikematch.SpikematchWarning")]
@@ -32,6 +32,7 @@ pytestmark = [pytest.mark.live, pytest.mark.filterwarnings("ignore::spikematch.S
 NAME = "TT1.1"
 """The unit that the user gives the line."""
 LIMITS = re.compile(r"line 0.*?: width \S+, min interval (\S+), rate cap (\S+), budget (\w+)")
+PARSE = {each.key: each.parse for each in guard.LIMITS}
 GRAPH = """
 processors:
   amplifier: {{class: NlxReader, options: {{address: 127.0.0.1, channelmap: {{all: [0]}}}}}}
@@ -104,7 +105,7 @@ class Experiment:
         if not self.limits:
             assert self.alive, log.read_text()
             interval, cap, budget = LIMITS.search(log.read_text()).groups()
-            self.limits = parse_duration(interval), parse_rate_cap(cap), parse_budget(budget)
+            self.limits = parse_duration(interval), PARSE["rate-cap"](cap), PARSE["budget"](budget)
         if summary.exists():
             self.address = tuple(json.loads(summary.read_text())["granted"]["listen"])
 

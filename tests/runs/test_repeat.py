@@ -8,8 +8,8 @@ import yaml
 from engine.synthetic import marker_packets, marker_units
 from runs.live_run import LiveRun, column, rows
 from spikematch import control, runs
+from spikematch.config.run import from_options, to_options
 from spikematch.neuralynx import RawFile, RawWriter, build_packets, packet_counts, packet_timestamps
-from spikematch.runs.settings import from_options, to_options
 
 pytestmark = pytest.mark.live
 
@@ -68,7 +68,7 @@ def test_a_run_is_repeated_with_its_uploads_and_blanking_across_a_restart(cli, t
                 5000,
                 blanking=runs.BlankingRules(1500, 0b1001, 250),
             ),
-            triggers=runs.Triggers(["1.10", "no"], {"no": (1, 2)}, 40, 2, 900),
+            triggers=runs.Triggers(("1.10", "no"), {"no": (1, 2)}, 40, 2, 900),
             track=True,
         ),
     ],

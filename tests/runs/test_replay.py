@@ -10,7 +10,7 @@ from engine.synthetic import marker_packets, marker_units
 from runs.live_run import GENTLE, column, rows
 from spikematch import SpikematchError, runs
 from spikematch.cli import run as commands
-from spikematch.cli.run_options import make_settings
+from spikematch.config.run import make_settings
 from spikematch.engine.events import Match
 from spikematch.neuralynx import RawWriter
 from spikematch.runs.histogram import Histogram

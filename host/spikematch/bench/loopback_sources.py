@@ -12,6 +12,8 @@ import numpy as np
 
 from spikematch.collision.evidence import Trace
 from spikematch.collision.sweeps import Sweep, SweepCutter, largest_channels, trace_of
+from spikematch.config.guard import input_mask
+from spikematch.config.run import Triggers
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match, Notice, Pulse
 from spikematch.engine.rules import GuardRules
@@ -31,7 +33,6 @@ from spikematch.platforms import open_platform
 from spikematch.runs import folder
 from spikematch.runs.history import RESTART_US, History
 from spikematch.runs.routing import Units, check_stream, open_units
-from spikematch.runs.settings import Triggers, input_mask
 from spikematch.units import UnitSet, load_units
 
 LOGGED_CHANGES_A_SECOND = 200

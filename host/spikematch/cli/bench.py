@@ -5,16 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from spikematch.bench import plot_bench, run_bench
 from spikematch.bench.suite import EXPERIMENTS
 from spikematch.cli.bench_loopback import loopback
 from spikematch.cli.bench_tables import print_results
-from spikematch.cli.options import DURATION
+from spikematch.cli.options import DURATION, FILE, JSON, given_flags
 from spikematch.units.plot import check_picture_path
-
-FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 @click.group(invoke_without_command=True, subcommand_metavar="[loopback ...]")
@@ -29,7 +26,7 @@ FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option("--cpu", type=click.IntRange(0), help="The engine's core.  [default: the last]")
 @click.option("--seed", type=click.IntRange(0), default=1, help="Choose other neurons and noise.")
 @click.option("--plot", type=FILE, help="Draw the results to a .png, .svg or .pdf file.")
-@click.option("--json", "as_json", is_flag=True, help="Print the results as one JSON object.")
+@JSON
 @click.pass_context
 def bench(
     context: click.Context,
@@ -46,7 +43,7 @@ def bench(
     'bench loopback' measures a real rig.
     """
     if context.invoked_subcommand:
-        if any(context.get_parameter_source(n) != ParameterSource.DEFAULT for n in context.params):
+        if given_flags(context.params):
             raise click.UsageError(f"Give options after '{context.invoked_subcommand}'.")
         return
     if plot:

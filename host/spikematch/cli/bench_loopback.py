@@ -3,13 +3,11 @@
 import json
 import signal
 import tempfile
-from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from spikematch.bench.loopback import (
     WINDOW_US,
@@ -25,12 +23,22 @@ from spikematch.bench.loopback_plot import plot_loopback
 from spikematch.bench.loopback_sources import Loop
 from spikematch.cli.bench_loopback_demo import DEMO_OPTIONS, SEED, recover_us, run_wired
 from spikematch.cli.collide_demo import demo_units
-from spikematch.cli.options import DURATION, settings_option
+from spikematch.cli.options import (
+    COUNT,
+    DURATION,
+    FILE,
+    SOURCE,
+    demo_option,
+    refuse,
+    settings_option,
+    with_options,
+)
 from spikematch.cli.progress import byte_progress
 from spikematch.cli.run import on_ending_signal, watch
-from spikematch.cli.run_options import COUNT, ENGINE, LIVE, TRIGGERS, make_settings, with_options
+from spikematch.cli.run_options import ENGINE, LIVE, TRIGGERS
 from spikematch.cli.tables import print_spreads
 from spikematch.collision.sources import session_files
+from spikematch.config.run import make_settings
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import is_raw, kind_of
 from spikematch.runs import Run, folder
@@ -45,16 +53,8 @@ STAGES = {
 }
 
 
-def take_demo_settings(ctx: click.Context, _: click.Parameter, demo: bool) -> bool:
-    if demo:
-        ctx.default_map = {**DEMO_OPTIONS, **(ctx.default_map or {})}
-    return demo
-
-
 @click.command()
-@click.argument(
-    "files", metavar="[FILE|FOLDER]...", nargs=-1, type=click.Path(True, path_type=Path)
-)
+@click.argument("files", metavar="[FILE|FOLDER]...", nargs=-1, type=SOURCE)
 @settings_option
 @click.option("--input-bit", type=COUNT, default="0", help="Where the TTL comes in.  [default: 0]")
 @click.option("--falling", is_flag=True, help="The wire inverts, so time the falling edge.")
@@ -67,17 +67,9 @@ def take_demo_settings(ctx: click.Context, _: click.Parameter, demo: bool) -> bo
 )
 @click.option("--window", type=DURATION, help="The longest wait for an edge.  [default: 10ms]")
 @click.option(
-    "--plot",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="Draw the waveforms and the histogram to this PNG, SVG or PDF file.",
+    "--plot", type=FILE, help="Draw the waveforms and the histogram to this PNG, SVG or PDF file."
 )
-@click.option(
-    "--demo",
-    is_flag=True,
-    is_eager=True,
-    callback=take_demo_settings,
-    help="Recover a delay that a simulated amplifier adds.",
-)
+@demo_option(DEMO_OPTIONS, "Recover a delay that a simulated amplifier adds.")
 @click.option("--added-delay", type=DURATION, default="1ms", help="For --demo.  [default: 1ms]")
 @with_options(LIVE + TRIGGERS + ENGINE)
 def loopback(files: tuple[Path, ...], plot: Path | None, as_json: bool, **given: Any) -> None:
@@ -101,17 +93,9 @@ def loopback(files: tuple[Path, ...], plot: Path | None, as_json: bool, **given:
         plot_loopback(result, plot)
 
 
-def _refuse(names: Collection[str], other: str) -> None:
-    context = click.get_current_context()
-    for option in context.command.params:
-        typed = context.get_parameter_source(str(option.name)) == ParameterSource.COMMANDLINE
-        if typed and option.name in names:
-            raise click.UsageError(f"{option.opts[0]} does not go with {other}.")
-
-
 def _read(files: tuple[Path, ...], wiring: Wiring, given: dict[str, Any]) -> Loop:
     def allow(other: str, *names: str) -> None:
-        _refuse(given.keys() - {*ALWAYS, *names}, other)
+        refuse(given.keys() - {*ALWAYS, *names}, other, typed=True)
 
     first, alone, only = files[0], len(files) == 1, given["unit"] or None
     if alone and (first / folder.SUMMARY).exists():
@@ -145,7 +129,7 @@ def _session(path: Path) -> tuple[list[Path], Path]:
 
 
 def _run_live(wiring: Wiring, given: dict[str, Any]) -> Loop:
-    _refuse(["port", "filter_delay", "added_delay"], "a live run")
+    refuse(["port", "filter_delay", "added_delay"], "a live run", typed=True)
     if not given["arm"] or not given["ttl"]:
         raise click.UsageError(
             "A live measurement gives real pulses: disconnect the stimulator, and give --ttl and "
@@ -160,7 +144,7 @@ def _run_live(wiring: Wiring, given: dict[str, Any]) -> Loop:
 def _demonstrate(
     given: dict[str, Any], wiring: Wiring, window_us: int, plot: Path | None, as_json: bool
 ) -> None:
-    _refuse(["port", "filter_delay", "delay", "train", "train_period"], "--demo")
+    refuse(["port", "filter_delay", "delay", "train", "train_period"], "--demo", typed=True)
     settings, added_us = make_settings(given), given["added_delay"]
     on_a_board = settings.platform == "hpp" and settings.device != "sim"
     if on_a_board or given["ttl"] or given["templates"] or given["listen"][0] != "127.0.0.1":

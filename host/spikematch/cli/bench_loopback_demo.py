@@ -17,11 +17,11 @@ from spikematch.units import UnitSet
 SEED, TIMEOUT_S, NAP_S = 1, 60, 20e-6
 DEMO_OPTIONS = {
     "duration": "2s",
-    "min_interval_us": "12ms",
+    "min-interval": "12ms",
     # The simulated clock waits for the engine, so the host's clock must not judge it.
-    "max_lateness": "10s",
-    "stream_timeout": f"{TIMEOUT_S}s",
-    "host_timeout": f"{TIMEOUT_S}s",
+    "max-lateness": "10s",
+    "stream-timeout": f"{TIMEOUT_S}s",
+    "host-timeout": f"{TIMEOUT_S}s",
     "listen": "127.0.0.1:0",
     "wait": "block",
     "scheduler": "default",

@@ -1,12 +1,11 @@
 """The options that describe the simulated brain. NumPy is loaded only once they are used."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from spikematch.cli.options import Command
+from spikematch.cli.options import FILE
 
 if TYPE_CHECKING:
     from spikematch.rig.preparation import Preparation
@@ -16,24 +15,15 @@ TROUBLE_HELP = "all, none for a gentle brain, or names such as tail,volley.  [de
 MAX_ORIGINS_SHOWN = 12
 
 
-def demo_brain_options(command: Command) -> Command:
-    options = [
-        click.option("--trouble", metavar="NAME,...", help=f"For --demo: {TROUBLE_HELP}"),
-        click.option(
-            "--like",
-            type=click.Path(dir_okay=False, path_type=Path),
-            multiple=True,
-            help="For --demo: play the cells of this sorted spike file.",
-        ),
-        click.option("--electrodes", type=click.IntRange(1), help="For --demo.  [default: 2]"),
-        click.option("--wires", type=int, help="For --demo: 1, 2 or 4 on each.  [default: 4]"),
-        click.option(
-            "--neurons", type=click.IntRange(1, 31), help="For --demo: on each.  [default: 3]"
-        ),
-    ]
-    for decorate in reversed(options):
-        command = decorate(command)
-    return command
+DEMO_BRAIN = [
+    click.option("--trouble", metavar="NAME,...", help=f"For --demo: {TROUBLE_HELP}"),
+    click.option("--like", type=FILE, multiple=True, help="For --demo: play a spike file's cells."),
+    click.option("--electrodes", type=click.IntRange(1), help="For --demo.  [default: 2]"),
+    click.option("--wires", type=int, help="For --demo: 1, 2 or 4 on each.  [default: 4]"),
+    click.option(
+        "--neurons", type=click.IntRange(1, 31), help="For --demo: on each.  [default: 3]"
+    ),
+]
 
 
 def take_brain_options(given: dict[str, Any], demo: bool) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import json
 import signal
 import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -12,31 +11,32 @@ from typing import Any
 import click
 
 from spikematch.cli import collide_words as words
-from spikematch.cli.brain_options import demo_brain_options, take_brain_options
+from spikematch.cli.brain_options import DEMO_BRAIN, take_brain_options
 from spikematch.cli.collide_demo import DEMO_OPTIONS, DemoBrain, wrong_verdicts
 from spikematch.cli.monitor import Monitor
-from spikematch.cli.options import DURATION, Command, load_settings, settings_option
+from spikematch.cli.options import (
+    FOLDER,
+    demo_option,
+    flags,
+    load_settings,
+    settings_option,
+    with_options,
+)
 from spikematch.cli.run import on_ending_signal, stop_on_signals
-from spikematch.cli.run_options import COUNT, ENGINE, LIVE, make_settings, with_options
+from spikematch.cli.run_options import ENGINE, LIVE
 from spikematch.cli.run_store import STORE, store_plugins
 from spikematch.cli.summary import print_limits
-from spikematch.cli.verdict import CRITERIA, make_criteria, print_verdicts
+from spikematch.cli.verdict import print_verdicts
 from spikematch.collision import LiveScreen, Protocol, judge, write_report
 from spikematch.collision.folder import SCREEN, read_rules
 from spikematch.collision.report import REPORT, write_tables
 from spikematch.collision.sources import read_trial_log, traced_evidence
 from spikematch.collision.verdict import verdicts_to_json
+from spikematch.config.guard import LINE_LIMITS, own_limits
 from spikematch.config.quantities import format_address
+from spikematch.config.run import make_settings
+from spikematch.config.settings import build, declared
 from spikematch.errors import SpikematchError, warn
-from spikematch.runs.settings import LIMITS
-
-DEFAULTS = Protocol().to_options()
-
-
-def option(key: str, kind: Any, explanation: str) -> Callable[[Command], Command]:
-    return click.option(
-        f"--{key}", type=kind, default=str(DEFAULTS[key]), show_default=True, help=explanation
-    )
 
 
 def take_earlier_settings(ctx: click.Context, _: click.Parameter, path: Path | None) -> Path | None:
@@ -47,42 +47,19 @@ def take_earlier_settings(ctx: click.Context, _: click.Parameter, path: Path | N
     return path
 
 
-def take_demo_settings(ctx: click.Context, _: click.Parameter, demo: bool) -> bool:
-    if demo:
-        ctx.default_map = {**DEMO_OPTIONS, **(ctx.default_map or {})}
-    return demo
-
-
 @click.command()
 @settings_option
-@click.option(
-    "--demo",
-    is_flag=True,
-    is_eager=True,
-    callback=take_demo_settings,
-    help="Screen a simulated brain, over loopback.",
-)
-@demo_brain_options
+@demo_option(DEMO_OPTIONS, "Screen a simulated brain, over loopback.")
+@with_options(DEMO_BRAIN)
 @click.option(
     "--resume",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     metavar="DIR",
     is_eager=True,
     callback=take_earlier_settings,
     help="Go on with this screen, with its units, its settings and what is left of its budget.",
 )
-@click.option("--unit", metavar="NAME", multiple=True, help="Screen only these.")
-@with_options(CRITERIA)
-@option("baseline", DURATION, "Listen this long before the first stimulus.")
-@option("patience", DURATION, "Listen up to this long for a unit's shortest intervals.")
-@option("control-trials", COUNT, "Before a unit is left as not responding.")
-@option("most-trials", COUNT, "Stimuli that one unit may trigger at one site.")
-@option("sweep-trials", COUNT, "To narrow each collision boundary.")
-@option("most-stimuli", COUNT, "In the whole screen.")
-@click.option("--paired/--no-paired", help="End with pairs and trains, where an axon was found.")
-@click.option(
-    "--strength", default="", metavar="TEXT", help="The stimulator's setting, for the record."
-)
+@with_options(flags(declared(Protocol)))
 @click.option("--seed", type=click.IntRange(0), help="Of the order of trials, and of the demo.")
 @with_options(LIVE + ENGINE + STORE)
 def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **given: Any) -> None:
@@ -90,7 +67,8 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
 
     It stimulates only while armed. Ctrl-C keeps every trial, and --resume goes on.
     """
-    protocol, chosen = _protocol(given), take_brain_options(given, demo)
+    protocol, chosen = build(Protocol, given), take_brain_options(given, demo)
+    del given["unit"]  # the screen chooses the triggers
     if resume and (given["out"] or demo):
         raise click.UsageError("--resume goes with neither --out nor --demo.")
     if resume:
@@ -126,30 +104,11 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
 def _keep_line_limits(given: dict[str, Any], screen: Path) -> None:
     """A limit that is given anew for one line leaves those of the others."""
     rules = read_rules(screen)
-    for name in (limit.attribute for limit in LIMITS):
-        named = dict(given[f"line_{name}"])
-        given[f"line_{name}"] += tuple(
-            (line, getattr(own, name))
-            for line, own in rules.lines.items()
-            if line not in named and getattr(own, name) != getattr(rules.default, name)
+    for each in LINE_LIMITS:
+        named = dict(given[each.name])
+        given[each.name] += tuple(
+            own for own in own_limits(rules, each).items() if own[0] not in named
         )
-
-
-def _protocol(given: dict[str, Any]) -> Protocol:
-    return Protocol(
-        given["site"] or Protocol().sites,
-        given.pop("unit"),
-        make_criteria(given),
-        given["baseline"],
-        given["patience"],
-        **{
-            key: given[key]
-            for key in ("control_trials", "most_trials", "sweep_trials", "most_stimuli")
-        },
-        paired=given["paired"],
-        stimulator_delay_us=given["stimulator_delay"] or 0,
-        strength=given["strength"].strip(),
-    )
 
 
 def _conduct(live: LiveScreen, armed: bool, brain: DemoBrain | None) -> None:

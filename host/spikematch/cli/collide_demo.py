@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 SITES = "V4", "SC"
 DEMO_OPTIONS = {
     "site": [f"{name}={line}:{line}" for line, name in enumerate(SITES)],
-    "longest_latency": "30ms",
+    "longest-latency": "30ms",
     "baseline": "5s",
-    "min_interval_us": "120ms",
-    "stream_timeout": "5s",
-    "max_lateness": "10s",  # on a slow machine the brain's own clock falls behind the host's
+    "min-interval": "120ms",
+    "stream-timeout": "5s",
+    "max-lateness": "10s",  # on a slow machine the brain's own clock falls behind the host's
     "listen": "127.0.0.1:0",
     "wait": "block",
     "scheduler": "default",  # a real-time thread would interrupt the brain at every packet

@@ -69,7 +69,7 @@ def how_to_resume(live: LiveScreen) -> str:
             option = "--budget N" if budget == rules.default.budget else f"--line-budget {line}=N"
             needs.append(f"{option} over {max(budget, limits.spent_on(line))}")
     if limits.spent >= live.protocol.most_stimuli or "the limit of" in (live.screen.ended or ""):
-        needs.append(f"--most-stimuli N over {max(live.protocol.most_stimuli, limits.spent)}")
+        needs.append(f"--max-stimuli N over {max(live.protocol.most_stimuli, limits.spent)}")
     if needs:
         return (
             f"{command} and {', '.join(dict.fromkeys(needs))}. N is for the whole screen, "

@@ -7,7 +7,7 @@ from dataclasses import asdict
 import click
 
 from spikematch import control
-from spikematch.cli.options import Command
+from spikematch.cli.options import JSON, with_options
 from spikematch.cli.summary import print_summary
 from spikematch.control.client import IdleError, request
 
@@ -16,16 +16,11 @@ run_option = click.option(
 )
 
 
-def control_options(command: Command) -> Command:
-    for option in (
-        click.option("--json", "as_json", is_flag=True, help="Print the status as JSON."),
-        click.option(
-            "--device", metavar="serial:PORT", help="Where no run has it, ask this board."
-        ),
-        click.option("--platform", default="hpp", metavar="NAME", help="Of the --device."),
-    ):
-        command = option(command)
-    return command
+BOARD = [
+    click.option("--platform", default="hpp", metavar="NAME", help="Of the --device."),
+    click.option("--device", metavar="serial:PORT", help="Where no run has it, ask this board."),
+    JSON,
+]
 
 
 def ask(action: str, as_json: bool, platform: str, device: str | None, **which: str | None) -> None:
@@ -49,7 +44,7 @@ def ask(action: str, as_json: bool, platform: str, device: str | None, **which: 
 
 
 @click.command()
-@control_options
+@with_options(BOARD)
 @run_option
 def status(run: str | None, as_json: bool, platform: str, device: str | None) -> None:
     """Show the state and the counts of the running engine, and name every run."""
@@ -57,7 +52,7 @@ def status(run: str | None, as_json: bool, platform: str, device: str | None) ->
 
 
 @click.command()
-@control_options
+@with_options(BOARD)
 @run_option
 def arm(run: str | None, as_json: bool, platform: str, device: str | None) -> None:
     """Clear a fault of the running engine, and allow pulses."""
@@ -65,7 +60,7 @@ def arm(run: str | None, as_json: bool, platform: str, device: str | None) -> No
 
 
 @click.command()
-@control_options
+@with_options(BOARD)
 def disarm(as_json: bool, platform: str, device: str | None) -> None:
     """Set every line low, in every run of the home. Matching and logging go on."""
     ask("disarm", as_json, platform, device)
@@ -74,7 +69,7 @@ def disarm(as_json: bool, platform: str, device: str | None) -> None:
 @click.command(context_settings={"ignore_unknown_options": True})
 @click.argument("name", required=False)
 @click.argument("value", required=False)
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@JSON
 @run_option
 def state(name: str | None, value: str | None, run: str | None, as_json: bool) -> None:
     """Show the states of the running graph or decoder, or set one."""

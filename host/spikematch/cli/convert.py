@@ -5,15 +5,16 @@ from typing import Any
 
 import click
 
-from spikematch.cli.options import DURATION
+from spikematch.cli.options import DURATION, FILE, SOURCE, with_options
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.signal_options import SOURCE, signal_facts, signal_options
+from spikematch.cli.signal_options import SIGNAL
 from spikematch.cli.tables import print_table
+from spikematch.config.settings import build
 from spikematch.errors import SpikematchError
 from spikematch.interchange import save_boundaries, save_table
 from spikematch.interchange.hpp_table import BINARY_SUFFIX, TEXT_SUFFIXES
 from spikematch.neuralynx import kind_of, read_spikes
-from spikematch.recordings import open_signal, save_signal
+from spikematch.recordings import SignalFacts, open_signal, save_signal
 from spikematch.units import load_units
 
 SUFFIXES = (".nrd", ".cfg", BINARY_SUFFIX, *TEXT_SUFFIXES)
@@ -22,15 +23,11 @@ SUFFIXES = (".nrd", ".cfg", BINARY_SUFFIX, *TEXT_SUFFIXES)
 @click.command()
 @click.argument("files", nargs=-1, required=True, type=SOURCE)
 @click.option(
-    "-o",
-    "--output",
-    type=click.Path(dir_okay=False, path_type=Path),
-    required=True,
-    help="A new file. Its extension chooses the format.",
+    "-o", "--output", type=FILE, required=True, help="A new file. Its extension chooses the format."
 )
 @click.option("--start", type=DURATION, help="Of a recording: skip this much.")
 @click.option("--duration", type=DURATION, help="Of a recording: keep this much.")
-@signal_options
+@with_options(SIGNAL)
 def convert(
     files: tuple[Path, ...], output: Path, start: int | None, duration: int | None, **options: Any
 ) -> None:
@@ -41,7 +38,7 @@ def convert(
     UNITS.yaml SPIKES... -o FILE.cfg    Cheetah's templates, in the spike files' scale
     UNITS.yaml -o FILE.bin, .txt, .csv  the HPP's table
     """
-    suffix, facts = output.suffix.lower(), signal_facts(options)
+    suffix, facts = output.suffix.lower(), build(SignalFacts, options)
     if suffix not in SUFFIXES:
         raise SpikematchError(f"{output} names no format; end it in one of {', '.join(SUFFIXES)}")
     if output.exists():

@@ -10,10 +10,10 @@ import click
 
 from spikematch.cli import decode_demo
 from spikematch.cli.decode_summary import decoding_rows, trigger_lines
-from spikematch.cli.graph import FILE, JSON, RUN_LIMITS, describe, run_graph
+from spikematch.cli.graph import RUN_LIMITS, describe, run_graph
 from spikematch.cli.graph_options import RUNNING, URIS, run_options
+from spikematch.cli.options import FILE, JSON, with_options
 from spikematch.cli.run import check_files, on_ending_signal
-from spikematch.cli.run_options import with_options
 from spikematch.cli.summary import print_summary
 from spikematch.decoder.experiment import PLOT_FILE, Experiment, load_experiment
 from spikematch.decoder.spread import Ranks, Share

@@ -9,6 +9,7 @@ import click
 
 from spikematch.bench import Spread
 from spikematch.bench.trial import EVERY_SPIKE, Trial, spare_cpu, try_engine
+from spikematch.cli.options import FOLDER, JSON
 from spikematch.cli.summary import describe_granted
 from spikematch.cli.tables import print_spreads, print_table
 from spikematch.errors import SpikematchError
@@ -26,12 +27,10 @@ LATENCIES = {
 
 @click.command()
 @click.option(
-    "--out",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="Keep the spike file, the units and the run in this new folder.",
+    "--out", type=FOLDER, help="Keep the spike file, the units and the run in this new folder."
 )
 @click.option("--seed", type=click.IntRange(0), default=1, help="Choose other neurons.")
-@click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+@JSON
 def demo(out: Path | None, seed: int, as_json: bool) -> None:
     """Learn simulated neurons from a spike file, and trigger on them over loopback."""
     if out and out.exists() and any(out.iterdir()):

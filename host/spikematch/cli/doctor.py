@@ -6,9 +6,17 @@ from typing import Any
 
 import click
 
-from spikematch.cli.options import ADDRESS, options_by_key, settings_option
+from spikematch.cli.options import (
+    COUNT,
+    JSON,
+    flags,
+    options_by_key,
+    settings_option,
+    with_options,
+)
 from spikematch.cli.run import run
-from spikematch.cli.run_options import COUNT, choice, option
+from spikematch.config.run import RUN
+from spikematch.config.settings import named
 from spikematch.doctor import examine
 from spikematch.errors import SpikematchError
 from spikematch.platforms import LiveOptions
@@ -19,18 +27,14 @@ COLOURS = {"ok": "green", "warning": "yellow", "problem": "red", "unknown": None
 
 @click.command()
 @partial(settings_option, ignored=options_by_key(run))
-@option("listen", type=ADDRESS, help="Where the amplifier sends its packets.")
-@option("interface", metavar="NAME", help="The amplifier's card.  [default: found by address]")
-@option("channels", type=COUNT, help="How many it sends.  [default: as many as arrive]")
-@option("ttl", metavar="OUTPUT", help="The output to check. No line moves.")
-@option("cpu", type=COUNT, help="The core of the real-time thread.")
-@option("scheduler", type=choice(["fifo", "rr", "default"]), help="Of the real-time thread.")
-@option("priority", type=click.IntRange(1, 99), metavar="N", help="With fifo and rr.")
-@option("json", "as_json", is_flag=True, help="Print the findings as one JSON object.")
+@with_options(flags(named(RUN, "listen", "ttl", "cpu", "scheduler", "priority")))
+@click.option("--interface", metavar="NAME", help="The amplifier's card; else found by address.")
+@click.option("--channels", type=COUNT, help="How many it sends.  [default: as many as arrive]")
+@JSON
 def doctor(interface: str | None, channels: int | None, as_json: bool, **live: Any) -> None:
     """Check this machine for a run, and say how to mend it.
 
-    It changes nothing. The status is 1 only if something would stop a run from working.
+    It changes nothing, and no line moves. The status is 1 only if a run would not work.
     """
     findings = examine(LiveOptions(**live), interface, channels)
     problems = [name for name, finding in findings.items() if finding.verdict == "problem"]

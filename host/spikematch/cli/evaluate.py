@@ -7,9 +7,11 @@ from typing import Any
 
 import click
 
+from spikematch.cli.options import with_options
 from spikematch.cli.progress import byte_progress
 from spikematch.cli.tables import figure, print_table
-from spikematch.cli.templates import learning_options
+from spikematch.cli.templates import LEARNING
+from spikematch.config.settings import build
 from spikematch.errors import SpikematchError
 from spikematch.learning import LearnOptions
 from spikematch.learning.evaluation import evaluate_sources
@@ -19,7 +21,7 @@ from spikematch.units.plot import check_picture_path
 
 
 @click.command()
-@learning_options
+@with_options(LEARNING)
 def evaluate(files: tuple[Path, ...], plot: Path | None, as_json: bool, **options: Any) -> None:
     """Cross-validate units under many settings of both matchers. --plot draws the curves.
 
@@ -33,7 +35,7 @@ def evaluate(files: tuple[Path, ...], plot: Path | None, as_json: bool, **option
         raise SpikematchError(
             "evaluate shows the precision at every setting; leave out --precision"
         )
-    chosen = LearnOptions(**options)
+    chosen = build(LearnOptions, options)
     sources = gather(files, chosen)
     with byte_progress("reading", sources.signal.size_bytes if sources.signal else 0) as progress:
         evaluations = evaluate_sources(sources, chosen, progress)

@@ -6,15 +6,16 @@ from typing import Any
 
 import click
 
+from spikematch.cli.options import FILE, JSON, SOURCE, with_options
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.signal_options import SOURCE, binary_options, signal_facts
+from spikematch.cli.signal_options import BINARY
+from spikematch.config.settings import build
 from spikematch.graph import filtering
 from spikematch.graph.filter_response import plot_filter, response_of
 from spikematch.graph.filters import FAMILIES, SHAPES, Filter, load_filter, make_filter, read_filter
-from spikematch.recordings import Signal, open_signal
+from spikematch.recordings import Signal, SignalFacts, open_signal
 from spikematch.units.plot import check_picture_path
 
-FILE = click.Path(dir_okay=False, path_type=Path)
 DEFAULT_RATE_HZ = 32_000
 DESIGN = "type", "order", *SHAPES, "ripple", "attenuation"
 
@@ -29,7 +30,7 @@ DESIGN = "type", "order", *SHAPES, "ripple", "attenuation"
 @click.option("--type", type=click.Choice([*FAMILIES, "fir"]), help="[default: butter]")
 @click.option("--ripple", metavar="DB", help="In the pass band of cheby1 and ellip.  [default: 1]")
 @click.option("--attenuation", metavar="DB", help="Of cheby2 and ellip.  [default: 40]")
-@click.option("--rate", "rate_hz", type=float, help="In Hz.  [default: the recording's, or 32000]")
+@click.option("--rate", type=float, help="In Hz.  [default: the recording's, or 32000]")
 @click.option("--apply", type=SOURCE, multiple=True, help="Filter this recording or .npy.")
 @click.option("-o", "--out", type=FILE, help="The result: a new .npy, or for a recording .nrd too.")
 @click.option("--channels-first", is_flag=True, help="The .npy is channels by samples.")
@@ -38,11 +39,11 @@ DESIGN = "type", "order", *SHAPES, "ripple", "attenuation"
 @click.option("--batch", type=click.IntRange(1, 4096), default=1, help="Samples in a timed packet.")
 @click.option("--plot", type=FILE, help="Draw its responses to a .png, .svg or .pdf.")
 @click.option("--save", type=FILE, help="Write it as a new .filter file.")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-@binary_options
+@JSON
+@with_options(BINARY)
 def filter(file: Path | None, as_json: bool, **options: Any) -> None:
     """Describe, apply, time, plot or save a filter: a file, or a band and an order."""
-    sources, out, facts = options["apply"], options["out"], signal_facts(options)
+    sources, out, facts = options["apply"], options["out"], build(SignalFacts, options)
     if bool(sources) != bool(out):
         raise click.UsageError("--apply and -o go together.")
     is_array = len(sources) == 1 and sources[0].suffix.lower() == ".npy"

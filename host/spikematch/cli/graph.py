@@ -9,22 +9,19 @@ import click
 
 from spikematch.cli.graph_options import RUNNING, URIS, run_options
 from spikematch.cli.monitor import Monitor
-from spikematch.cli.options import DURATION
+from spikematch.cli.options import FILE, JSON, flags, with_options
 from spikematch.cli.run import check_files, stop_on_signals
-from spikematch.cli.run_options import with_options
+from spikematch.cli.run_options import OUT
 from spikematch.cli.run_store import STORE, store_plugins
 from spikematch.cli.summary import describe_granted, print_limits, print_summary
+from spikematch.config.run import RUN
+from spikematch.config.settings import named
 from spikematch.errors import warn
 from spikematch.graph import Graph, GraphRun, RunOptions, load_graph, replay_graph
 from spikematch.graph.run_options import graph_limits
 from spikematch.runs import Plugin
 
-FILE = click.Path(dir_okay=False, path_type=Path)
-JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-RUN_LIMITS = [
-    click.option("--duration", type=DURATION, default="0", help="End after this long."),
-    click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="The run folder."),
-]
+RUN_LIMITS = [*flags(named(RUN, "duration")), OUT]
 
 
 @click.group()

@@ -1,36 +1,34 @@
 """The options that `graph` and `serve` share."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from spikematch.cli.options import ADDRESS, DURATION
-from spikematch.cli.run_options import COUNT, choice, pair
+from spikematch.cli.options import flags, pair
+from spikematch.config.run import RUN
+from spikematch.config.settings import named
 from spikematch.graph import RunOptions
 
 URIS = click.option(
     "--uri",
     "uris",
-    **pair("SCHEME=DIR", str.strip, Path),
+    **pair("SCHEME=DIR", Path),
     help="The folder of a URI scheme, such as repo, resources or filters.",
 )
 
+OVERRIDES = named(RUN, "ttl", "listen", "cpu", "scheduler", "wait", "min-interval", "max-lateness")
+"""A run's settings that are also fields of RunOptions. Their defaults are the graph's own."""
+_HELP = {
+    "ttl": "For each DigitalOutput that names no output.",
+    "listen": "In place of the reader's address and port.",
+}
 RUNNING = [
-    click.option("--ttl", metavar="OUTPUT", help="For each DigitalOutput that names no output."),
+    *flags(replace(each, default=None, help=_HELP.get(each.key, each.help)) for each in OVERRIDES),
     click.option("--arm", is_flag=True, help="Allow pulses from the start."),
-    click.option("--listen", type=ADDRESS, help="In place of the reader's address and port."),
-    click.option("--cpu", type=COUNT, help="Pin the engine's thread to this core."),
-    click.option("--scheduler", type=choice(["fifo", "rr", "default"]), help="Of that thread."),
-    click.option("--wait", type=choice(["auto", "spin", "block"]), help="How it waits."),
-    click.option("--min-interval", type=DURATION, help="Between a line's pulses.  [default: none]"),
-    click.option("--max-lateness", type=DURATION, help="A later trigger is dropped."),
 ]
 
 
 def run_options(given: dict[str, Any]) -> RunOptions:
-    return RunOptions(
-        **{name: given[name] for name in ("ttl", "listen", "cpu", "scheduler", "wait")},
-        min_interval_us=given["min_interval"],
-        max_lateness_us=given["max_lateness"],
-    )
+    return RunOptions(**{each.attribute: given[each.name] for each in OVERRIDES})

@@ -10,28 +10,34 @@ from typing import Any
 
 import click
 
-from spikematch.cli.brain_options import demo_brain_options, take_brain_options
-from spikematch.cli.options import ADDRESS, settings_option
+from spikematch.cli.brain_options import DEMO_BRAIN, take_brain_options
+from spikematch.cli.options import (
+    ADDRESS,
+    OLD_FILE,
+    OLD_FOLDER,
+    PORT,
+    settings_option,
+    with_options,
+)
 from spikematch.errors import import_extra, warn
-
-FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
 @click.command()
 @settings_option
-@click.option("--port", type=click.IntRange(0, 65535), default=8760, show_default=True)
+@click.option("--port", type=PORT, default=8760, show_default=True)
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
-@click.option("--certificate", type=FILE, metavar="FILE.pem", help="With its key, for HTTPS.")
-@click.option("--folder", type=FOLDER, multiple=True, help="It may read these.  [default: runs]")
+@click.option("--certificate", type=OLD_FILE, metavar="FILE.pem", help="With its key, for HTTPS.")
 @click.option(
-    "--run", type=FILE, multiple=True, help="The page may start a run with these settings."
+    "--folder", type=OLD_FOLDER, multiple=True, help="It may read these.  [default: runs]"
 )
-@click.option("--graph", type=FILE, multiple=True, help="The same for a graph.")
-@click.option("--decode", type=FILE, multiple=True, help="The same for a decoder.")
+@click.option(
+    "--run", type=OLD_FILE, multiple=True, help="The page may start a run with these settings."
+)
+@click.option("--graph", type=OLD_FILE, multiple=True, help="The same for a graph.")
+@click.option("--decode", type=OLD_FILE, multiple=True, help="The same for a decoder.")
 @click.option("--listen", type=ADDRESS, help="Learn from the stream here, where no engine runs.")
 @click.option("--demo", is_flag=True, help="With a simulated rig behind it.")
-@demo_brain_options
+@with_options(DEMO_BRAIN)
 def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any) -> None:
     """Serve one page for the whole experiment, and print its address.
 

@@ -19,10 +19,7 @@ from spikematch.home import active_units_path
 from spikematch.rig.rat import SETTINGS_FILE, Rat
 from spikematch.units import save_units
 
-GENTLY = [
-    f"--{key}={DEMO_OPTIONS[key.replace('-', '_')]}"
-    for key in ("wait", "scheduler", "max-lateness")
-]
+GENTLY = [f"--{key}={DEMO_OPTIONS[key]}" for key in ("wait", "scheduler", "max-lateness")]
 RIPPLE_GRAPH = """\
 processors:
   amplifier:
@@ -65,7 +62,7 @@ def demo_app_state(
     stream, ttl = _free_addresses()
     graph = scratch / "ripples.yaml"
     graph.write_text(RIPPLE_GRAPH.format(port=stream.partition(":")[2], ttl=ttl))
-    guard = "--min-interval", str(DEMO_OPTIONS["min_interval_us"]), "--stream-timeout", "5s"
+    guard = "--min-interval", str(DEMO_OPTIONS["min-interval"]), "--stream-timeout", "5s"
     recipes = {
         "a simulated brain": Recipe(
             ["run", "--listen", stream, "--ttl", f"udp:{ttl}", "--no-unit", *guard, *GENTLY],
@@ -77,7 +74,7 @@ def demo_app_state(
         "a decoded rat": Recipe(["decode", str(scratch / SETTINGS_FILE), "--live", *GENTLY]),
     }
     screen = {"site": DEMO_OPTIONS["site"], "baseline": DEMO_OPTIONS["baseline"]}
-    screen["longest-latency"] = DEMO_OPTIONS["longest_latency"]
+    screen["longest-latency"] = DEMO_OPTIONS["longest-latency"]
     launcher = Launcher(recipes, lab, simulated=True)
     return AppState(Folders([lab, *roots]), launcher, screen=screen, simulated=True)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from spikematch.cli.options import JSON
 from spikematch.cli.progress import byte_progress
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import ContinuousFile, RawFile, kind_of, read_events, read_spikes
@@ -25,7 +26,7 @@ UNSTATED = "not stated"
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path))
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object, with the header.")
+@JSON
 def info(file: Path, as_json: bool) -> None:
     """Describe a Neuralynx file (NSE, NST, NTT, NRD, NCS, NEV) or a session's folder."""
     facts, rows = describe_folder(file) if file.is_dir() else describe(file)

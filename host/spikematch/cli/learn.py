@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from spikematch import control, runs
-from spikematch.cli.options import ADDRESS, settings_option
+from spikematch.cli.options import ADDRESS, FILE, OLD_FILE, refuse, settings_option
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.templates import FILE, NEW_FILE, _is_units_file, upload
+from spikematch.cli.templates import check_output, upload
 from spikematch.cli.unit_table import show_units
 from spikematch.errors import SpikematchError, warn
 from spikematch.home import active_units_path, home, no_lines_path
@@ -29,11 +28,11 @@ BORROWED = [each for each in upload.params if each.name in (*SORTING, "plot", "a
 @click.command(params=list(BORROWED))
 @click.option("--seconds", default=60.0, show_default=True, help="How long to record.")
 @click.option("--listen", type=ADDRESS, help="Take the stream here, where no engine runs.")
-@click.option("--from", "source", type=FILE, help="Use this raw recording, and record nothing.")
-@click.option("--keep", type=NEW_FILE, metavar="FILE.nrd", help="Keep the recording.")
-@click.option("--templates", type=FILE, help="Refit these units.  [default: those in force]")
+@click.option("--from", "source", type=OLD_FILE, help="Use this raw recording, and record nothing.")
+@click.option("--keep", type=FILE, metavar="FILE.nrd", help="Keep the recording.")
+@click.option("--templates", type=OLD_FILE, help="Refit these units.  [default: those in force]")
 @click.option("--fresh", is_flag=True, help="Sort afresh, even if there are units to refit.")
-@click.option("-o", "--output", type=NEW_FILE, help="Also write the units to this file.")
+@click.option("-o", "--output", type=FILE, help="Also write the units to this file.")
 @click.option("--upload/--no-upload", "activate", default=True, help="Make them the active set.")
 @settings_option
 def learn(output: Path | None, plot: Path | None, as_json: bool, **given: Any) -> None:
@@ -48,7 +47,7 @@ def learn(output: Path | None, plot: Path | None, as_json: bool, **given: Any) -
     if engine and "graph" in engine and given["activate"]:
         raise SpikematchError("a graph takes its units when it is built; give --no-upload and -o")
     if old := _old_units(given, engine):
-        _refuse(SORTING, "a refit, which keeps the units' settings; add --fresh")
+        refuse(SORTING, "a refit, which keeps the units' settings; add --fresh")
     with ExitStack() as stack:
         recording = given["source"] or _record(given, stack)
         size = recording.stat().st_size
@@ -78,24 +77,18 @@ def _check(output: Path | None, plot: Path | None, given: dict[str, Any]) -> Non
     if not 1 <= given["seconds"] <= 3600:
         raise click.UsageError("--seconds must be from 1 to 3600.")
     if given["source"]:
-        _refuse(("seconds", "listen", "keep"), "--from")
+        refuse(("seconds", "listen", "keep"), "--from")
     if given["fresh"]:
-        _refuse(("templates",), "--fresh")
+        refuse(("templates",), "--fresh")
     if plot:
         check_picture_path(plot)
-    if output and output.exists() and output.stat().st_size and not _is_units_file(output):
-        raise SpikematchError(f"{output} exists and is no units file; give -o a new .yaml name")
+    if output:
+        check_output(output)
     for path in filter(None, (output, given["keep"])):
         if not path.parent.is_dir():
             raise SpikematchError(f"there is no folder {path.parent}; make it, or choose another")
     if not output and not given["activate"]:
         raise click.UsageError("--no-upload needs -o, or the units would be lost.")
-
-
-def _refuse(names: tuple[str, ...], other: str) -> None:
-    for name in names:
-        if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
-            raise click.UsageError(f"--{name} does not go with {other}.")
 
 
 def _engine(given: dict[str, Any]) -> dict[str, Any] | None:

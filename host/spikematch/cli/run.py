@@ -7,17 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from spikematch import runs
 from spikematch.cli.monitor import Monitor
-from spikematch.cli.options import options_by_key, settings_option
+from spikematch.cli.options import (
+    FOLDER,
+    given_flags,
+    options_by_key,
+    settings_option,
+    with_options,
+)
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.run_options import ENGINE, LIVE, TRIGGERS, make_settings, with_options
+from spikematch.cli.run_options import ENGINE, LIVE, TRIGGERS
 from spikematch.cli.run_screens import offer_screens
 from spikematch.cli.run_store import STORE, store_plugins
 from spikematch.cli.summary import describe_granted, print_limits, print_summary
 from spikematch.config.quantities import format_address
+from spikematch.config.run import make_settings
 from spikematch.errors import SpikematchError
 from spikematch.runs.history import History
 
@@ -48,7 +54,7 @@ def check_files(summary: dict[str, Any]) -> None:
 @click.argument("recording", metavar="FILE.nrd|RUN_FOLDER", type=click.Path(path_type=Path))
 @click.option(
     "--like",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     metavar="RUN_FOLDER",
     help="Repeat this run, on a recording that was made elsewhere.",
 )
@@ -78,14 +84,11 @@ def replay(
 
 
 def _refuse_changes(given: dict[str, Any], like: Path) -> None:
-    context = click.get_current_context()
-    for option in context.command.params:
-        name = str(option.name)
-        if name in given and context.get_parameter_source(name) != ParameterSource.DEFAULT:
-            raise SpikematchError(
-                f"a run is repeated as it was, so {option.opts[0]} cannot be given; to vary it, "
-                f"replay the raw file with --settings {like / 'settings.yaml'}"
-            )
+    for flag in given_flags(given).values():
+        raise SpikematchError(
+            f"a run is repeated as it was, so {flag} cannot be given; to vary it, "
+            f"replay the raw file with --settings {like / 'settings.yaml'}"
+        )
 
 
 def watch(live: runs.Run, note: str) -> None:

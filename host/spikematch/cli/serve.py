@@ -1,18 +1,16 @@
 """`serve`: in Falcon's place, for Falcon's clients."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import click
 
 from spikematch.cli.graph_options import RUNNING, URIS, run_options
+from spikematch.cli.options import FOLDER, PORT, with_options
 from spikematch.cli.run import stop_on_signals
-from spikematch.cli.run_options import with_options
 from spikematch.graph.serving import GraphServer, make_keys, read_configuration
 from spikematch.graph.serving.configuration import DEFAULT_FILE
 
-PORT = click.IntRange(0, 65535)
 SWITCHES = "autostart", "debug", "test", "arm", "insecure"
 
 
@@ -31,7 +29,7 @@ SWITCHES = "autostart", "debug", "test", "arm", "insecure"
 @click.option("--host", metavar="ADDRESS", help="To listen on.  [default: 127.0.0.1]")
 @click.option(
     "--keys",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     metavar="DIR",
     help="Encrypt, and admit only the clients that are listed here.",
 )

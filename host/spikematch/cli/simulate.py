@@ -9,16 +9,16 @@ from typing import Any
 import click
 
 from spikematch.cli.brain_options import BRAIN_KEYS, TROUBLE_HELP, announce_brain, prepare_brain
-from spikematch.cli.options import ADDRESS, DURATION
+from spikematch.cli.options import ADDRESS, DURATION, FILE, FOLDER, JSON, pair, refuse, with_options
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.run_options import pair, with_options
-from spikematch.cli.signal_options import FACTS, binary_options, signal_facts
+from spikematch.cli.signal_options import BINARY, FACTS
 from spikematch.cli.simulate_open_ephys import NOT_WITH_OPEN_EPHYS, OPEN_EPHYS, publish
-from spikematch.cli.simulate_options import DRAWING, EPISODES, given, make_scene, refuse
+from spikematch.cli.simulate_options import DRAWING, EPISODES, given, make_scene
 from spikematch.cli.simulate_sending import answer_pulses, opening_of, play
+from spikematch.config.settings import build
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.packets import packet_bytes
-from spikematch.recordings import open_signal
+from spikematch.recordings import SignalFacts, open_signal
 from spikematch.recordings.binary import BinarySignal
 from spikematch.rig import Recording, save_session
 from spikematch.rig.closed_loop import WiredAnimal
@@ -27,7 +27,6 @@ SAVED_US = 30_000_000
 SCENE = [*DRAWING, *EPISODES, "like", "channels", "rate", "noise", "drift"]
 PLAYING = ["to", "speed", "loss", "duplicates", "swaps", "old_byte_order", "spin", "cpu"]
 
-FILE = click.Path(dir_okay=False, path_type=Path)
 CHANCE = click.FloatRange(0, 1)
 A_SECOND: dict[str, Any] = {"type": float, "default": 0, "metavar": "HZ"}
 
@@ -38,7 +37,7 @@ A_SECOND: dict[str, Any] = {"type": float, "default": 0, "metavar": "HZ"}
 @click.option("--duration", type=DURATION, help="How long. By default until stopped; 30s saved.")
 @click.option(
     "--save",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     metavar="DIR",
     help="Send nothing, but write spike files, raw recordings and the truth to a new folder.",
 )
@@ -63,7 +62,7 @@ A_SECOND: dict[str, Any] = {"type": float, "default": 0, "metavar": "HZ"}
 @click.option(
     "--set",
     "changes",
-    **pair("OPTION=VALUE", str.strip, str.strip),
+    **pair("OPTION=VALUE"),
     help="An option of that source, such as amplitude=150 or frequency=10.",
 )
 @click.option("--packets", type=click.IntRange(0), help="Of that source. 0 is all.")
@@ -92,9 +91,9 @@ A_SECOND: dict[str, Any] = {"type": float, "default": 0, "metavar": "HZ"}
 )
 @click.option("--spin", is_flag=True, help="Keep time exactly, at the cost of a whole core.")
 @click.option("--cpu", type=click.IntRange(0), help="Pin the sender to this core.")
-@click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+@JSON
 @with_options(OPEN_EPHYS)
-@binary_options
+@with_options(BINARY)
 def simulate(
     files: tuple[Path, ...], duration: int | None, save: Path | None, as_json: bool, **options: Any
 ) -> None:
@@ -104,7 +103,7 @@ def simulate(
     if any(file.suffix.lower() in (".yaml", ".yml") for file in files):
         raise click.UsageError("Give a test bench's configuration with --config.")
     if not files:
-        refuse([name for name in FACTS if name != "rate_hz"], "a simulated signal")
+        refuse([name for name in FACTS if name != "rate"], "a simulated signal")
     if given("added_delay") and not options["loopback"]:
         raise click.UsageError("--added-delay goes with --loopback.")
     if given("trouble") and not options["brain"]:
@@ -136,7 +135,7 @@ def simulate(
         else:
             result, text = answer_pulses(brain.animal(seed), "brain", duration, options)
     elif files:
-        facts = signal_facts({**options, "rate_hz": options["rate"] if given("rate") else None})
+        facts = build(SignalFacts, {**options, "rate": options["rate"] if given("rate") else None})
         raw = open_signal(files, facts)
         ruled_out = [name for name in SCENE if name != "rate" or not isinstance(raw, BinarySignal)]
         refuse([*ruled_out, "save"], "a raw recording")

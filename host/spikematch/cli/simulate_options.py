@@ -3,9 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-import click
-from click.core import ParameterSource
-
+from spikematch.cli.options import given_flags, refuse
 from spikematch.neuralynx import read_spikes
 from spikematch.rig import Electrode, Episodes, Scene
 from spikematch.rig.scene import channels_for
@@ -15,13 +13,7 @@ EPISODES = ["ripples", "artefacts", "bursts"]
 
 
 def given(name: str) -> bool:
-    return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
-
-
-def refuse(names: list[str], other: str) -> None:
-    for option in click.get_current_context().command.params:
-        if option.name in names and given(str(option.name)):
-            raise click.UsageError(f"{option.opts[0]} does not go with {other}.")
+    return bool(given_flags([name]))
 
 
 def make_scene(options: dict[str, Any]) -> Scene:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from spikematch.cli.simulate_options import given, refuse
+from spikematch.cli.options import refuse
+from spikematch.cli.simulate_options import given
 from spikematch.cli.simulate_sending import opening_of, play
 from spikematch.config.options import choice
 from spikematch.config.quantities import format_address

@@ -14,10 +14,9 @@ from typing import Any
 
 import click
 
-from spikematch.cli.options import ADDRESS, DURATION, Parsed
+from spikematch.cli.options import ADDRESS, DURATION, FILE, JSON, PORT, Parsed, pair
 from spikematch.cli.run import on_ending_signal
-from spikematch.cli.run_options import pair
-from spikematch.cli.store_files import FILE, TIME, export, import_
+from spikematch.cli.store_files import TIME, export, import_
 from spikematch.config.drafts import refuse_existing
 from spikematch.config.quantities import format_address, format_duration
 from spikematch.config.text import as_cell
@@ -30,9 +29,7 @@ from spikematch.store.rank_server import make_server
 from spikematch.store.roster import MAX_SYSTEMS, MAX_WORDS
 from spikematch.store.spikebit import SPIKEBIT_PORT, is_loopback, receive_spikebit
 
-JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 KEY = click.option("--key", type=Parsed("FILE", read_key), help="The file of the shared key.")
-PORT = click.IntRange(0, 65535)
 SPIKEBIT_OPTIONS = "words", "bins", "systems", "time_major", "allow", "store_port"
 IN_FLIGHT_S = 0.25
 """SpikeBit's clients never send again, so the end waits for what they have on its way."""
@@ -57,15 +54,13 @@ def store() -> None:
 @click.option("--bin", "bin_us", type=DURATION, help="The width of a bin.  [default: 1ms]")
 @click.option("--lfp-rate", type=float, metavar="HZ", help="[default: 1000]")
 @click.option("--origin", type=TIME, help="The time of row 0.  [default: 5s before the first]")
-@click.option("--meta", **pair("NAME=VALUE", str.strip, str), help="About the session.")
+@click.option("--meta", **pair("NAME=VALUE", str), help="About the session.")
 @click.option("--durable", is_flag=True, help="Acknowledge only what would survive a power cut.")
 @click.option("--duration", type=DURATION, default="0", help="End after this long.")
 @JSON
 @click.option("--spikebit", is_flag=True, help="Take SpikeBit's clients on --port, as set below.")
 @click.option(
-    "--words",
-    type=click.IntRange(1, MAX_WORDS),
-    help="Its --nch: words in a bin.  [default: 1000]",
+    "--words", type=click.IntRange(1, MAX_WORDS), help="Its --nch: words in a bin.  [default: 1000]"
 )
 @click.option(
     "--bins", type=click.IntRange(1), help="Its --bufsz: bins in a message.  [default: 20]"

@@ -5,15 +5,13 @@ from typing import Any
 
 import click
 
-from spikematch.cli.options import DURATION, Parsed
-from spikematch.cli.run_options import pair
+from spikematch.cli.options import DURATION, FILE, Parsed, pair
 from spikematch.config.quantities import format_duration
 from spikematch.store import open_store
 from spikematch.store.exporting import export_store
 from spikematch.store.query_file import parse_time
 from spikematch.store.spikebit_files import import_spikebit
 
-FILE = click.Path(dir_okay=False, path_type=Path)
 TIME = Parsed("time", parse_time)
 
 
@@ -39,7 +37,7 @@ def import_(old: Path, new: Path, **given: Any) -> None:
 )
 @click.option("--start", "start_us", type=TIME, help="On the common clock.")
 @click.option("--end", "end_us", type=TIME)
-@click.option("--meta", **pair("NAME=VALUE", str.strip, str), help="Such as subject=R7, for NWB.")
+@click.option("--meta", **pair("NAME=VALUE", str), help="Such as subject=R7, for NWB.")
 def export(file: Path, out: Path, meta: Any, **given: Any) -> None:
     """Write the spike times in FILE. NWB takes its LFP and waveforms too."""
     with open_store(file) as stored:

@@ -4,93 +4,47 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from spikematch import control
 from spikematch.cli.control import run_option
-from spikematch.cli.options import Command, Parsed, settings_option
+from spikematch.cli.options import (
+    FILE,
+    JSON,
+    SOURCE,
+    flags,
+    given_flags,
+    settings_option,
+    with_options,
+)
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.signal_options import SOURCE, binary_options
+from spikematch.cli.signal_options import FACTS
 from spikematch.cli.unit_table import show_units
+from spikematch.config.run import RUN
+from spikematch.config.settings import build, declared, named
 from spikematch.control.client import request
 from spikematch.errors import SpikematchError
 from spikematch.learning import LearnOptions
 from spikematch.learning.learn import learn_from
-from spikematch.learning.options import METHODS
 from spikematch.learning.sources import gather
 from spikematch.units import UnitSet, load_units, save_units
 from spikematch.units.plot import check_picture_path
-from spikematch.units.unit import ENVELOPE_FILTERS
 
-FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 ONLY_FOR = {
     "early": ("lookahead", "certainty", "precision"),
     "envelope": ("filter", "threshold", "band"),
 }
-DEFAULTS = LearnOptions()
-
-
-def parse_channels(text: str) -> tuple[int, ...]:
-    try:
-        return tuple(map(int, text.replace(",", " ").split()))
-    except ValueError:
-        raise SpikematchError(f"{text!r} is not a list of channels such as 8,3,25,28") from None
-
-
-def learning_options(command: Command) -> Command:
-    def option(*names: str, **settings: Any) -> Any:
-        return click.option(*names, show_default="default" in settings, **settings)
-
-    options = [
-        click.argument("files", nargs=-1, required=True, type=SOURCE),
-        option("--raw", type=SOURCE, help="Cut the spikes again from this recording."),
-        option("--labels", type=FILE, multiple=True, help="Cells from this .clu or MClust file."),
-        option("--method", type=click.Choice(METHODS), default=DEFAULTS.method),
-        option("--cell", "cells", type=int, multiple=True, help="Make a unit of this cell only."),
-        option(
-            "--lookahead",
-            default=DEFAULTS.lookahead,
-            help="Early: the most samples to wait after the peak.",
-        ),
-        option(
-            "--certainty",
-            default=DEFAULTS.certainty,
-            help="Early: the log odds that allow a match without waiting.",
-        ),
-        option("--precision", type=float, help="Early: the share of matches that must be right."),
-        option("--resort", is_flag=True, help="Ignore the files' labels, and sort afresh."),
-        option(
-            "--filter",
-            type=click.Choice(ENVELOPE_FILTERS),
-            help="Envelope: the filter in front. By default, as in the spike file.",
-        ),
-        option("--threshold", default=DEFAULTS.threshold, help="Envelope: bounds to meet, of 64."),
-        option("--band", default=DEFAULTS.band, help="Envelope: half-width, in deviations."),
-        option(
-            "--channels",
-            type=Parsed("channels", parse_channels),
-            multiple=True,
-            help="Match on these channels, one for each wire. Repeat it for several places, "
-            "or for each electrode of a recording.",
-        ),
-        option(
-            "--wires", type=int, help="A recording has electrodes of 1, 2 or 4 channels in a row."
-        ),
-        option("--rate", "rate_hz", type=float, help="The stream's rate in Hz, if not the file's."),
-        binary_options,
-        option("--plot", type=NEW_FILE, help="Draw the units to this PNG, SVG or PDF file."),
-        option("--json", "as_json", is_flag=True, help="Print the table as JSON."),
-        settings_option,
-    ]
-    for decorate in reversed(options):
-        command = decorate(command)
-    return command
+LEARNING = [
+    click.argument("files", nargs=-1, required=True, type=SOURCE),
+    *flags(sorted(declared(LearnOptions), key=lambda each: each.name in FACTS)),
+    click.option("--plot", type=FILE, help="Draw the units to this PNG, SVG or PDF file."),
+    JSON,
+    settings_option,
+]
 
 
 @click.command()
-@click.option("-o", "--output", type=NEW_FILE, required=True, help="The units file to write.")
-@learning_options
+@click.option("-o", "--output", type=FILE, required=True, help="The units file to write.")
+@with_options(LEARNING)
 def templates(
     files: tuple[Path, ...], output: Path, plot: Path | None, as_json: bool, **options: Any
 ) -> None:
@@ -99,8 +53,7 @@ def templates(
     FILES are spike files and their labels, a recording, a Cheetah session's folder, a Phy or
     SpikeInterface folder, a Cheetah .cfg file or an HPP table.
     """
-    if output.exists() and output.stat().st_size and not _is_units_file(output):
-        raise SpikematchError(f"{output} exists and is no units file; give -o a new .yaml name")
+    check_output(output)
     units = make_units(files, plot, options)
     save_units(units, output)
     show_units(units, plot, as_json)
@@ -108,11 +61,9 @@ def templates(
 
 
 @click.command()
-@learning_options
+@with_options(LEARNING)
 @click.option("--platform", default="spp", help="Where no engine runs, load this one to try them.")
-@click.option(
-    "--device", metavar="NAME", help="For hpp: an overlay's .bit file, sim, or serial:PORT."
-)
+@with_options(flags(named(RUN, "device")))
 @run_option
 def upload(
     files: tuple[Path, ...],
@@ -139,13 +90,7 @@ def upload(
 def make_units(files: tuple[Path, ...], plot: Path | None, options: dict[str, Any]) -> UnitSet:
     if plot:
         check_picture_path(plot)
-    context = click.get_current_context()
-    given = {
-        str(option.name): option.opts[0]
-        for option in context.command.params
-        if option.name in options
-        and context.get_parameter_source(str(option.name)) != ParameterSource.DEFAULT
-    }
+    given = given_flags(options)
     sets = [load_units(path) for path in files if _is_units_file(path)]
     paths = [path for path in files if not _is_units_file(path)]
     if given and not paths:
@@ -154,7 +99,7 @@ def make_units(files: tuple[Path, ...], plot: Path | None, options: dict[str, An
             "give the spike files, or edit the file"
         )
     if paths:
-        chosen = LearnOptions(**options)
+        chosen = build(LearnOptions, options)
         sources = gather(paths, chosen)
         _refuse_idle_options(given, chosen.method, sources.bounds)
         with byte_progress(
@@ -175,6 +120,11 @@ def _refuse_idle_options(given: dict[str, str], method: str, bounds: list[Path])
     for other, names in ONLY_FOR.items():
         if other != method and (stray := [given[n] for n in names if n in given]):
             raise SpikematchError(f"{stray[0]} needs --method {other}")
+
+
+def check_output(path: Path) -> None:
+    if path.exists() and path.stat().st_size and not _is_units_file(path):
+        raise SpikematchError(f"{path} exists and is no units file; give -o a new .yaml name")
 
 
 def _is_units_file(path: Path) -> bool:

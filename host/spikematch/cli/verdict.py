@@ -8,16 +8,22 @@ from typing import Any
 
 import click
 
-from spikematch.cli.options import DURATION, Parsed
+from spikematch.cli.options import (
+    FILE,
+    JSON,
+    OLD_FOLDER,
+    SOURCE,
+    flags,
+    given_flags,
+    with_options,
+)
 from spikematch.cli.progress import byte_progress
-from spikematch.cli.run_options import choice, with_options
-from spikematch.cli.signal_options import FACTS, SOURCE, signal_options
+from spikematch.cli.signal_options import FACTS
 from spikematch.cli.tables import print_table
-from spikematch.cli.templates import parse_channels
 from spikematch.collision import (
     Criteria,
     Evidence,
-    StimulationSite,
+    Protocol,
     Verdict,
     judge,
     read_files,
@@ -25,12 +31,13 @@ from spikematch.collision import (
     read_runs,
     write_report,
 )
-from spikematch.collision.criteria import PRESETS
 from spikematch.collision.folder import read_protocol
 from spikematch.collision.recording import ARTEFACTS, NoStimuliError
 from spikematch.collision.report import HEADINGS, ranked, table_row
 from spikematch.collision.sources import session_files
 from spikematch.collision.verdict import verdicts_to_json
+from spikematch.config import kinds
+from spikematch.config.settings import build, declared, named
 from spikematch.errors import import_extra, warn
 from spikematch.export import Subject, export_nwb
 from spikematch.learning import LearnOptions
@@ -39,55 +46,17 @@ from spikematch.neuralynx.session import files_of_kind
 from spikematch.recordings.opening import raw_files
 from spikematch.runs.folder import SUMMARY
 
-FILE = click.Path(dir_okay=False, path_type=Path)
-FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
-
-CRITERIA = [
-    click.option(
-        "--site",
-        type=Parsed("NAME=LINE[:INPUT]", StimulationSite.parse),
-        multiple=True,
-        help="A stimulation site, its line, and the amplifier's input bit that reads it back.",
-    ),
-    click.option("--preset", type=choice(PRESETS), help="[default: electrical]"),
-    click.option("--longest-latency", type=DURATION, help="Of a response.  [default: 100ms]"),
-    click.option(
-        "--shortest-latency",
-        type=DURATION,
-        help="A unit is called silent only if it could be seen from then on.  [default: 1.5ms]",
-    ),
-    click.option("--alpha", type=float, help="For the whole screen.  [default: 0.01]"),
-    click.option("--stimulator-delay", type=DURATION, help="From a rising edge to the stimulus."),
-]
-
-
-def make_criteria(given: dict[str, Any], usual: Criteria | None = None) -> Criteria:
-    keys = {"preset": "preset", "alpha": "alpha"}
-    keys |= {f"{key}_us": key for key in ("longest_latency", "shortest_latency")}
-    changes = {name: given[key] for name, key in keys.items() if given[key] is not None}
-    return replace(usual or Criteria(), **changes)
+_SITE, _DELAY = named(declared(Protocol), "site", "stimulator-delay")
+# Another program's stimulator may be slower than a screen allows.
+CRITERIA = [_SITE, *declared(Criteria), replace(_DELAY, kind=kinds.DURATION, default=None)]
 
 
 def print_verdicts(verdicts: Sequence[Verdict]) -> None:
     print_table(HEADINGS, map(table_row, ranked(verdicts)), words=3, last_is_text=True)
 
 
-RECORDING = [
-    click.option("--templates", type=FILE, metavar="UNITS.yaml", help="The recording's units."),
-    click.option("--raw", type=SOURCE, help="The recording that the sorting was made from."),
-    click.option("--labels", type=FILE, multiple=True, help="Cells from this .clu or MClust file."),
-    click.option("--cell", "cells", type=int, multiple=True, help="Judge this cell only."),
-    click.option(
-        "--channels",
-        type=Parsed("channels", parse_channels),
-        multiple=True,
-        help="One electrode of the recording. Repeat it for each.",
-    ),
-    click.option("--wires", type=int, help="Electrodes have 1, 2 or 4 channels in a row."),
-    signal_options,
-]
 TABLE_SUFFIXES = ".csv", ".tsv"
-SORTING_KEYS = "labels", "cells", "channels", "wires"
+SORTING_KEYS = "labels", "cell", "channels", "wires"
 LEARNING_KEYS = "raw", *SORTING_KEYS, *FACTS
 
 
@@ -101,10 +70,11 @@ LEARNING_KEYS = "raw", *SORTING_KEYS, *FACTS
     help="A table, Cheetah's event file, or 'artefacts' to find them in the recording.",
 )
 @click.option("--port", metavar="NAME", help="Of the event file, such as 'input 0.1'.")
-@with_options(CRITERIA)
-@with_options(RECORDING)
+@with_options(flags(CRITERIA, defaults=False))
+@click.option("--templates", type=FILE, metavar="UNITS.yaml", help="The recording's units.")
+@with_options(flags(each for each in declared(LearnOptions) if each.name in LEARNING_KEYS))
 @click.option("--report", type=FILE, metavar="FILE.html", help="Write the report, and its figures.")
-@click.option("--json", "as_json", is_flag=True, help="Print the verdicts as one JSON object.")
+@JSON
 def verdict(folder: Sequence[Path], report: Path | None, as_json: bool, **given: Any) -> None:
     """Judge each unit of a run, a Cheetah session, a raw recording, or two tables.
 
@@ -119,18 +89,18 @@ def verdict(folder: Sequence[Path], report: Path | None, as_json: bool, **given:
         raise click.UsageError(f"{table} is a table; give it with --spikes or --stimuli.")
     run = next((path for path in folder if (path / SUMMARY).exists()), None)
     protocol = read_protocol(run) if run else None
-    criteria = make_criteria(given, protocol.criteria if protocol else None)
+    criteria = build(Criteria, given, protocol.criteria if protocol else None)
     if run:
         if len(folder) > 1:
             raise click.UsageError(f"{run} is a run, with its own units; give it alone.")
-        _refuse(["spikes", "stimuli", "templates", *LEARNING_KEYS], "a run", given)
+        _refuse(["spikes", "stimuli", "templates", *LEARNING_KEYS], "a run")
         evidence = read_runs(run, criteria, given["site"], given["stimulator_delay"])
     elif folder or given["raw"]:
         evidence = _read_recording_or_session(folder, criteria, given)
     elif given["spikes"] and given["stimuli"]:
         if given["stimuli"] == ARTEFACTS:
             raise click.UsageError("Artefacts are found in a recording; give it too.")
-        _refuse(["templates", *LEARNING_KEYS], "spike times alone", given)
+        _refuse(["templates", *LEARNING_KEYS], "spike times alone")
         evidence = _read_files(given["spikes"], given["stimuli"], given)
     else:
         raise click.UsageError("Give a folder or a recording, or else both --spikes and --stimuli.")
@@ -158,7 +128,7 @@ def _read_recording_or_session(
             if not files_of_kind(paths[0], "events"):
                 raise
             warn(f"only the spike files are used, since {error}")
-    _refuse(LEARNING_KEYS, "spike times alone", given)
+    _refuse(LEARNING_KEYS, "spike times alone")
     if given["stimuli"]:
         return _read_files(files_of_kind(paths[0], "spikes"), given["stimuli"], given)
     return _read_files(*session_files(paths[0]), given)
@@ -166,7 +136,7 @@ def _read_recording_or_session(
 
 def _read_recording(paths: Sequence[Path], criteria: Criteria, given: dict[str, Any]) -> Evidence:
     if given["templates"]:
-        _refuse(SORTING_KEYS, "--templates", given)
+        _refuse(SORTING_KEYS, "--templates")
     tables = [path for path in given["spikes"] if kind_of(path) != "spikes"]
     if len(tables) > 1:
         raise click.UsageError("With a recording, give all the spikes in one table.")
@@ -177,7 +147,7 @@ def _read_recording(paths: Sequence[Path], criteria: Criteria, given: dict[str, 
         given["site"],
         criteria,
         spikes=next(iter(tables), None),
-        options=LearnOptions(**{key: given[key] for key in LEARNING_KEYS}),
+        options=build(LearnOptions, given),
         stimulator_delay_us=given["stimulator_delay"] or 0,
         port=given["port"],
         meter=byte_progress,
@@ -188,14 +158,13 @@ def _read_files(spikes: Sequence[Path], stimuli: str | Path, given: dict[str, An
     return read_files(spikes, stimuli, given["site"], given["stimulator_delay"] or 0, given["port"])
 
 
-def _refuse(keys: Sequence[str], what: str, given: dict[str, Any]) -> None:
-    for option in verdict.params:
-        if option.name in keys and (given[option.name] or given[option.name] is False):
-            raise click.UsageError(f"{option.opts[0]} has no effect with {what}; leave it out.")
+def _refuse(keys: Sequence[str], what: str) -> None:
+    for flag in given_flags(keys).values():
+        raise click.UsageError(f"{flag} has no effect with {what}; leave it out.")
 
 
 @click.command()
-@click.argument("run", type=FOLDER)
+@click.argument("run", type=OLD_FOLDER)
 @click.option("-o", "--out", type=FILE, metavar="FILE.nwb", help="[default: run.nwb in the folder]")
 @click.option("--subject", "subject_id", metavar="NAME", help="The animal's name or number.")
 @click.option("--species", metavar="LATIN", help="Such as 'Macaca mulatta'.")

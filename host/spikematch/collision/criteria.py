@@ -2,29 +2,30 @@
 
 from dataclasses import dataclass
 
-from spikematch.config.text import suggest
+from spikematch.config.kinds import DURATION, choice, duration, number
+from spikematch.config.settings import check_ranges, setting
 from spikematch.errors import SpikematchError
-
-PRESETS = ("electrical", "optogenetic")
 
 
 @dataclass(frozen=True)
 class Criteria:
-    preset: str = "electrical"
-    longest_latency_us: int = 100_000
-    alpha: float = 0.01
-    """The chance, over a whole screen, of taking luck for a collision."""
-    shortest_latency_us: int = 1500
-    """A unit is called silent or synaptic only if it could be seen from this latency on."""
+    preset: str = setting("electrical", "preset", choice("electrical", "optogenetic"))
+    longest_latency_us: int = setting(
+        100_000, "longest-latency", duration(5_000, 500_000), "Of a response."
+    )
+    alpha: float = setting(
+        0.01, "alpha", number(float), "The whole screen's chance of taking luck for a collision."
+    )
+    shortest_latency_us: int = setting(
+        1500,
+        "shortest-latency",
+        DURATION,
+        "A unit is called silent or synaptic only if it could be seen from this latency on.",
+    )
 
     def __post_init__(self) -> None:
-        if self.preset not in PRESETS:
-            raise SpikematchError(
-                f"there is no preset {self.preset!r}; {suggest(self.preset, PRESETS)}"
-            )
-        if not 5_000 <= self.longest_latency_us <= 500_000:
-            raise SpikematchError("choose a longest latency from 5ms to 500ms")
-        if not 0 <= self.shortest_latency_us < self.longest_latency_us:
+        check_ranges(self)
+        if self.shortest_latency_us >= self.longest_latency_us:
             raise SpikematchError("choose a shortest latency under the longest")
         if not 0 < self.alpha <= 0.1:
             raise SpikematchError("choose an alpha above 0, and up to 0.1")

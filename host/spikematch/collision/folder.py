@@ -2,26 +2,29 @@
 
 import fcntl
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 from spikematch.collision.evidence import Times
 from spikematch.collision.protocol import Protocol
+from spikematch.config.guard import GUARD, build_rules
+from spikematch.config.run import TRIGGERS, Settings, to_options
+from spikematch.config.settings import T, read_settings
 from spikematch.config.tables import read_table
 from spikematch.config.text import SETTINGS_VERSION, load_yaml, write_atomically
 from spikematch.engine.rules import GuardRules
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.session import leaving_out
 from spikematch.runs import folder
-from spikematch.runs.settings import Settings, from_options, to_options
 
 SCREEN, PLANNED, SWEEPS, PART = "screen.yaml", "planned.csv", "sweeps.nrd", "part-{}"
 REQUESTS = "requests.jsonl"
 PLANNED_COLUMNS = "timestamp_us", "kind", "site", "unit", "delay_us", "strength"
-TRIGGER_KEYS = "unit", "no-unit", "line", "delay", "train", "train-period"
+TRIGGER_KEYS = "no-unit", *(each.key for each in TRIGGERS)
 """The options of `run` that a screen sets for itself."""
 
 
@@ -58,22 +61,20 @@ def write_screen(path: Path, protocol: Protocol, settings: Settings) -> None:
 
 def read_protocol(path: Path) -> Protocol | None:
     """None for a run that was not a screen."""
-    if not (file := path / SCREEN).is_file():
-        return None
-    options = load_yaml(file, 1 << 20, as_text=True)
-    try:
-        if options["version"] != str(SETTINGS_VERSION):
-            raise SpikematchError(f"{file} has version {options['version']}; upgrade spikematch")
-        return Protocol.from_options(options)
-    except (LookupError, TypeError, AttributeError, ValueError):
-        raise SpikematchError(f"{file} is not as the screen left it; restore it") from None
+    return _read_screen(path, Protocol.from_options) if (path / SCREEN).is_file() else None
 
 
 def read_rules(path: Path) -> GuardRules:
     """The limits of the whole screen."""
+    return _read_screen(path, lambda options: build_rules(read_settings(GUARD, options)))
+
+
+def _read_screen(path: Path, read: Callable[[Any], T]) -> T:
     options = load_yaml(file := path / SCREEN, 1 << 20, as_text=True)
     try:
-        return from_options({"delay": "0", "train": "1", "train-period": "0", **options}).rules
+        if options["version"] != str(SETTINGS_VERSION):
+            raise SpikematchError(f"{file} has version {options['version']}; upgrade spikematch")
+        return read(options)
     except (LookupError, TypeError, AttributeError, ValueError):
         raise SpikematchError(f"{file} is not as the screen left it; restore it") from None
 

@@ -6,10 +6,20 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from spikematch.collision.criteria import Criteria
-from spikematch.config.quantities import format_duration, parse_duration
+from spikematch.config import kinds
+from spikematch.config.guard import TTL_BITS
+from spikematch.config.kinds import COUNT, DURATION, SWITCH, Kind, count, parse_count
+from spikematch.config.quantities import format_duration
+from spikematch.config.settings import (
+    build,
+    check_ranges,
+    declared,
+    read_settings,
+    setting,
+    write_settings,
+)
 from spikematch.engine.rules import LINES
 from spikematch.errors import SpikematchError
-from spikematch.runs.settings import TTL_BITS, parse_count
 from spikematch.units.unit import NAME
 
 
@@ -47,81 +57,65 @@ def check_sites(sites: Sequence[StimulationSite]) -> None:
             raise SpikematchError(f"two sites have the same {part}; give each its own")
 
 
+_TEXT = Kind("TEXT", write=str.strip)
+_SITES = kinds.several(Kind("NAME=LINE[:INPUT]", StimulationSite.parse, str))
+
+
 @dataclass(frozen=True)
 class Protocol:
-    sites: tuple[StimulationSite, ...] = (StimulationSite(),)
-    units: tuple[str, ...] = ()
-    """Those to screen. None is every unit."""
+    sites: tuple[StimulationSite, ...] = setting(
+        (StimulationSite(),),
+        "site",
+        _SITES,
+        "A stimulation site, its line, and the amplifier's input bit that reads it back.",
+    )
+    units: tuple[str, ...] = setting((), "unit", kinds.several(kinds.NAME), "Screen only these.")
     criteria: Criteria = field(default_factory=Criteria)
-    baseline_us: int = 30_000_000
-    """Listening before the first stimulus, to learn each unit's own pause."""
-    patience_us: int = 600_000_000
-    """The most listening in all, for units whose pause is not yet known well enough."""
-    control_trials: int = 20
-    """Before a unit is left as not responding."""
-    most_trials: int = 40
-    """Stimuli that one unit may trigger at one site."""
-    sweep_trials: int = 5
-    """To narrow the collision boundary of an antidromic unit."""
-    most_stimuli: int = 2000
-    """Pulses in the whole screen, resumed or not."""
-    paired: bool = False
-    stimulator_delay_us: int = 0
-    """From a rising edge to the stimulus."""
-    strength: str = ""
-    """The stimulator's setting, for the record."""
+    baseline_us: int = setting(
+        30_000_000, "baseline", DURATION, "Listen this long first, to learn each unit's own pause."
+    )
+    patience_us: int = setting(
+        600_000_000,
+        "patience",
+        DURATION,
+        "The most listening in all, for units whose own pause is not yet known well enough.",
+        alias="max-listening",
+    )
+    control_trials: int = setting(
+        20, "control-trials", count(10, 1000), "Before a unit is left as not responding."
+    )
+    most_trials: int = setting(
+        40,
+        "most-trials",
+        count(8, 1000),
+        "Stimuli that a unit triggers at a site.",
+        alias="max-trials",
+    )
+    sweep_trials: int = setting(5, "sweep-trials", COUNT, "To narrow each collision boundary.")
+    most_stimuli: int = setting(
+        2000, "most-stimuli", COUNT, "In the whole screen, resumed or not.", alias="max-stimuli"
+    )
+    paired: bool = setting(False, "paired", SWITCH, "End with pairs and trains, for each axon.")
+    stimulator_delay_us: int = setting(
+        0, "stimulator-delay", kinds.duration(0, 10_000), "From a rising edge to the stimulus."
+    )
+    strength: str = setting("", "strength", _TEXT, "The stimulator's setting, for the record.")
 
     def __post_init__(self) -> None:
         check_sites(self.sites)
         if not self.sites or any(site.line is None for site in self.sites):
             raise SpikematchError("a screen needs a line for each site; write NAME=LINE")
-        if not 10 <= self.control_trials <= 1000 or not 8 <= self.most_trials <= 1000:
-            raise SpikematchError("choose 10 to 1000 control trials, and 8 to 1000 trials at most")
-        if not 0 <= self.stimulator_delay_us <= 10_000:
-            raise SpikematchError("choose a stimulator delay of up to 10ms")
+        check_ranges(self)
         if len(self.strength) > 200 or not self.strength.isprintable():
             raise SpikematchError("describe the strength in one line of up to 200 characters")
 
     def to_options(self) -> dict[str, Any]:
         """As a settings file has them."""
-        options = {
-            "site": list(map(str, self.sites)),
-            "unit": list(self.units) or None,
-            "preset": self.criteria.preset,
-            "longest-latency": format_duration(self.criteria.longest_latency_us),
-            "shortest-latency": format_duration(self.criteria.shortest_latency_us),
-            "alpha": self.criteria.alpha,
-            **{key: format_duration(getattr(self, name)) for key, name in _DURATIONS.items()},
-            **{key: getattr(self, name) for key, name in _COUNTS.items()},
-            "paired": self.paired,
-            "strength": self.strength.strip() or None,
-        }
-        return {key: value for key, value in options.items() if value is not None}
+        return write_settings(self)
 
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> "Protocol":
         """From the text of what `to_options` gave."""
-        longest_us = parse_duration(options["longest-latency"])
         # Screens of the first release have none.
         shortest = options.get("shortest-latency") or format_duration(Criteria.shortest_latency_us)
-        numbers: dict[str, Any] = {n: parse_duration(options[k]) for k, n in _DURATIONS.items()}
-        numbers |= {name: parse_count(options[key]) for key, name in _COUNTS.items()}
-        return cls(
-            tuple(map(StimulationSite.parse, options["site"])),
-            tuple(options.get("unit", ())),
-            Criteria(
-                options["preset"], longest_us, float(options["alpha"]), parse_duration(shortest)
-            ),
-            paired=options["paired"].lower() == "true",
-            strength=options.get("strength", ""),
-            **numbers,
-        )
-
-
-_DURATIONS = {
-    key: f"{key.replace('-', '_')}_us" for key in ("baseline", "patience", "stimulator-delay")
-}
-_COUNTS = {
-    key: key.replace("-", "_")
-    for key in ("control-trials", "most-trials", "sweep-trials", "most-stimuli")
-}
+        return build(cls, read_settings(declared(cls), options | {"shortest-latency": shortest}))

@@ -17,6 +17,7 @@ from spikematch.collision.sorted_units import SortedUnits
 from spikematch.collision.stimuli import edges_by_site, read_stimuli
 from spikematch.collision.survey import Survey, survey
 from spikematch.collision.trial_log import TrialLog
+from spikematch.config.guard import TTL_BITS
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match
 from spikematch.engine.rules import GuardRules
@@ -30,7 +31,6 @@ from spikematch.recordings import Signal, open_signal
 from spikematch.recordings.opening import raw_files
 from spikematch.recordings.signal import Progress
 from spikematch.runs.routing import Units, check_stream, open_units
-from spikematch.runs.settings import TTL_BITS
 from spikematch.units import UnitSet
 
 Meter = Callable[[str, int], AbstractContextManager[Progress | None]]

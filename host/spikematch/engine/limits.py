@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from spikematch.config.quantities import format_duration
+from spikematch.config.settings import write_settings
 from spikematch.engine.rules import GuardRules, LineRules
 
 
@@ -48,8 +48,5 @@ def describe_limits(
 
 
 def _listed(rules: LineRules) -> str:
-    interval = format_duration(rules.min_interval_us) if rules.interval_stated else "none"
-    cap = f"{rules.rate_cap[0]}/{format_duration(rules.rate_cap[1])}" if rules.rate_cap else "none"
-    budget = "none" if rules.budget is None else rules.budget
-    width = format_duration(rules.width_us)
-    return f"width {width}, min interval {interval}, rate cap {cap}, budget {budget}"
+    shown = write_settings(rules) | ({} if rules.interval_stated else {"min-interval": "none"})
+    return ", ".join(f"{key.replace('-', ' ')} {value}" for key, value in shown.items())

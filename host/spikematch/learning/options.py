@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from spikematch.config.kinds import FILE, SOURCE, SWITCH, Kind, choice, number, several
+from spikematch.config.settings import setting
 from spikematch.errors import SpikematchError
 from spikematch.recordings import SignalFacts, SignalSource
 from spikematch.units.unit import (
@@ -14,48 +16,60 @@ from spikematch.units.unit import (
     require_range,
 )
 
-METHODS = ("early", "envelope")
+
+def _parse_channels(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, text.replace(",", " ").split()))
+    except ValueError:
+        raise SpikematchError(f"{text!r} is not a list of channels such as 8,3,25,28") from None
 
 
 @dataclass(frozen=True, kw_only=True)
 class LearnOptions(SignalFacts):
-    method: str = "early"
-    raw: SignalSource | None = None
-    """The recording that the spike files or the sorting were made from."""
-    labels: tuple[str | Path, ...] = ()
-    """MClust or KlustaKwik files, whose cells replace those of the spike files."""
-    cells: tuple[int, ...] = ()
-    """Only these become units. The others are still told apart from them."""
-    channels: tuple[tuple[int, ...], ...] = ()
-    """Match on each of these sets of channels, instead of the file's own.
-    For a recording, they are its electrodes."""
-    wires: int | None = None
-    """A recording's electrodes are consecutive channels, this many each."""
-    resort: bool = False
-    """Sort the spikes afresh, whatever labels they have."""
+    method: str = setting("early", "method", choice("early", "envelope"))
+    raw: SignalSource | None = setting(
+        None, "raw", SOURCE, "The recording that the spike files or the sorting were made from."
+    )
+    labels: tuple[str | Path, ...] = setting(
+        (), "labels", several(FILE), "Take the cells from this .clu or MClust file."
+    )
+    cells: tuple[int, ...] = setting(
+        (), "cell", several(number(int)), "Only these become units; the rest are still told apart."
+    )
+    channels: tuple[tuple[int, ...], ...] = setting(
+        (),
+        "channels",
+        several(Kind("CHANNELS", _parse_channels)),
+        "Match on these, one for each wire. Repeat it for each place, or a recording's electrodes.",
+    )
+    wires: int | None = setting(
+        None, "wires", number(int), "A recording has electrodes of 1, 2 or 4 channels in a row."
+    )
+    resort: bool = setting(False, "resort", SWITCH, "Ignore the files' labels, and sort afresh.")
 
-    lookahead: int = 16
-    certainty: float = 3.0
-    precision: float | None = None
-    """Set each unit's margin so that this share of its matches is right."""
+    lookahead: int = setting(
+        16,
+        "lookahead",
+        number(int, 0, LONGEST_LOOKAHEAD),
+        "Early: the most samples to wait after the peak.",
+    )
+    certainty: float = setting(
+        3.0, "certainty", number(float, 0, 1000), "Early: log odds that allow a match at once."
+    )
+    precision: float | None = setting(
+        None, "precision", number(float, 0.5, 0.999), "Early: the share of matches to be right."
+    )
 
-    filter: str | None = None
-    """In front of the envelope. By default, what the spike file went through."""
-    threshold: int = 63
-    band: float = 3.0
-    """The envelope's half-width, in standard deviations."""
+    filter: str | None = setting(
+        None, "filter", choice(*ENVELOPE_FILTERS), "Envelope: in front; else as in the spike file."
+    )
+    threshold: int = setting(
+        63, "threshold", number(int, 1, 2 * BAND_SAMPLES), "Envelope: bounds to meet, of 64."
+    )
+    band: float = setting(3.0, "band", number(float, 0.1, 100), "Envelope: half-width, in SDs.")
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise SpikematchError(f"the method must be one of {', '.join(METHODS)}")
-        if self.filter not in (None, *ENVELOPE_FILTERS):
-            raise SpikematchError(f"the filter must be one of {', '.join(ENVELOPE_FILTERS)}")
-        require_range("--lookahead", self.lookahead, 0, LONGEST_LOOKAHEAD)
-        require_range("--certainty", self.certainty, 0, 1000)
-        require_range("--threshold", self.threshold, 1, 2 * BAND_SAMPLES)
-        require_range("--band", self.band, 0.1, 100)
-        if self.precision is not None:
-            require_range("--precision", self.precision, 0.5, 0.999)
+        super().__post_init__()
         if self.rate_hz is not None:
             require_range("--rate", self.rate_hz, *RATES_HZ)
         if self.wires not in (None, 1, 2, 4):
@@ -65,4 +79,3 @@ class LearnOptions(SignalFacts):
         for channels in self.channels:
             if not channels or not 0 <= min(channels) <= max(channels) < MAX_CHANNELS:
                 raise SpikematchError(f"--channels takes numbers from 0 to {MAX_CHANNELS - 1}")
-        super().__post_init__()

@@ -8,26 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikematch.config.quantities import is_group
+from spikematch.config.run import LiveOptions as LiveOptions
 from spikematch.engine.events import Event, Status
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import LINES, GuardRules, Route
 from spikematch.errors import SpikematchError
 
 PINS = "pins"
-
-
-@dataclass(frozen=True)
-class LiveOptions:
-    listen: tuple[str, int]
-    ttl: str | None = None
-    """`gpio:CHIP:OFFSETS`, `serial:PORT...` or `udp:HOST:PORT`; None drives nothing."""
-    scheduler: str = "fifo"
-    """`fifo`, `rr` or `default`."""
-    priority: int = 80
-    cpu: int | None = None
-    wait: str = "auto"
-    """`spin`, `block`, or `auto`, which spins where there is a core to spare."""
-    kernels: str | None = None
 
 
 def drives_pins(options: LiveOptions) -> bool:

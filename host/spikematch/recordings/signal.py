@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.kinds import NAME, SWITCH, number
+from spikematch.config.settings import check_ranges, setting
 from spikematch.errors import SpikematchError, warn
 from spikematch.neuralynx import RAW_MICROVOLTS, Damage, build_packets
 from spikematch.neuralynx.packets import (
@@ -46,28 +48,28 @@ class Signal(Protocol):
         """The packets from the start, some at a time."""
 
 
+_POLARITY = replace(SWITCH, negation="not")
+
+
 @dataclass(frozen=True, kw_only=True)
 class SignalFacts:
     """What the user says of a recording that does not say it itself."""
 
-    dtype: str | None = None
-    """Of a plain binary file, as NumPy spells it."""
-    binary_channels: int | None = None
-    offset_bytes: int = 0
-    """Before a plain binary file's first sample."""
-    rate_hz: float | None = None
-    microvolts_per_count: float | None = None
-    inverted: bool | None = None
+    dtype: str | None = setting(None, "dtype", NAME, "Plain binary: int16, float32 and so on.")
+    binary_channels: int | None = setting(
+        None, "binary-channels", number(int, 1, MAX_CHANNELS), "Plain binary: how many channels."
+    )
+    offset_bytes: int = setting(0, "offset", number(int, 0, 2**60), "Plain binary: bytes to skip.")
+    rate_hz: float | None = setting(
+        None, "rate", number(float, 1, 1e6), "In Hz, if not the file's."
+    )
+    microvolts_per_count: float | None = setting(
+        None, "scale", number(float, 1e-9, 1e9), "Microvolts per count."
+    )
+    inverted: bool | None = setting(None, "inverted", _POLARITY, "The stored polarity.")
 
     def __post_init__(self) -> None:
-        for option, value, low, high in (
-            ("--binary-channels", self.binary_channels, 1, MAX_CHANNELS),
-            ("--offset", self.offset_bytes, 0, 2**60),
-            ("--rate", self.rate_hz, 1, 1e6),
-            ("--scale", self.microvolts_per_count, 1e-9, 1e9),
-        ):
-            if value is not None and not low <= value <= high:
-                raise SpikematchError(f"{option} is {value}; it must be from {low:g} to {high:g}")
+        check_ranges(self)
 
 
 def require_facts(what: object, lacking: dict[str, bool]) -> None:

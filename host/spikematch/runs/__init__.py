@@ -1,5 +1,6 @@
 """Live runs and replays, and the folder that each leaves."""
 
+from spikematch.config.run import Settings, Triggers
 from spikematch.engine.rules import BlankingRules, GuardRules, LineRules, Route
 from spikematch.platforms.base import LiveOptions
 from spikematch.runs.blanks import Blanks
@@ -7,7 +8,6 @@ from spikematch.runs.capturing import capture
 from spikematch.runs.playback import repeat, replay
 from spikematch.runs.plugin import Plugin
 from spikematch.runs.run import Run
-from spikematch.runs.settings import Settings, Triggers
 
 __all__ = [
     "BlankingRules",

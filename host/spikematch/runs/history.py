@@ -9,12 +9,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
+from spikematch.config.run import Settings, Triggers, from_options
 from spikematch.config.text import load_yaml, read_text
 from spikematch.engine.events import Event, Match, Notice, Pulse
 from spikematch.engine.plan import ARITHMETIC
 from spikematch.errors import SpikematchError, warn
 from spikematch.runs import folder
-from spikematch.runs.settings import Settings, Triggers, from_options
 from spikematch.tracking.update import Update, apply_line
 from spikematch.units import UnitSet, load_units
 

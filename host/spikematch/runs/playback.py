@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.config.run import Settings
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Event, Match
 from spikematch.errors import warn
@@ -19,7 +20,6 @@ from spikematch.runs.history import RESTART_US, Cue, History
 from spikematch.runs.plugin import Plugin
 from spikematch.runs.routing import Units, check_stream
 from spikematch.runs.run import Replay, Run
-from spikematch.runs.settings import Settings
 from spikematch.runs.taps import Subscriber
 from spikematch.tracking.update import Update
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from spikematch.runs.settings import Triggers
+from spikematch.config.run import Triggers
 
 MAX_LISTED = 8
 

@@ -9,6 +9,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, final
 
+from spikematch.config.run import Settings
 from spikematch.control.server import Handler, Request, Server
 from spikematch.engine.events import Event, Notice, Status
 from spikematch.engine.limits import Limits
@@ -21,7 +22,6 @@ from spikematch.runs.plugin import STEP_S, Plugin, Program
 from spikematch.runs.recording import Recording
 from spikematch.runs.routing import Routing, Units
 from spikematch.runs.run_log import RunLog
-from spikematch.runs.settings import Settings
 from spikematch.runs.sub_run import End, Follow, SubRun
 from spikematch.runs.taps import Subscriber, Taps
 from spikematch.runs.tracking import Tracking

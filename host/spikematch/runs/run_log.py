@@ -9,13 +9,13 @@ from typing import Any
 
 import yaml
 
+from spikematch.config.run import Settings, to_options
 from spikematch.config.text import SETTINGS_VERSION, write_atomically
 from spikematch.engine.events import Event, Match, Pulse, Refusal, Status
 from spikematch.engine.plan import ARITHMETIC
 from spikematch.runs import folder
 from spikematch.runs.blanks import OpenBlank
 from spikematch.runs.histogram import Histogram
-from spikematch.runs.settings import Settings, to_options
 
 SUMMARY_PERIOD_S = 1.0
 

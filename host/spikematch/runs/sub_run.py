@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from spikematch.config.run import Triggers
 from spikematch.engine.events import Event, Notice, Status
 from spikematch.runs import folder
 from spikematch.runs.plugin import Plugin
 from spikematch.runs.run_log import RunLog
-from spikematch.runs.settings import Triggers
 
 if TYPE_CHECKING:
     from spikematch.runs.run import Run

@@ -6,13 +6,13 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
+from spikematch.config.run import to_options
 from spikematch.control.server import Handler, Request
 from spikematch.engine.plan import Plan
 from spikematch.errors import SpikematchError, warn
 from spikematch.runs.plugin import Plugin
 from spikematch.runs.reassignment import changed_names, find_reassignment, listed
 from spikematch.runs.routing import check_stream
-from spikematch.runs.settings import to_options
 from spikematch.units.fitness import describe_doubts
 
 

@@ -5,10 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from spikematch.config.guard import MAX_BUDGET, TTL_BITS
 from spikematch.config.mistakes import placed
 from spikematch.config.options import fold
+from spikematch.config.settings import build, declared
 from spikematch.engine.linux import text_character
-from spikematch.engine.rules import LINES, LONGEST_ACTION_US, BlankingRules, GuardRules, LineRules
+from spikematch.engine.rules import LINES, MAX_ACTION_US, BlankingRules, GuardRules, LineRules
 from spikematch.engine.schedule import Zeros
 from spikematch.engine.structs import line_mask
 from spikematch.errors import SpikematchError
@@ -16,6 +18,7 @@ from spikematch.graph.devices import Device
 from spikematch.graph.layout import Layout
 from spikematch.graph.options import (
     Option,
+    Reader,
     anything,
     choice,
     event,
@@ -35,7 +38,6 @@ from spikematch.graph.processors.timing import MS
 from spikematch.graph.states import State
 from spikematch.graph.streams import Stream, events
 from spikematch.platforms.output_names import parse_gpio, parse_serial, parse_udp, split_output
-from spikematch.runs.settings import input_mask, parse_rate_cap
 
 ACTIONS = "pulse", "high", "low", "toggle"
 """In the order of `struct sm_action`."""
@@ -129,8 +131,8 @@ class DigitalOutput(_Stimulator):
         Option("device/type", choice("dummy", "advantech"), "dummy"),
         Option("device/output", text, None, "As for --ttl, which is the default."),
         Option("device/nchannels", whole(1, LINES), None),
-        Option("pulse width", whole(1, LONGEST_ACTION_US, "us"), 400),
-        Option("longest high", number("s", 1e-6, LONGEST_ACTION_US / 1e6), 10.0, "Then it falls."),
+        Option("pulse width", whole(1, MAX_ACTION_US, "us"), 400),
+        Option("longest high", number("s", 1e-6, MAX_ACTION_US / 1e6), 10.0, "Then it falls."),
         Option("protocols", table(event, group(*(Option(a, _lines, []) for a in ACTIONS))), {}),
         Option("enabled", flag, True),
         LOCKOUT,
@@ -235,19 +237,20 @@ def _microseconds(typed: Any) -> int:
     return round(1000 * float(MS(typed)))
 
 
+_GUARD = {each.key.replace("-", " "): each for each in declared(GuardRules) if each.key != "width"}
+_NOT_TIMES: dict[str, Reader] = {
+    "rate cap": lambda typed: _GUARD["rate cap"].parse(text(typed)),
+    "budget": whole(0, MAX_BUDGET),
+    "blank input": indices(TTL_BITS),
+}
+
+
 class Guard(Processor):
     """The limits on every line of the graph's outputs. A bare time is in ms."""
 
-    options = (
-        Option("min interval", _microseconds, None),
-        Option("rate cap", lambda typed: parse_rate_cap(text(typed)), None, "Like 10/5s."),
-        Option("budget", whole(0, 2**32 - 1), None, "Pulses on a line, in a run."),
-        Option("max lateness", _microseconds, None),
-        Option("stream timeout", _microseconds, None),
-        Option("host timeout", _microseconds, None),
-        Option("blank", _microseconds, 0, "Hides this long after each pulse from the matcher."),
-        Option("blank input", indices(32), []),
-        Option("blank input time", _microseconds, 0),
+    options = tuple(
+        Option(name, _NOT_TIMES.get(name, _microseconds), None, each.help)
+        for name, each in _GUARD.items()
     )
     on_engine_thread = True
 
@@ -261,17 +264,6 @@ class Guard(Processor):
         return {}
 
     def limit(self, rules: GuardRules) -> GuardRules:
-        given = self.settings
-        times = {
-            f"{name.replace(' ', '_')}_us": given[name]
-            for name in ("max lateness", "stream timeout", "host timeout")
-            if given[name] is not None
-        }
-        mask = input_mask(given["blank input"])
-        interval_us, stated = given["min interval"] or 0, given["min interval"] is not None
-        return replace(
-            rules,
-            default=LineRules(1, interval_us, given["rate cap"], given["budget"], stated),
-            blanking=BlankingRules(given["blank"], mask, given["blank input time"]),
-            **times,
-        )
+        given = {each.name: self.settings[name] for name, each in _GUARD.items()}
+        unlimited = LineRules(1, 0, interval_stated=given["min_interval"] is not None)
+        return build(GuardRules, given, replace(rules, default=unlimited, blanking=BlankingRules()))

@@ -169,7 +169,7 @@ function setupForm({ units, lent, commands }) {
     "shortest-latency": ["Shortest latency"],
     "longest-latency": ["Longest latency"],
     baseline: ["Listen first for"],
-    "most-stimuli": ["Most stimuli"],
+    "most-stimuli": ["Max stimuli"],
     strength: ["Strength, as a note"],
   };
   for (const [key, field] of Object.entries(fields))
