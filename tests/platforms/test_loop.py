@@ -217,9 +217,9 @@ def test_it_runs_without_privileges_and_says_so():
     [
         ({"cpu": 1000}, "no CPU 1000"),
         ({"cpu": -1}, "no CPU -1"),
-        ({"scheduler": "fast"}, "not a scheduler"),
+        ({"scheduler": "fast"}, "no scheduler 'fast'"),
         ({"scheduler": "rr", "priority": 100}, "from 1 to 99"),
-        ({"wait": "nap"}, "not a way to wait"),
+        ({"wait": "nap"}, "no wait 'nap'"),
         ({"kernels": "mmx"}, "no 'mmx' kernels"),
         ({"listen": ("127.0.0.1", 70_000)}, "cannot listen on 127.0.0.1:70000"),
     ],

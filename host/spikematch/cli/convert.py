@@ -9,6 +9,7 @@ from spikematch.cli.options import DURATION, FILE, SOURCE, with_options
 from spikematch.cli.progress import byte_progress
 from spikematch.cli.signal_options import SIGNAL
 from spikematch.cli.tables import print_table
+from spikematch.config.drafts import refuse_existing
 from spikematch.config.settings import build
 from spikematch.errors import SpikematchError
 from spikematch.interchange import save_boundaries, save_table
@@ -41,8 +42,7 @@ def convert(
     suffix, facts = output.suffix.lower(), build(SignalFacts, options)
     if suffix not in SUFFIXES:
         raise SpikematchError(f"{output} names no format; end it in one of {', '.join(SUFFIXES)}")
-    if output.exists():
-        raise SpikematchError(f"{output} exists; give -o a new name")
+    refuse_existing(output)
     if suffix == ".nrd":
         signal = open_signal(files, facts)
         with byte_progress("Converting", signal.size_bytes) as progress:

@@ -1,7 +1,6 @@
 """`graph check`, `graph draw` and `graph run`."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -78,9 +77,7 @@ def draw(file: Path, out: Path | None, uris: Any) -> None:
     metavar="RECORDING",
     help="Take this in place of the amplifier, as fast as can be, and open no output.",
 )
-@click.option("--record", is_flag=True, help="Save the stream as raw.nrd in the run folder.")
-@click.option("--track", is_flag=True, help="Follow slow changes of a SpikeMatcher's units.")
-@with_options([*RUNNING, *RUN_LIMITS, *STORE])
+@with_options([*RUNNING, *RUN_LIMITS, *flags(named(RUN, "record", "track")), *STORE])
 @JSON
 def run(file: Path, uris: Any, as_json: bool, **given: Any) -> None:
     """Run a graph until Ctrl-C, or until its sources end.
@@ -94,8 +91,7 @@ def run(file: Path, uris: Any, as_json: bool, **given: Any) -> None:
 
 def run_graph(loaded: Graph, given: dict[str, Any], fast: bool) -> dict[str, Any]:
     """`fast` replays the recording that is given, or else the graph's own."""
-    more = {name: given.get(name, False) for name in ("record", "track")}
-    options = replace(run_options(given), duration_us=given["duration"], **more)
+    options = run_options(given)
     plugins = store_plugins(given)
     if fast and (plugins or options.record):
         raise click.UsageError("--record and --store go with a live graph, not with --replay.")

@@ -19,7 +19,7 @@ URIS = click.option(
 )
 
 OVERRIDES = named(RUN, "ttl", "listen", "cpu", "scheduler", "wait", "min-interval", "max-lateness")
-"""A run's settings that are also fields of RunOptions. Their defaults are the graph's own."""
+"""Their defaults are the graph's own."""
 _HELP = {
     "ttl": "For each DigitalOutput that names no output.",
     "listen": "In place of the reader's address and port.",
@@ -31,4 +31,5 @@ RUNNING = [
 
 
 def run_options(given: dict[str, Any]) -> RunOptions:
-    return RunOptions(**{each.attribute: given[each.name] for each in OVERRIDES})
+    """From those of a run's settings that the command offers. Each has a field in RunOptions."""
+    return RunOptions(**{each.attribute: given[each.name] for each in RUN if each.name in given})

@@ -182,9 +182,9 @@ def with_defaults(given: dict[str, Any], options: Sequence[Option]) -> dict[str,
     return {option.name: option.default for option in options} | given
 
 
-def group(*options: Option) -> Reader:
+def group(*options: Option, owner: str = "it") -> Reader:
     """A value that is itself a map of options."""
-    return lambda typed: with_defaults(read_options(typed, options, "it"), options)
+    return lambda typed: with_defaults(read_options(typed, options, owner), options)
 
 
 def _flattened(

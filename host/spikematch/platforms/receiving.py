@@ -7,11 +7,13 @@ import weakref
 from abc import abstractmethod
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spikematch.config.quantities import format_address, is_group
+from spikematch.config.settings import check_ranges
 from spikematch.engine import multicast
 from spikematch.engine.driver import Driver, check_plan
 from spikematch.engine.events import Event
@@ -180,14 +182,10 @@ def _cpu_choice() -> str:
 
 
 def _check_options(options: LiveOptions) -> None:
-    if options.scheduler not in POLICIES:
-        raise SpikematchError(f"{options.scheduler!r} is not a scheduler; use fifo, rr or default")
-    if options.wait not in ("auto", "spin", "block"):
-        raise SpikematchError(f"{options.wait!r} is not a way to wait; use auto, spin or block")
-    if options.scheduler != "default" and not 1 <= options.priority <= 99:
-        raise SpikematchError(f"the priority must be from 1 to 99, not {options.priority}")
     if options.cpu is not None and not 0 <= options.cpu < MAX_CPUS:
         raise SpikematchError(f"there is no CPU {options.cpu} to run on; {_cpu_choice()}")
+    # The default scheduler has no priority.
+    check_ranges(replace(options, priority=1) if options.scheduler == "default" else options)
 
 
 def _should_spin(options: LiveOptions) -> bool:

@@ -186,7 +186,7 @@ def load_config(path: str | Path) -> BenchConfig:
         raise SpikematchError(f"{path} is not a test bench's configuration; it needs 'sources'")
     with blaming(document):
         sections = {k: v for k, v in as_map(document, "a configuration").items() if v is not None}
-        given = with_defaults(read_options(sections, SECTIONS, "the configuration"), SECTIONS)
+        given = group(*SECTIONS, owner="the configuration")(sections)
         sources = [_read_source(each, Path(path).parent) for each in as_list(given["sources"])]
     return BenchConfig(
         (given["network/ip"].strip(), given["network/port"]),

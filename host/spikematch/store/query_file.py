@@ -1,6 +1,5 @@
 """Queries, as people type them."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,13 +11,12 @@ from spikematch.config.options import (
     Option,
     anything,
     choice,
+    group,
     number,
     quantity,
-    read_options,
     several,
     text,
     whole,
-    with_defaults,
 )
 from spikematch.config.quantities import UNITS, parse_duration
 from spikematch.config.text import parse_placed, read_text
@@ -64,13 +62,13 @@ def load_queries(path: str | Path) -> list[Query]:
     if not isinstance(document, dict):
         raise SpikematchError(f"{path} holds no 'queries'; see examples/queries.yaml")
     with blaming(document):
-        typed = as_map(_read(document, _FILE, "the file")["queries"], "queries")
+        typed = as_map(group(*_FILE, owner="the file")(document)["queries"], "queries")
         if not 0 < len(typed) <= MAX_QUERIES:
             raise SpikematchError(f"give 1 to {MAX_QUERIES} queries")
     queries = []
     for name, entry in typed.items():
         with blaming(name, name):
-            given = _read(entry, _QUERY, name)
+            given = group(*_QUERY, owner=name)(entry)
             given["pattern"] = _pattern(given["pattern"], Path(path).parent)
             bins = given.pop("bins")
             like_us, lockout_us = given.pop("like"), given.pop("lockout")
@@ -83,10 +81,6 @@ def load_queries(path: str | Path) -> list[Query]:
                 )
             queries.append(query)
     return queries
-
-
-def _read(typed: Any, options: Sequence[Option], owner: str) -> dict[str, Any]:
-    return with_defaults(read_options(typed, options, owner), options)
 
 
 def _pattern(typed: Any, folder: Path) -> Any:

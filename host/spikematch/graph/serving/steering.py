@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from spikematch.config.mistakes import as_map
+from spikematch.config.options import text
 from spikematch.config.text import Text, parse_placed
 from spikematch.errors import SpikematchError
 from spikematch.graph.graph import Graph
@@ -14,9 +15,7 @@ LONGEST_REQUEST = 1 << 18
 
 
 def _update(graph: Graph, name: str, value: Any) -> bool:
-    if not isinstance(value, str):
-        raise SpikematchError("give one plain value")
-    graph.set(name, value)
+    graph.set(name, text(value))
     return True
 
 
