@@ -119,3 +119,7 @@ def test_a_plain_spelling_is_the_released_one(tmp_path, plain, released, text, f
         Protocol.from_options(typed | {plain: text, released: text})
     with pytest.raises(SpikematchError, match="site: give it a plain value"):
         Protocol.from_options(typed | {plain: text, "site": []})
+
+
+def test_a_strength_may_be_pasted_with_a_no_break_space():
+    assert parsed(collide, "--strength", "200\N{NO-BREAK SPACE}µA")["strength"] == "200 µA"

@@ -57,7 +57,7 @@ def check_sites(sites: Sequence[StimulationSite]) -> None:
             raise SpikematchError(f"two sites have the same {part}; give each its own")
 
 
-_TEXT = Kind("TEXT", write=str.strip)
+_TEXT = Kind("TEXT", lambda text: text.replace("\N{NO-BREAK SPACE}", " ").strip(), str.strip)
 _SITES = kinds.several(Kind("NAME=LINE[:INPUT]", StimulationSite.parse, str))
 
 
@@ -107,7 +107,7 @@ class Protocol:
             raise SpikematchError("a screen needs a line for each site; write NAME=LINE")
         check_ranges(self)
         if len(self.strength) > 200 or not self.strength.isprintable():
-            raise SpikematchError("describe the strength in one line of up to 200 characters")
+            raise SpikematchError("give the strength as one line of up to 200 printable characters")
 
     def to_options(self) -> dict[str, Any]:
         """As a settings file has them."""
