@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -93,9 +94,12 @@ class Rig(ExitStack):
                 self.at_pulse()
 
     def _stream(self):
-        noise, sample, echoed = np.random.default_rng(1), 0, 0
+        noise, sample, echoed, began_s = np.random.default_rng(1), 0, 0, time.monotonic()
         while not self._over.wait(0.003):
             if address := self._address:
+                # It skips ahead, or on a loaded machine every stimulus would become late.
+                if (due := round((time.monotonic() - began_s) * 32_000)) > sample + 16_000:
+                    sample = due
                 inputs = np.zeros(64, np.uint32)
                 if echoed < self._echoes:
                     echoed, inputs[8:16] = echoed + 1, 1
