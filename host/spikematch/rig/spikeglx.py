@@ -11,10 +11,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_ttl
-from spikematch.neuralynx.packets import Packets
-from spikematch.quantities import format_address
+from spikematch.neuralynx.packets import RawPackets
 from spikematch.rig.imec import HOLD_US, ImecProbe, LoopedBuffer, Rows, SampleBuffer
 
 DEFAULT_PORT = 4142
@@ -96,7 +96,7 @@ class SpikeGlx:
         if buffer := self._buffer:
             buffer.append(rows)
 
-    def publish(self, first: int, packets: Packets, rate_hz: float) -> None:
+    def publish(self, first: int, packets: RawPackets, rate_hz: float) -> None:
         """Line 0 is wired to the sync input. As in SpikeGLX, zeros fill a gap before `first`."""
         if (buffer := self._buffer) and (missing := first - buffer.written) > 0:
             buffer.append(np.zeros((missing, self.probe.columns), np.int16))
