@@ -26,7 +26,7 @@ void sm_matching_start(struct sm_engine *engine, const struct sm_link_start *sta
     merged_wakes = longest_sample_ns = 0;
     alarm_ns = 0;
     sm_engine_attach(engine, sm_kernels_find(NULL),
-                     (struct sm_port){NULL, read_clock, write_pins, 1});
+                     (struct sm_port){NULL, read_clock, write_pins, 1, NULL});
     sm_source_start((uint16_t)start->udp_port);
     running = engine;
     sm_os_give(SM_TASK_MATCHING);

@@ -197,6 +197,8 @@ static void obey(struct sm_engine *engine, const struct sm_command *command)
         engine->blank_us = command->duration_us;
     else if (command->kind == SM_COMMAND_STIMULATE)
         ask_for_stimulus(engine, command);
+    else if (command->kind == SM_COMMAND_FAIL_OUTPUT)
+        sm_guard_fault(&engine->guard, SM_FAULT_OUTPUT_FAILED, command->error);
     if (command->status)
         sm_engine_report(engine, command->status);
 }

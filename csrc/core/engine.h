@@ -13,7 +13,8 @@ enum sm_command_kind {
     SM_COMMAND_DISARM,
     SM_COMMAND_REPORT,
     SM_COMMAND_BLANK,
-    SM_COMMAND_STIMULATE
+    SM_COMMAND_STIMULATE,
+    SM_COMMAND_FAIL_OUTPUT /* the host has seen it fail between two writes */
 };
 
 /* Its memory is the host's, and must last until a later load is done. */
@@ -37,6 +38,7 @@ struct sm_command {
     struct sm_status *status;  /* if given, filled in once the command has been carried out */
     struct sm_route route;     /* for a stimulus, which the next packet triggers */
     uint64_t cause_us;         /* when that cause was, on the amplifier's clock */
+    uint32_t error;            /* of a failed output */
 };
 
 struct sm_engine;

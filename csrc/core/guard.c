@@ -84,6 +84,8 @@ static void lower(struct sm_guard *guard, uint32_t lines)
 
 static void shut_down(struct sm_guard *guard)
 {
+    if (guard->status.armed && guard->port.cancel)
+        guard->port.cancel(guard->port.context);
     if (guard->high || guard->status.stuck)
         lower(guard, guard->high);
     guard->status.armed = 0;

@@ -15,4 +15,6 @@ struct sm_port {
     /* Returns 0, or an error number. Only the guard calls it. */
     int (*write)(void *context, const struct sm_edge *edge);
     int real_time; /* 0 in a replay, where the host cannot fall silent */
+    /* Unless NULL: edges that were written, and still wait in a queue, must not rise. */
+    void (*cancel)(void *context);
 };

@@ -38,7 +38,8 @@ static void get_ready(struct sm_loop *loop)
     grant->pin_error = options->cpu < 0 ? 0 : sm_pin(options->cpu);
     grant->lock_error = sm_lock_memory();
     sm_prefault();
-    struct sm_port port = {&loop->options.output, sm_output_clock, sm_output_write, 1};
+    struct sm_port port = {&loop->options.output, sm_output_clock, sm_output_write, 1,
+                           sm_output_cancel};
     if (loop->engine)
         sm_engine_attach(loop->engine, options->kernels, port);
 

@@ -62,6 +62,31 @@ static int write_datagram(const struct sm_output *output, const struct sm_edge *
     return errno;
 }
 
+/* Read by spikematch/platforms/output_worker.py. */
+static int send_queued(struct sm_output *output, const struct sm_edge *edge, uint64_t cancels)
+{
+    struct {
+        uint64_t timestamp_us, written_ns;
+        uint32_t rising, levels;
+        uint64_t cancels;
+    } record = {edge->timestamp_us, sm_output_clock(output), edge->rising, edge->levels, cancels};
+    if (send(output->fd, &record, sizeof record, MSG_DONTWAIT | MSG_NOSIGNAL) >= 0)
+        return 0;
+    /* No retry could lower the lines of a process that has ended. The host reports that. */
+    return edge->rising || errno == EAGAIN ? errno : 0;
+}
+
+/* If this cannot be sent, the queue is full or closed, and the host ends the process. */
+void sm_output_cancel(void *context)
+{
+    struct sm_output *output = context, *part = output->parts;
+    if (output->kind == SM_OUTPUT_QUEUE)
+        send_queued(output, &(struct sm_edge){0}, 1);
+    for (uint32_t first = 0; output->kind == SM_OUTPUT_GROUP && first < output->lines;
+         first += part++->lines)
+        sm_output_cancel(part);
+}
+
 static int write_bytes(int fd, const void *bytes, size_t count)
 {
     ssize_t written = write(fd, bytes, count);
@@ -133,6 +158,8 @@ int sm_output_write(void *context, const struct sm_edge *edge)
         return write_modem_line(output->fd, TIOCM_DTR, edge->levels & 1);
     case SM_OUTPUT_TEXT:
         return edge->rising ? write_text(output, edge->unit) : 0;
+    case SM_OUTPUT_QUEUE:
+        return send_queued(context, edge, 0);
     case SM_OUTPUT_GROUP:
         return write_group(output, edge);
     case SM_OUTPUT_NONE:

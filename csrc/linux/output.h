@@ -11,6 +11,7 @@ enum sm_output_kind {
     SM_OUTPUT_RTS,
     SM_OUTPUT_DTR,
     SM_OUTPUT_TEXT, /* a terminal: the name of the cause, when its line rises */
+    SM_OUTPUT_QUEUE, /* a socket to the process that drives the lines */
     SM_OUTPUT_GROUP /* several outputs, whose lines follow one another */
 };
 
@@ -30,6 +31,7 @@ struct sm_output {
 int sm_gpio_request(int chip, const uint32_t *offsets, uint32_t count);
 
 struct sm_edge;
-/* An sm_port's clock and write, with an sm_output as its context. */
+/* An sm_port's clock, write and cancel, with an sm_output as its context. */
 uint64_t sm_output_clock(void *context);
 int sm_output_write(void *context, const struct sm_edge *edge);
+void sm_output_cancel(void *context);

@@ -55,7 +55,8 @@ static void begin(void)
     now_ns = number();
     write_ns = number();
     sm_ring_init(&ring, events, sizeof *events, sizeof events / sizeof *events);
-    sm_guard_init(&guard, &rules, (struct sm_port){NULL, read_clock, write_lines, 1}, &ring);
+    sm_guard_init(&guard, &rules, (struct sm_port){NULL, read_clock, write_lines, 1, NULL},
+                  &ring);
 }
 
 static void trigger(void)

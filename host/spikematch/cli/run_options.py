@@ -112,7 +112,7 @@ LIVE = [
     option(
         "ttl",
         metavar="OUTPUT",
-        help="gpio:CHIP:OFFSETS, serial:PORT or udp:HOST:PORT; for hpp, pins.",
+        help="gpio:CHIP:OFFSETS, serial:PORT, udp:HOST:PORT or FILE.py; for hpp, pins.",
     ),
     click.option("--arm/--no-arm", help="Allow pulses from the start."),
     click.option("--record/--no-record", help="Save the stream as raw.nrd in the run folder."),

@@ -6,7 +6,13 @@ import shlex
 from spikematch.doctor.findings import Finding, ok, problem, unknown
 from spikematch.doctor.linux import Machine
 from spikematch.platforms.base import PINS
-from spikematch.platforms.output_names import parse_gpio, parse_serial, parse_udp, split_output
+from spikematch.platforms.output_names import (
+    parse_gpio,
+    parse_python,
+    parse_serial,
+    parse_udp,
+    split_output,
+)
 
 CHIPS = "/sys/bus/gpio/devices"
 OUR_NAME = "spikematch"  # under which a run holds its lines
@@ -19,6 +25,10 @@ def check_output(machine: Machine, ttl: str | None) -> Finding:
     if ttl.strip().lower() == PINS:
         return unknown("a board's own pins cannot be checked from here")
     kind, rest = split_output(ttl)
+    if kind == "python":
+        if not (file := parse_python(rest)[0]).is_file():
+            return problem(f"there is no file {file}", "# check the name that --ttl gives")
+        return unknown(f"{file} exists; it was not run, since it might move a line")
     check = {"gpio": _check_gpio, "serial": _check_serial, "udp": _check_udp}[kind]
     try:
         return check(machine, rest)

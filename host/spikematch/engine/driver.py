@@ -101,6 +101,10 @@ class Driver:
         self._command(lib.SM_COMMAND_DISARM)
         self.check_low("disarmed")
 
+    def fail_output(self, error: int) -> None:
+        """Latch the fault that a write with this error number would."""
+        self._command(lib.SM_COMMAND_FAIL_OUTPUT, error=error)
+
     def check_low(self, state: str) -> None:
         """Raise if, as of the last command or status, the output could not be lowered."""
         if error := self._status.guard.stuck:

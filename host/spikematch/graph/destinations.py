@@ -7,7 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from spikematch.errors import SpikematchError
-from spikematch.platforms.output_names import parse_gpio, parse_serial, parse_udp, split_output
+from spikematch.platforms.output_names import (
+    parse_gpio,
+    parse_python,
+    parse_serial,
+    parse_udp,
+    split_output,
+)
 
 LOOPBACK = "127.0.0.1"
 
@@ -21,6 +27,9 @@ def same_output(one: str, other: str, warnings: list[str]) -> bool:
         return False
     if kind == "udp":
         return same_address(parse_udp(first), parse_udp(second), warnings)
+    if kind == "python":
+        (file, argument), (other_file, other_argument) = parse_python(first), parse_python(second)
+        return (file.resolve(), argument) == (other_file.resolve(), other_argument)
     if kind == "gpio":
         (chip, offsets), (other_chip, other_offsets) = parse_gpio(first), parse_gpio(second)
         shared = _device(chip) == _device(other_chip) and not set(offsets).isdisjoint(other_offsets)

@@ -11,6 +11,7 @@ from spikematch.engine.rules import LINES, GuardRules
 from spikematch.errors import SpikematchError
 from spikematch.graph.destinations import same_address, same_output
 from spikematch.platforms.outputs import open_output, open_serial_line
+from spikematch.platforms.python_outputs import PythonOutputs
 
 
 @dataclass
@@ -110,7 +111,7 @@ class Devices:
         )
         return "; ".join(parts) or None
 
-    def open(self, texts: list[str], stack: ExitStack) -> Output:
+    def open(self, texts: list[str], stack: ExitStack, python: PythonOutputs) -> Output:
         parts = []
         for device in self._devices.values():
             if device.lacking:
@@ -119,7 +120,8 @@ class Devices:
                 port = open_serial_line(device.name, 0, stack)
                 parts.append(Output("text", port, 1, (), texts, device.character))
                 continue
-            output = open_output(device.name, stack)
+            first = self.first_line(device)
+            output = open_output(device.name, stack, python, range(first, first + device.lines))
             if output.lines < device.lines:
                 raise SpikematchError(
                     f"the graph drives line {device.lines - 1}, and {device.name} has "

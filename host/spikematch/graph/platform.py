@@ -27,7 +27,7 @@ class GraphPlatform(SoftwarePlatform):
 
     def open_outputs(self) -> None:
         """Before `start`, and before anything is written that a missing device would waste."""
-        self._output = self.layout.devices.open(self.layout.texts, self._resources)
+        self._output = self.layout.devices.open(self.layout.texts, self._resources, self._python)
 
     def drain(self) -> bool:
         """While no thread runs the engine, pass on what is in the pipes."""

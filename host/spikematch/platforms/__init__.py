@@ -3,9 +3,10 @@
 from spikematch.engine.rules import GuardRules
 from spikematch.errors import SpikematchError
 from spikematch.platforms.base import Granted, LiveOptions, Platform
+from spikematch.platforms.output_worker import TtlOutput
 from spikematch.platforms.spp import SoftwarePlatform
 
-__all__ = ["Granted", "LiveOptions", "Platform", "open_platform"]
+__all__ = ["Granted", "LiveOptions", "Platform", "TtlOutput", "open_platform"]
 
 
 def open_platform(name: str, rules: GuardRules, device: str | None = None) -> Platform:

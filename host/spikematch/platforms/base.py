@@ -20,7 +20,7 @@ PINS = "pins"
 class LiveOptions:
     listen: tuple[str, int]
     ttl: str | None = None
-    """`gpio:CHIP:OFFSETS`, `serial:PORT...` or `udp:HOST:PORT`; None drives nothing."""
+    """`gpio:CHIP:OFFSETS`, `serial:PORT...`, `udp:HOST:PORT` or `FILE.py`; None drives nothing."""
     scheduler: str = "fifo"
     """`fifo`, `rr` or `default`."""
     priority: int = 80

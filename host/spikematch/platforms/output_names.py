@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Collection
+from pathlib import Path
 
 from spikematch.config.quantities import parse_address
+from spikematch.config.user_files import split_user_file
 from spikematch.engine.rules import LINES
 from spikematch.errors import SpikematchError
 
-FORMS = "gpio:CHIP:OFFSETS, serial:PORT[:MODE][:BAUD] or udp:HOST:PORT"
+FORMS = "gpio:CHIP:OFFSETS, serial:PORT[:MODE][:BAUD], udp:HOST:PORT or FILE.py[:ARGUMENT]"
 SERIAL_LINES = {"byte": 8, "levels": 8, "rts": 1, "dtr": 1}
 DEFAULT_BAUD = 115_200
 
@@ -19,9 +21,19 @@ _OFFSETS = re.compile(r"([0-9]{1,5})(?:\s*-\s*([0-9]{1,5}))?")
 def split_output(text: str) -> tuple[str, str]:
     """Its kind, and the rest."""
     kind, _, rest = (part.strip() for part in text.partition(":"))
-    if kind.lower() not in ("gpio", "serial", "udp") or not rest or "\0" in rest:
+    known = kind.lower() in ("gpio", "serial", "udp")
+    if not known and split_user_file(text):
+        return "python", text
+    if not known or not rest or "\0" in rest:
         raise SpikematchError(f"{text!r} is not an output; write {FORMS}")
     return kind.lower(), rest
+
+
+def parse_python(text: str) -> tuple[Path, str]:
+    """The file, and its argument."""
+    found = split_user_file(text)
+    assert found  # `split_output` has seen it
+    return found
 
 
 def parse_gpio(text: str) -> tuple[str, list[int]]:

@@ -16,10 +16,12 @@ from spikematch.platforms.output_names import (
     DEFAULT_BAUD,
     SERIAL_LINES,
     parse_gpio,
+    parse_python,
     parse_serial,
     parse_udp,
     split_output,
 )
+from spikematch.platforms.python_outputs import PythonOutputs
 
 _REMEDIES = {
     errno.EACCES: "join the group that owns it",
@@ -28,11 +30,20 @@ _REMEDIES = {
 }
 
 
-def open_output(text: str | None, stack: ExitStack) -> Output:
-    """It stays open until the stack closes."""
+def open_output(
+    text: str | None,
+    stack: ExitStack,
+    python: PythonOutputs | None = None,
+    lines: range = range(LINES),
+) -> Output:
+    """It stays open until the stack closes. `lines` are those of the guard that lead to it."""
     if text is None:
         return Output("none", -1, LINES)
     kind, rest = split_output(text)
+    if kind == "python":
+        if not python:
+            raise SpikematchError("an output in Python needs the software platform; use spp")
+        return python.open(*parse_python(rest), stack, lines)
     openers: dict[str, Callable[[str, ExitStack], Output]]
     openers = {"gpio": _open_gpio, "serial": _open_serial, "udp": _open_udp}
     with _explained(text):

@@ -12,13 +12,15 @@ from spikematch.engine.rules import GuardRules, Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.platforms.base import Granted, LiveOptions
 from spikematch.platforms.outputs import open_output
-from spikematch.platforms.receiving import ReceivingPlatform
+from spikematch.platforms.python_outputs import PythonOutputs
+from spikematch.platforms.receiving import POLICIES, ReceivingPlatform
 
 
 class SoftwarePlatform(ReceivingPlatform):
     def __init__(self, rules: GuardRules) -> None:
         super().__init__(rules)
         self._driver = Driver(rules)
+        self._python = PythonOutputs(self._driver)
 
     def _load(self, plan: Plan, routes: Mapping[str, Route]) -> None:
         self._driver.load(plan, routes)
@@ -27,10 +29,15 @@ class SoftwarePlatform(ReceivingPlatform):
         self._driver.set_routes(routes)
 
     def _start(self, options: LiveOptions) -> Granted:
-        output = open_output(options.ttl, self._resources)
+        output = open_output(options.ttl, self._resources, self._python)
         self.lines = output.lines
         self.check_lines(self._routes)
         return self._receive(self._driver, output, options)
+
+    def start(self, options: LiveOptions) -> Granted:
+        granted = super().start(options)
+        self._python.schedule(POLICIES[granted.scheduler], granted.priority)
+        return granted
 
     def _feed(self, packets: NDArray[np.uint32]) -> list[Event]:
         return self._driver.feed(packets)
@@ -39,7 +46,7 @@ class SoftwarePlatform(ReceivingPlatform):
         self._driver.stimulate(route, *cause)
 
     def poll(self) -> list[Event]:
-        return self._driver.poll()
+        return self._python.settle(self._driver.poll())
 
     def blank(self, duration_us: int) -> None:
         self._check_open()
@@ -47,14 +54,16 @@ class SoftwarePlatform(ReceivingPlatform):
 
     def arm(self) -> None:
         self._check_open()
+        self._python.check_working()
         self._driver.arm()
 
     def disarm(self) -> None:
         if self._release.alive:
             self._driver.disarm()
+            self._python.cancel()
 
     def status(self) -> Status:
-        return self._driver.status()
+        return self._python.correct(self._driver.status())
 
     def close(self) -> None:
         if not self._release.alive:

@@ -34,7 +34,13 @@ from spikematch.graph.processors.sinks import save_serial_numbers
 from spikematch.graph.processors.timing import MS
 from spikematch.graph.states import State
 from spikematch.graph.streams import Stream, events
-from spikematch.platforms.output_names import parse_gpio, parse_serial, parse_udp, split_output
+from spikematch.platforms.output_names import (
+    parse_gpio,
+    parse_python,
+    parse_serial,
+    parse_udp,
+    split_output,
+)
 from spikematch.runs.settings import input_mask, parse_rate_cap
 
 ACTIONS = "pulse", "high", "low", "toggle"
@@ -149,10 +155,15 @@ class DigitalOutput(_Stimulator):
         given = self.settings
         if given["lockout period"] is None and self._is_legacy:
             self.cells["lockout period"].value = 300
-        if given["device/output"]:
-            kind, rest = split_output(given["device/output"])
+        self.output: str | None = given["device/output"]
+        if self.output:
+            kind, rest = split_output(self.output)
             if kind == "udp":
                 parse_udp(rest)
+            elif kind == "python":
+                file, argument = parse_python(rest)
+                found = self.paths.find(str(file), "resources").absolute()
+                self.output = f"{found}:{argument}" if argument else str(found)
             else:
                 self._check_device((parse_gpio if kind == "gpio" else parse_serial)(rest)[0])
         elif given["device/type"] == "advantech":
@@ -176,7 +187,7 @@ class DigitalOutput(_Stimulator):
         given, texts = self.settings, texts_of(inputs["events"])
         if not self._actions.keys() & set(texts):
             layout.warnings.append(f"{self.name} has no protocol for {', '.join(texts[:8])}")
-        device = Device(given["device/output"] or layout.devices.ttl)
+        device = Device(self.output or layout.devices.ttl)
         if not device.name and self._is_legacy:
             device.lacking = f"{self.name} names an Advantech device; give its lines with --ttl"
         _warn_of_bare_times(self, layout, {"longest high": "s"})

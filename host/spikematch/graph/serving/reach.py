@@ -11,7 +11,13 @@ from spikematch.graph.mistakes import blaming
 from spikematch.graph.processor import Processor
 from spikematch.graph.processors.amplifiers import NlxPureReader, NlxReader
 from spikematch.graph.processors.outputs import DigitalOutput, SerialOutput
-from spikematch.platforms.output_names import parse_gpio, parse_serial, parse_udp, split_output
+from spikematch.platforms.output_names import (
+    parse_gpio,
+    parse_python,
+    parse_serial,
+    parse_udp,
+    split_output,
+)
 
 USB_SERIAL = re.compile(r"/dev/tty(ACM|USB)[0-9]+")
 FIRST_ORDINARY_PORT = 1024
@@ -48,7 +54,7 @@ def _named(processor: Processor) -> Iterator[str]:
     """What it would write to or connect to, as --allow spells it."""
     given = processor.settings
     if isinstance(processor, DigitalOutput):
-        yield from filter(None, [given["device/output"]])
+        yield from filter(None, [processor.output])
     elif isinstance(processor, SerialOutput):
         yield f"serial:{given['port address']}:{given['baud rate']}"
     elif given.get("address") and not isinstance(processor, NlxReader | NlxPureReader):
@@ -57,11 +63,14 @@ def _named(processor: Processor) -> Iterator[str]:
 
 def _targets(name: str) -> list[str]:
     """In one spelling, whatever the mode or the baud rate."""
-    if name.startswith("host:") or ":" not in name:
+    if name.startswith("host:") or (":" not in name and not name.strip().endswith(".py")):
         return [f"host {name.removeprefix('host:').strip().lower()}"]
     kind, rest = split_output(name)
     if kind == "udp":
         return ["udp {} {}".format(*parse_udp(rest))]
+    if kind == "python":
+        file, argument = parse_python(rest)
+        return [f"python {os.path.realpath(file)}:{argument}"]
     if kind == "serial":
         return [f"serial {os.path.realpath(parse_serial(rest)[0])}"]
     chip, offsets = parse_gpio(rest)

@@ -1,0 +1,191 @@
+"""An output written in Python, and the process that calls it for the guard."""
+
+import json
+import os
+import signal
+import socket
+import struct
+import sys
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+from spikematch.config.user_files import describe_error, load_user_class
+from spikematch.engine.rules import LINES
+from spikematch.errors import SpikematchError
+
+CALL_TIMEOUT_S = 2
+OPEN_TIMEOUT_S = 30
+EDGE = struct.Struct("=QQIIQ")
+"""As `send_queued` in csrc/linux/output.c writes it."""
+
+
+class TtlOutput(ABC):
+    """It is made and used in a process of its own, by one thread, and only the guard drives it.
+
+    An exception from any method, or a call that takes 2 s, is a fault that ends its use.
+    """
+
+    lines: int = 1
+    """How many it has, up to 32. It is read after `open`."""
+
+    def open(self) -> None:  # noqa: B027
+        """Connect, with every line low."""
+
+    @abstractmethod
+    def rise(self, line: int) -> None:
+        """Start a pulse, and return at once: the next one waits meanwhile."""
+
+    def fall(self, line: int) -> None:  # noqa: B027
+        """End it. Leave this out for a device that ends its own pulses."""
+
+    def close(self) -> None:  # noqa: B027
+        """Every line has fallen. Also called after an `open` that failed."""
+
+
+class Edge(NamedTuple):
+    timestamp_us: int
+    written_ns: int
+    rising: int
+    levels: int
+    cancels: int
+    """The guard has disarmed, so whatever waits before this is void."""
+
+
+class _Rise(NamedTuple):
+    written_ns: int
+    called_ns: int
+
+
+class Worker:
+    def __init__(
+        self,
+        output: TtlOutput,
+        edges: socket.socket,
+        reply: Callable[..., None],
+        max_lateness_ns: int,
+        intervals_ns: Sequence[int],
+    ) -> None:
+        self._output, self._socket, self._reply = output, edges, reply
+        self._max_lateness_ns, self._intervals_ns = max_lateness_ns, intervals_ns
+        self._queue: deque[Edge] = deque()
+        self._cancels = 0  # in the queue
+        self._ended = False
+        self._high: set[int] = set()
+        self._rises: dict[int, _Rise] = {}
+
+    def serve(self) -> None:
+        """Until the run closes the socket, or dies."""
+        while self._queue or self._receive(0):
+            edge = self._queue.popleft()
+            self._cancels -= edge.cancels
+            for line in sorted(self._high):
+                if not edge.levels >> line & 1:
+                    self._fall(line, edge)
+            for line in range(edge.rising.bit_length()):
+                if edge.rising >> line & 1:
+                    self._rise(line, edge)
+            if edge.cancels:
+                self._reply("cancelled", edge.written_ns)
+
+    def lower(self) -> None:
+        """After a failure. One line that fails must not keep the others high."""
+        for line in self._high:
+            with suppress(Exception):
+                _call(self._output.fall, line)
+
+    def _rise(self, line: int, edge: Edge) -> None:
+        # The pulse before may have waited longer than this one, which would shorten the interval.
+        last, interval_ns = self._rises.get(line), self._intervals_ns[line]
+        in_train = last and edge.written_ns - last.written_ns < interval_ns
+        void = self._is_void_at(last.called_ns + interval_ns if last and not in_train else 0)
+        signal.alarm(CALL_TIMEOUT_S)
+        waited_ns = time.monotonic_ns() - edge.written_ns
+        refusal = "cancelled" if void else "late" if waited_ns > self._max_lateness_ns else None
+        if not refusal:
+            self._high.add(line)
+            self._output.rise(line)
+            self._rises[line] = _Rise(edge.written_ns, edge.written_ns + waited_ns)
+        signal.alarm(0)
+        self._reply("pulse", line, edge.timestamp_us, waited_ns, refusal)
+
+    def _fall(self, line: int, edge: Edge) -> None:
+        if not edge.cancels:  # a pulse that waited keeps its width
+            rise = self._rises[line]
+            self._is_void_at(rise.called_ns + edge.written_ns - rise.written_ns)
+        _call(self._output.fall, line)
+        self._high.remove(line)
+
+    def _is_void_at(self, due_ns: int) -> bool:
+        """Wait until then. Returns whether the guard has disarmed since the edge in hand."""
+        while True:
+            while self._receive(socket.MSG_DONTWAIT):
+                pass
+            void, left_ns = bool(self._cancels or self._ended), due_ns - time.monotonic_ns()
+            if void or left_ns <= 0:
+                return void
+            time.sleep(min(left_ns / 1e9, 0.001))
+
+    def _receive(self, flags: int) -> bool:
+        try:
+            data = self._socket.recv(EDGE.size, flags)
+        except BlockingIOError:
+            return False
+        if data:
+            self._queue.append(edge := Edge(*EDGE.unpack(data)))
+            self._cancels += edge.cancels
+        self._ended = not data
+        return bool(data)
+
+
+def _call(method: Callable[..., Any], *arguments: Any, timeout_s: int = CALL_TIMEOUT_S) -> Any:
+    signal.alarm(timeout_s)
+    try:
+        return method(*arguments)
+    finally:
+        signal.alarm(0)
+
+
+def _time_out(*_: object) -> NoReturn:
+    raise TimeoutError("the call did not return in time")
+
+
+def main() -> None:
+    file, argument, edges_fd, replies_fd, *limits_ns = json.loads(sys.argv[1])
+    path, edges = Path(file), socket.socket(fileno=edges_fd)
+    for fd in edges_fd, replies_fd:
+        os.set_inheritable(fd, False)
+
+    def reply(*fields: object) -> None:
+        with suppress(BrokenPipeError):
+            os.write(replies_fd, json.dumps(fields).encode() + b"\n")
+
+    signal.signal(signal.SIGALRM, _time_out)
+    # A service manager signals every process at once, and the run has yet to lower the lines.
+    signal.signal(signal.SIGTERM, lambda *_: None)
+    output = worker = None
+    try:
+        output = _call(load_user_class, path, TtlOutput, argument, timeout_s=OPEN_TIMEOUT_S)
+        _call(output.open, timeout_s=OPEN_TIMEOUT_S)
+        if type(output.lines) is not int or not 1 <= output.lines <= LINES:
+            raise SpikematchError(f"`lines` must be from 1 to {LINES}, not {output.lines!r}")
+        worker = Worker(output, edges, reply, *limits_ns)
+        reply("ready", output.lines)
+        worker.serve()
+    except BaseException as error:
+        signal.alarm(0)
+        reply("failed", describe_error(error, path))
+    edges.close()  # so that the guard's next write fails
+    if worker:
+        worker.lower()
+    try:
+        if output:
+            _call(output.close)
+    except Exception as error:
+        reply("failed", describe_error(error, path))
+    sys.stdout.flush()
+    os._exit(0)  # whatever threads the file has started
