@@ -13,18 +13,18 @@ from numpy.typing import NDArray
 
 from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError
-from spikematch.graph.processors.open_ephys_messages import (
+from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_ttl
+from spikematch.neuralynx.packets import RawPackets
+from spikematch.recordings import Signal
+from spikematch.rig.amplifier import schedule
+from spikematch.rig.recording import Recording
+from spikematch.sources.open_ephys_messages import (
     FALCON_FIELDS,
     OLD_FALCON_FIELDS,
     TTL_EVENT,
     TTL_LINES,
     TTL_PAYLOAD,
 )
-from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_ttl
-from spikematch.neuralynx.packets import RawPackets
-from spikematch.recordings import Signal
-from spikematch.rig.amplifier import schedule
-from spikematch.rig.recording import Recording
 
 PLUGINS = "falcon", "falcon-old", "zmq", "zmq-old"
 BLOCK_SAMPLES = 320

@@ -24,14 +24,14 @@ from spikematch.graph import (
     parse_graph,
     replay_graph,
 )
-from spikematch.graph.processors.open_ephys_messages import (
+from spikematch.neuralynx import build_packets, packet_counts
+from spikematch.rig import PulseListener
+from spikematch.rig.open_ephys import PLUGINS, OpenEphys, numbered
+from spikematch.sources.open_ephys_messages import (
     MalformedError,
     read_falcon_output,
     read_zmq_interface,
 )
-from spikematch.neuralynx import build_packets, packet_counts
-from spikematch.rig import PulseListener
-from spikematch.rig.open_ephys import PLUGINS, OpenEphys, numbered
 from spikematch.units import save_units
 
 pytestmark = [pytest.mark.live, pytest.mark.usefixtures("keeping")]

@@ -1,18 +1,12 @@
 """The Open Ephys GUI as an amplifier, through either of its ZeroMQ plugins."""
 
-import json
 import math
 import time
-import uuid
-from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import zmq
-from numpy.typing import NDArray
 
 from spikematch.config.quantities import parse_address
 from spikematch.errors import SpikematchError
@@ -30,23 +24,28 @@ from spikematch.graph.processors.amplifiers import (
     batch_size,
 )
 from spikematch.graph.processors.arrivals import ArrivalClock
-from spikematch.graph.processors.open_ephys_messages import (
-    Edge,
-    MalformedError,
+from spikematch.graph.states import shown
+from spikematch.neuralynx.packets import MAX_CHANNELS
+from spikematch.sources.open_ephys_messages import (
     Message,
     Samples,
     read_falcon_output,
     read_zmq_interface,
 )
-from spikematch.graph.states import shown
-from spikematch.neuralynx.packets import MAX_CHANNELS
+from spikematch.sources.open_ephys_reader import (
+    FALCON_OUTPUT_PORT,
+    ZMQ_INTERFACE_PORT,
+    BlockReader,
+    Break,
+    Finding,
+    Malformed,
+    OtherChannels,
+    Subscription,
+)
 
 POLL_MS = 2
-QUEUED_BLOCKS = 128
 SILENCE_S = 3
-HEARTBEAT_S = 2
 MAX_WARNINGS = 20
-MAX_EDGES = 1 << 16
 RESTART_US = 1_000_000
 """The engine takes a shorter step back for a packet that was overtaken."""
 
@@ -82,8 +81,7 @@ class _Subscriber(FedSource):
         return outputs
 
     def start(self, context: Context) -> None:
-        self._messages = self._unread = 0
-        self._number: int | None = None
+        self._reader = BlockReader(self.read, self.channels, self.settings.get("stream"))
         self._newest: int | None = None  # the last sample that the engine was given
         self._next = 0  # the sample that should come next
         self._skipping = False
@@ -91,81 +89,59 @@ class _Subscriber(FedSource):
         self._clock, self._began_s = ArrivalClock(), time.monotonic()
         self._clock.idle(time.monotonic_ns())
         self._zmq: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._socket = self._connect(
-            zmq.SUB, self._port, subscribe=b"", rcvhwm=QUEUED_BLOCKS * self._block_messages
-        )
+        self._subscription = Subscription(self._zmq, self._host, self._port, self._block_messages)
 
     def produce(self) -> float | None:
         for _ in range(self._block_messages):
-            try:
-                frames = self._socket.recv_multipart(zmq.NOBLOCK)
-            except zmq.Again:
+            if not (frames := self._subscription.receive()):
                 self._wait()
                 break
-            self._receive(frames)
-            if self.ends and self._messages == self.settings["npackets"]:
+            for finding in self._reader.take(frames):
+                self._take(finding)
+            if self.ends and self._reader.messages == self.settings["npackets"]:
                 return None
         return 0
 
     def stop(self) -> None:
         self._zmq.destroy(linger=0)
         malformed, lost = (self.cells[name].value for name in ("n_malformed", "n_lost"))
-        self.log("UPDATE", f"{self._messages} messages, {malformed} malformed, {lost} lost")
+        self.log("UPDATE", f"{self._reader.messages} messages, {malformed} malformed, {lost} lost")
 
     @property
     def _block_messages(self) -> int:
         return 1
 
-    def _receive(self, frames: Sequence[bytes]) -> None:
-        try:
-            message = self.read(frames)
-        except MalformedError as error:
-            self._unread += 1
-            self._refuse(str(error))
+    def _take(self, finding: Finding) -> None:
+        if isinstance(finding, Samples):
+            self._feed(finding)
+        elif isinstance(finding, Break):
+            self._follow(finding)
+        elif isinstance(finding, Malformed):
+            self._refuse(finding.reason)
+        elif isinstance(finding, OtherChannels):
+            self._check_channels(finding.channels)
+            raise SpikematchError("Open Ephys now sends other channels; start the run again")
         else:
-            self._messages += 1
-            self._follow(message.number)
-            self._take(message)
-
-    def _take(self, message: Message) -> None:
-        if isinstance(message.content, Samples):
-            self._feed(message.content)
-
-    def _interrupt(self, *, restarted: bool) -> None:
-        """The message in hand does not follow the last."""
-        if restarted:
-            self._clock.restart()
-        else:
-            self._clock.lose()
-
-    def _connect(self, kind: int, port: int, **options: Any) -> "zmq.Socket[bytes]":
-        socket = self._zmq.socket(kind)
-        for name, value in options.items():
-            setattr(socket, name, value)
-        try:
-            socket.connect(f"tcp://{self._host}:{port}")
-        except zmq.ZMQError as error:
-            self._zmq.destroy(linger=0)
-            raise SpikematchError(f"{self._host} is no host ({error}); check 'address'") from None
-        return socket
+            own = self._reader.stream
+            self._warn(f"skipping the stream {finding.name!r:.80}, since 'stream' is {own!r}")
 
     def _wait(self) -> None:
         self._clock.idle(time.monotonic_ns())
-        self._socket.poll(POLL_MS)
+        self._subscription.socket.poll(POLL_MS)
         if self._newest is None and time.monotonic() > self._began_s + SILENCE_S:
             self._warn(
                 f"no samples yet from {self._host}:{self._port}; "
                 "start the acquisition, and check the plugin's port"
             )
 
-    def _follow(self, number: int) -> None:
-        step = 1 if self._number is None else number - self._number
-        if step != 1:
-            self._interrupt(restarted=step < 1)
-        if (lost := step - 1 - self._unread) > 0:
-            self.cells["n_lost"].value += lost
+    def _follow(self, found: Break) -> None:
+        if found.restarted:
+            self._clock.restart()
+        else:
+            self._clock.lose()
+        if found.lost:
+            self.cells["n_lost"].value += found.lost
             self._warn("messages are being lost; send fewer channels, or free a core")
-        self._number, self._unread = number, 0
 
     def _feed(self, block: Samples) -> None:
         channels, rows = block.microvolts.shape
@@ -186,7 +162,7 @@ class _Subscriber(FedSource):
         skip = self._overlap(block.first)
         self._skipping = skip >= rows
         if not self._skipping:
-            ttl = np.broadcast_to(block.ttl, rows)[skip:]
+            ttl = block.ttl[skip:]
             numbers = np.arange(block.first + skip, self._next)
             self.feed(numbers, block.microvolts.T[skip:], ttl, due_ns)
             self._newest = self._next - 1
@@ -221,7 +197,7 @@ class _Subscriber(FedSource):
 class OpenEphysZMQ(_Subscriber):
     """Read the Falcon Output plugin of Open Ephys, in µV. Timestamps are sample numbers."""
 
-    options = (Option("port", whole(1, 65535), 3335), *OPTIONS)
+    options = (Option("port", whole(1, 65535), FALCON_OUTPUT_PORT), *OPTIONS)
     read = staticmethod(read_falcon_output)
 
 
@@ -229,100 +205,16 @@ class OpenEphysZMQInterface(_Subscriber):
     """Read the ZMQ Interface plugin of Open Ephys, in µV. Timestamps are sample numbers."""
 
     options = (
-        Option("port", whole(1, 65534), 5556, "The heartbeat goes to the next."),
+        Option("port", whole(1, 65534), ZMQ_INTERFACE_PORT, "The heartbeat goes to the next."),
         Option("stream", text, None, "Its name. By default, the first that sends samples."),
         *OPTIONS,
     )
     read = staticmethod(read_zmq_interface)
 
-    def start(self, context: Context) -> None:
-        super().start(context)
-        self._stream: str | None = self.settings["stream"]
-        self._edges: deque[tuple[str | None, Edge]] = deque(maxlen=MAX_EDGES)
-        self._word = 0
-        self._parts: list[Samples] = []
-        self._unbroken = False  # whether every part of the open block has been seen
-        self._follows_a_break = False  # the next part
-        self._chosen = list(range(self.channels))
-        self._confirmed = False
-        # Unlike REQ, a DEALER need not have an answer before it asks again.
-        self._heart = self._connect(zmq.DEALER, self._port + 1, immediate=1, sndhwm=1)
-        beat = {"application": "spikematch", "uuid": str(uuid.uuid4()), "type": "heartbeat"}
-        self._beat, self._beat_s = json.dumps(beat).encode(), 0.0
-
     def produce(self) -> float | None:
-        if (now_s := time.monotonic()) >= self._beat_s:
-            self._beat_s = now_s + HEARTBEAT_S / 20
-            with suppress(zmq.Again):
-                self._heart.send_multipart([b"", self._beat], zmq.NOBLOCK)
-                self._beat_s = now_s + HEARTBEAT_S
-                self._heart.recv_multipart(zmq.NOBLOCK)
+        self._subscription.beat()
         return super().produce()
 
     @property
     def _block_messages(self) -> int:
         return self.channels
-
-    def _interrupt(self, *, restarted: bool) -> None:
-        super()._interrupt(restarted=restarted)
-        self._unbroken, self._follows_a_break = False, True
-        if restarted:
-            self._parts, self._word = [], 0
-            self._edges.clear()
-
-    def _take(self, message: Message) -> None:
-        content, stream = message.content, message.stream
-        if isinstance(content, Edge):
-            self._edges.append((stream, content))
-        elif content and content.channel is None:
-            self._feed(content._replace(ttl=self._ttl(content)))
-        elif content:
-            self._stream = stream if self._stream is None else self._stream
-            if stream == self._stream:
-                self._gather(content)
-            else:
-                self._warn(
-                    f"skipping the stream {stream!r:.80}, since 'stream' is {self._stream!r}"
-                )
-
-    def _gather(self, part: Samples) -> None:
-        """Nothing marks a block's end, so it is fed as soon as it has all of its channels."""
-        parts = self._parts
-        if parts and (part.first != parts[0].first or part.channel == parts[0].channel):
-            if self._unbroken:
-                self._confirm([each.channel or 0 for each in parts])
-            parts.clear()
-            self._unbroken = not self._follows_a_break
-        self._unbroken |= not parts and part.channel == 0
-        self._follows_a_break = False
-        parts.append(part)
-        if len(parts) > MAX_CHANNELS:
-            raise SpikematchError(
-                f"Open Ephys sends over {MAX_CHANNELS} channels; choose fewer in the plugin"
-            )
-        if len(parts) == self.channels and [each.channel for each in parts] == self._chosen:
-            if len({each.microvolts.size for each in parts}) > 1:
-                self._refuse("the channels of one block differ in length")
-                return
-            block = part._replace(microvolts=np.concatenate([each.microvolts for each in parts]))
-            self._feed(block._replace(ttl=self._ttl(block)))
-
-    def _confirm(self, channels: list[int]) -> None:
-        """A whole block shows which channels were chosen in the plugin."""
-        self._check_channels(len(channels))
-        if self._confirmed and channels != self._chosen:
-            raise SpikematchError("Open Ephys now sends other channels; start the run again")
-        self._chosen, self._confirmed = channels, True
-
-    def _ttl(self, block: Samples) -> NDArray[np.uint32]:
-        """An edge that came after its sample holds from this block's first."""
-        rows = block.microvolts.shape[1]
-        words = np.full(rows, self._word, np.uint32)
-        own = [each for each in self._edges if each[0] in (None, self._stream)]
-        self._edges.clear()
-        for stream, edge in sorted(own, key=lambda each: each[1].sample):
-            if edge.sample < block.first + rows:
-                words[max(0, edge.sample - block.first) :] = self._word = edge.apply(self._word)
-            else:
-                self._edges.append((stream, edge))
-        return words

@@ -21,6 +21,7 @@ TTL_EVENT = 3
 TTL_PAYLOAD = struct.Struct("<BBQ")
 """The line, its state, and the word of all lines."""
 TTL_LINES = 32
+FALCON_TTL_LINES = 16
 MAX_SAMPLE_NUMBER = 2**47  # over a century, and it still fits the engine's clock
 
 
@@ -89,7 +90,11 @@ def _read_table(table: Table) -> Message:
     if 0 < len(codes) < rows:
         raise MalformedError(f"it has {len(codes)} event codes for {rows} samples")
     samples = Samples(first, scalar("sample_rate"), values, codes[:rows] if len(codes) else 0)
-    return Message(scalar("message_id", number_types.Uint64Flags), samples if rows else None)
+    named = table.Offset(slots["stream"]) if "stream" in slots else 0
+    stream = table.String(table.Pos + named).decode(errors="replace") if named else None
+    return Message(
+        scalar("message_id", number_types.Uint64Flags), samples if rows else None, stream
+    )
 
 
 def read_zmq_interface(frames: Sequence[bytes]) -> Message:
