@@ -44,6 +44,7 @@ HEADERS = [
     "decoder/ripples.h",
     "store/bits.h",
     "linux/worker.h",
+    "linux/block_ring.h",
     "linux/loop.h",
     "bench/thesis.h",
     "linux/responder.h",

@@ -13,6 +13,9 @@ struct sm_engine {
     uint64_t sender, foreign;
     uint64_t taken_ns, lateness_ns; /* of the packet in hand */
     struct sm_lateness lateness;
+    int in_blocks, begins_blank;
+    struct sm_arrival arrival;
+    uint64_t queued_ns; /* from when its block was taken until its own turn */
     uint64_t lost, pauses, restarts; /* as last reported */
     uint32_t heartbeats_seen;
     struct sm_route stimulus; /* no lines while none is asked for */
@@ -122,7 +125,7 @@ struct sm_guard *sm_engine_guard(struct sm_engine *engine)
 
 uint64_t sm_engine_lateness(const struct sm_engine *engine)
 {
-    return engine->lateness_ns;
+    return engine->lateness_ns + engine->queued_ns;
 }
 
 int sm_engine_has_room(struct sm_engine *engine)
@@ -219,6 +222,19 @@ uint64_t sm_engine_serve(struct sm_engine *engine, uint64_t now_ns)
     return sm_guard_deadline(&engine->guard);
 }
 
+void sm_engine_expect(struct sm_engine *engine, const struct sm_arrival *arrival, int begins_blank)
+{
+    engine->in_blocks = 1;
+    engine->arrival = *arrival;
+    engine->begins_blank = begins_blank;
+    engine->guard.allowance_ns = arrival->allowance_ns;
+}
+
+const struct sm_blanking *sm_engine_blanking(const struct sm_engine *engine)
+{
+    return &engine->blanking;
+}
+
 void sm_engine_idle(struct sm_engine *engine)
 {
     sm_lateness_idle(&engine->lateness);
@@ -239,7 +255,7 @@ static void on_match(void *context, const struct sm_match *match)
 /* A cause in the future wraps round, and so has lapsed too. */
 static int cause_has_lapsed(const struct sm_engine *engine, uint64_t timestamp_us)
 {
-    uint64_t age_ns = (timestamp_us - engine->stimulus_cause_us) * 1000 + engine->lateness_ns;
+    uint64_t age_ns = (timestamp_us - engine->stimulus_cause_us) * 1000 + sm_engine_lateness(engine);
     return engine->stimulus_timeout_ns && age_ns > engine->stimulus_timeout_ns;
 }
 
@@ -248,11 +264,10 @@ static void give_stimulus(struct sm_engine *engine, uint64_t timestamp_us)
 {
     struct sm_event cause = {.timestamp_us = timestamp_us, .kind = SM_EVENT_PULSE,
                              .plan = engine->program.tag, .unit = SM_NO_UNIT};
-    uint64_t waited_ns = engine->taken_ns - engine->stimulus_asked_ns;
-    uint64_t most_ns = engine->guard.rules.max_lateness_us * UINT64_C(1000);
-    int stale = waited_ns > most_ns || cause_has_lapsed(engine, timestamp_us);
+    uint64_t waited_ns = engine->taken_ns + engine->queued_ns - engine->stimulus_asked_ns;
+    int stale = sm_guard_is_late(&engine->guard, waited_ns) || cause_has_lapsed(engine, timestamp_us);
     sm_guard_trigger(&engine->guard, &cause, &engine->stimulus, engine->taken_ns,
-                     stale ? most_ns + 1 : engine->lateness_ns);
+                     stale ? INT64_MAX : engine->lateness_ns);
     engine->stimulus.lines = 0;
 }
 
@@ -285,7 +300,8 @@ static void note_breaks(struct sm_engine *engine, const struct sm_stream_counts 
 
 static void request_blank(struct sm_engine *engine)
 {
-    if (engine->guard.status.pulses != engine->pulses_blanked)
+    int pulsed = engine->guard.status.pulses != engine->pulses_blanked;
+    if (engine->in_blocks ? engine->begins_blank : pulsed)
         sm_detector_blank(engine->detector, engine->blanking.after_pulse_us);
     if (engine->blank_us)
         sm_detector_blank(engine->detector, engine->blank_us);
@@ -326,6 +342,18 @@ static int get_ready(struct sm_engine *engine, uint64_t sender, uint64_t now_ns)
     return 1;
 }
 
+static void time_sample(struct sm_engine *engine, uint64_t timestamp_us, uint64_t now_ns)
+{
+    if (engine->in_blocks) {
+        engine->taken_ns = sm_earlier(engine->arrival.arrived_ns, now_ns);
+        engine->queued_ns = now_ns - engine->taken_ns;
+        engine->lateness_ns = engine->taken_ns - engine->arrival.origin_ns;
+    } else {
+        engine->taken_ns = now_ns;
+        engine->lateness_ns = sm_lateness_measure(&engine->lateness, timestamp_us, now_ns);
+    }
+}
+
 static int finish(struct sm_engine *engine, enum sm_receipt receipt, uint64_t sender,
                   uint64_t now_ns)
 {
@@ -339,12 +367,11 @@ static int finish(struct sm_engine *engine, enum sm_receipt receipt, uint64_t se
     sm_guard_packet(guard, stream->timestamp_us, now_ns);
     note_breaks(engine, &stream->counts, step_us);
     engine->sender = sender;
-    engine->taken_ns = now_ns;
-    engine->lateness_ns = sm_lateness_measure(&engine->lateness, stream->timestamp_us, now_ns);
+    time_sample(engine, stream->timestamp_us, now_ns);
 
     if (receipt == SM_RECEIVED) {
         sm_detector_match(engine->detector, on_match, engine);
-        if (engine->stimulus.lines)
+        if (engine->stimulus.lines && (!engine->in_blocks || engine->arrival.ends_block))
             give_stimulus(engine, stream->timestamp_us);
         sm_log_blank(&engine->blank_log, engine->detector, guard);
         note_input(engine, stream->timestamp_us);

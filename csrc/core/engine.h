@@ -81,6 +81,20 @@ int sm_engine_receive(struct sm_engine *engine, uint64_t sender, uint32_t *words
 /* The same, for a source that has no packets. */
 int sm_engine_accept(struct sm_engine *engine, uint64_t sender, const struct sm_sample *sample,
                      uint64_t now_ns);
+
+/* How a sample came that was part of a block. */
+struct sm_arrival {
+    uint64_t arrived_ns;
+    uint64_t origin_ns;   /* when it would have come, had it been sent alone and punctually */
+    int64_t allowance_ns; /* a trigger is late once it is this much older than max_lateness_us */
+    uint32_t ends_block;  /* a stimulus waits for such a sample, since it is the newest */
+};
+
+/* A port whose samples come in blocks calls this before each. It then also says where the blank
+ * after one of our pulses begins, since the next sample was taken before that pulse. */
+void sm_engine_expect(struct sm_engine *engine, const struct sm_arrival *arrival, int begins_blank);
+const struct sm_blanking *sm_engine_blanking(const struct sm_engine *engine);
+
 /* The port looked for a packet and found none. */
 void sm_engine_idle(struct sm_engine *engine);
 

@@ -9,7 +9,8 @@ enum sm_fault {
     SM_FAULT_OUTPUT_FAILED = 3,    /* amount: the output's error number */
     SM_FAULT_TOO_FEW_CHANNELS = 4, /* amount: the stream's channels */
     SM_FAULT_WRONG_RATE = 5,       /* amount: the stream's block_us */
-    SM_FAULT_RUNAWAY = 6           /* amount: the line */
+    SM_FAULT_RUNAWAY = 6,          /* amount: the line */
+    SM_FAULT_SOURCE_ENDED = 7      /* the host knows why */
 };
 
 /* Where several apply, the lowest is given. */

@@ -192,16 +192,18 @@ static void hold(struct sm_guard *guard, const struct sm_trigger *trigger)
 }
 
 /* Returns the lines that this edge makes a runaway. The gap is on the amplifier's clock, so that
- * packets which come in a batch do not look like one, and a replay finds the same. */
+ * packets which come in a batch do not look like one, and a replay finds the same. A source that
+ * holds its samples makes the loop from one stimulus to the next that much longer. */
 static uint32_t count_rows(struct sm_guard *guard, uint32_t lines, uint64_t edge_us)
 {
     uint32_t runaways = 0;
+    uint64_t held_ns = guard->source_delay_ns + (guard->allowance_ns > 0 ? guard->allowance_ns : 0);
     EACH_LINE(n, lines) {
         struct sm_line *line = &guard->lines[n];
         uint64_t high_ns = line->fall_ns - guard->rises_ns[n][(line->pulses - 1) % SM_MAX_RATE_CAP];
         uint64_t step_us = edge_us - line->edge_us;
         int follows = step_us <= UINT32_MAX &&
-                      ns((uint32_t)step_us) <= high_ns + ns(SM_RUNAWAY_GAP_US);
+                      ns((uint32_t)step_us) <= high_ns + ns(SM_RUNAWAY_GAP_US) + held_ns;
         line->in_a_row = follows ? line->in_a_row + 1 : 1;
         line->edge_us = edge_us;
         runaways |= (uint32_t)(line->in_a_row >= SM_RUNAWAY_PULSES) << n;
@@ -266,7 +268,7 @@ void sm_guard_trigger(struct sm_guard *guard, const struct sm_event *match,
     }
     uint64_t waited_ns = lateness_ns + (now_ns - taken_ns);
     uint64_t wait_ns = ns(route->delay_us) > waited_ns ? ns(route->delay_us) - waited_ns : 0;
-    int late = waited_ns > ns(guard->rules.max_lateness_us);
+    int late = sm_guard_is_late(guard, waited_ns);
     struct sm_trigger trigger = {
         .timestamp_us = match->timestamp_us, .origin_ns = now_ns - waited_ns,
         .due_ns = now_ns + wait_ns, .edge_us = match->timestamp_us + route->delay_us,

@@ -67,6 +67,9 @@ struct sm_guard {
     uint64_t timestamp_us; /* of the newest packet */
     uint32_t plan;         /* the tag that notices carry */
     uint32_t high, pending; /* masks */
+    /* Both are 0 unless samples come in blocks. */
+    int64_t allowance_ns; /* as in the newest sample's sm_arrival */
+    uint64_t source_delay_ns;
     struct sm_guard_status status;
     struct sm_guard_rules rules;
     struct sm_line lines[SM_LINES];
@@ -101,6 +104,12 @@ void sm_guard_tick(struct sm_guard *guard);
 static inline uint64_t sm_guard_now(const struct sm_guard *guard)
 {
     return guard->port.now_ns(guard->port.context);
+}
+
+static inline int sm_guard_is_late(const struct sm_guard *guard, uint64_t waited_ns)
+{
+    int64_t limit_ns = guard->rules.max_lateness_us * INT64_C(1000) + guard->allowance_ns;
+    return limit_ns < 0 || waited_ns > (uint64_t)limit_ns;
 }
 
 static inline uint64_t sm_earlier(uint64_t one_ns, uint64_t other_ns)

@@ -11,6 +11,7 @@
 #include <sys/prctl.h>
 #include <sys/socket.h>
 
+#include "linux/block_reader.h"
 #include "linux/realtime.h"
 
 enum {
@@ -53,12 +54,12 @@ static void get_ready(struct sm_loop *loop)
         sm_throttle_init(&loop->throttle, grant->policy, grant->priority);
 }
 
-static void nap(int socket, uint64_t now_ns, uint64_t due_ns)
+static void nap(int fd, uint64_t now_ns, uint64_t due_ns)
 {
     if (due_ns <= now_ns)
         return;
     struct timespec timeout = {.tv_nsec = (long)sm_earlier(due_ns - now_ns, NAP_NS)};
-    ppoll(&(struct pollfd){.fd = socket, .events = POLLIN}, 1, &timeout, NULL);
+    ppoll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, &timeout, NULL);
 }
 
 /* Returns whether it was a new sample of the stream. */
@@ -79,12 +80,24 @@ static uint64_t serve(struct sm_loop *loop, uint64_t now_ns)
     return loop->engine ? sm_earlier(due_ns, sm_engine_serve(loop->engine, now_ns)) : due_ns;
 }
 
-static void match_until_stopped(struct sm_loop *loop)
+static void copy_to_tap(struct sm_loop *loop, const uint32_t *words)
+{
+    struct sm_tap *tap = atomic_load_explicit(&loop->tap, memory_order_acquire);
+    if (tap)
+        sm_tap_put(tap, words);
+}
+
+static int should_spin(const struct sm_loop *loop, uint64_t now_ns, uint64_t spin_until_ns)
+{
+    const struct sm_flow *flow = loop->options.flow;
+    return now_ns < spin_until_ns || (flow && loop->options.spin && now_ns < flow->fed_ns + SPIN_NS);
+}
+
+static void match_datagrams(struct sm_loop *loop)
 {
     /* One word over, so that a datagram that is cut to fit is still too long. */
     _Alignas(64) uint32_t words[SM_MAX_PACKET_WORDS + 1];
     struct sm_output *output = &loop->options.output;
-    const struct sm_flow *flow = loop->options.flow;
     int socket = loop->options.socket;
     uint64_t spin_ns = loop->options.spin ? SPIN_NS : 0, spin_until_ns = 0;
 
@@ -99,9 +112,7 @@ static void match_until_stopped(struct sm_loop *loop)
             uint64_t sender = (uint64_t)ntohl(from.sin_addr.s_addr) << 16 | ntohs(from.sin_port);
             if (take(loop, sender, words, (size_t)bytes, now_ns)) {
                 spin_until_ns = now_ns + spin_ns;
-                struct sm_tap *tap = atomic_load_explicit(&loop->tap, memory_order_acquire);
-                if (tap)
-                    sm_tap_put(tap, words);
+                copy_to_tap(loop, words);
             }
             serve(loop, now_ns);
             sm_throttle_avoid(&loop->throttle, now_ns, 1); /* a flood never empties the socket */
@@ -112,10 +123,42 @@ static void match_until_stopped(struct sm_loop *loop)
         else
             sm_forwarder_idle(loop->options.forwarder, now_ns);
         uint64_t due_ns = serve(loop, now_ns);
-        int spinning = now_ns < spin_until_ns || (flow && now_ns < flow->fed_ns + spin_ns);
+        int spinning = should_spin(loop, now_ns, spin_until_ns);
         sm_throttle_avoid(&loop->throttle, now_ns, spinning);
         if (!spinning)
             nap(socket, sm_output_clock(output), due_ns);
+    }
+}
+
+static void match_blocks(struct sm_loop *loop)
+{
+    struct sm_output *output = &loop->options.output;
+    const struct sm_block_ring *ring = loop->options.blocks;
+    size_t bytes = sm_block_ring_packet_bytes(ring);
+    uint64_t spin_ns = loop->options.spin ? SPIN_NS + 2000 * (uint64_t)ring->delay_us : 0;
+    uint64_t spin_until_ns = 0;
+    struct sm_block_reader reader;
+    sm_block_reader_init(&reader, ring, loop->engine);
+
+    while (!atomic_load_explicit(&loop->stopping, memory_order_relaxed)) {
+        struct sm_slot *slot = sm_block_reader_next(&reader);
+        uint64_t now_ns = sm_output_clock(output);
+        if (slot) {
+            output->taken_ns = slot->arrival.arrived_ns;
+            if (take(loop, 0, slot->words, bytes, now_ns))
+                copy_to_tap(loop, slot->words);
+            sm_block_ring_pop(ring);
+            spin_until_ns = now_ns + spin_ns;
+        }
+        uint64_t due_ns = serve(loop, now_ns);
+        sm_block_reader_note_pulses(&reader, now_ns);
+        int busy = slot || should_spin(loop, now_ns, spin_until_ns);
+        sm_throttle_avoid(&loop->throttle, now_ns, busy);
+        if (busy)
+            continue;
+        if (sm_block_ring_begin_wait(ring))
+            nap(ring->wake, sm_output_clock(output), due_ns);
+        sm_block_ring_end_wait(ring);
     }
 }
 
@@ -124,7 +167,10 @@ static void *run(void *context)
     struct sm_loop *loop = context;
     get_ready(loop);
     sem_post(&loop->ready);
-    match_until_stopped(loop);
+    if (loop->options.blocks)
+        match_blocks(loop);
+    else
+        match_datagrams(loop);
     if (loop->engine)
         sm_engine_disarm(loop->engine);
     return NULL;

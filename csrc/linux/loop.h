@@ -1,8 +1,10 @@
-/* The real-time thread: from a UDP socket, through an engine, to an output; or on to a fabric. */
+/* The real-time thread: from a UDP socket or a ring of blocks, through an engine, to an output; or
+ * from the socket on to a fabric. */
 #pragma once
 #include "core/engine.h"
 #include "core/tap.h"
 #include "graph/source.h"
+#include "linux/block_ring.h"
 #include "linux/forwarder.h"
 #include "linux/output.h"
 
@@ -15,6 +17,7 @@ struct sm_loop_options {
     int spin;
     struct sm_forwarder *forwarder; /* takes the packets where there is no engine */
     struct sm_flow *flow;           /* a graph, if the engine runs one */
+    const struct sm_block_ring *blocks; /* if given, the engine's samples come here instead */
 };
 
 struct sm_loop_grant {

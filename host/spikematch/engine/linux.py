@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from spikematch.engine.block_ring import BlockRing
 from spikematch.engine.driver import Driver, find_kernels, kernels_name
 from spikematch.engine.forwarder import Forwarder
 from spikematch.engine.native import Block, ffi, lib
@@ -130,7 +131,7 @@ class Loop:
     def __init__(
         self,
         driver: Driver | Forwarder,
-        socket: int,
+        socket: int | BlockRing,
         output: Output,
         *,
         kernels: str | None,
@@ -143,7 +144,8 @@ class Loop:
         options = ffi.new(
             "struct sm_loop_options *",
             {
-                "socket": socket,
+                "socket": socket if isinstance(socket, int) else -1,
+                "blocks": ffi.NULL if isinstance(socket, int) else socket.pointer,
                 "output": output.fields,
                 "kernels": chosen,
                 "policy": policy,

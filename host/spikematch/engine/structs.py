@@ -15,6 +15,8 @@ from spikematch.errors import SpikematchError
 
 NO_BUDGET = 2**64 - 1
 SITES_PER_WORD = 64
+SOURCE_ENDED = "source ended"
+"""The platform adds the cause."""
 
 
 def _names(enum: str) -> dict[int, str]:
@@ -115,6 +117,8 @@ def describe_fault(event: Any, legend: Legend, rules: GuardRules) -> str:
                 f"within {format_duration(lib.SM_RUNAWAY_GAP_US)} of the last, as when a stimulus "
                 "triggers the next; give the Guard a min interval, or 0 if this is meant"
             )
+        case "source_ended":
+            return SOURCE_ENDED
         case "too_few_channels":
             return (
                 f"too few channels: the stream has {event.amount} and the units need "
