@@ -16,8 +16,7 @@ from spikematch.cli.progress import byte_progress
 from spikematch.cli.run_options import ENGINE, LIVE, TRIGGERS, make_settings, with_options
 from spikematch.cli.run_screens import offer_screens
 from spikematch.cli.run_store import STORE, make_run
-from spikematch.cli.summary import describe_granted, print_limits, print_summary
-from spikematch.config.quantities import format_address
+from spikematch.cli.summary import describe_granted, describe_input, print_limits, print_summary
 from spikematch.errors import SpikematchError
 from spikematch.runs.history import History
 
@@ -91,7 +90,7 @@ def watch(live: runs.Run, note: str) -> None:
     live.on_limits = lambda limits: None  # they follow the address
     with live:
         click.echo(
-            f"listening on {format_address(live.granted.listen)}, logging to {live.folder}\n"
+            f"{describe_input(live.facts)}, logging to {live.folder}\n"
             f"granted: {describe_granted(vars(live.granted))}\n{note}".rstrip(),
             err=True,
         )

@@ -12,6 +12,7 @@ from spikematch.cli.options import ADDRESS, DURATION, Command, Parsed
 from spikematch.errors import SpikematchError
 from spikematch.runs import BlankingRules, GuardRules, LineRules, LiveOptions, Settings, Triggers
 from spikematch.runs.settings import LIMITS, Limit, input_mask, line_rules, parse_count, to_options
+from spikematch.sources.names import FORMS, normalise_amplifier
 
 DEFAULTS = Settings()
 DEFAULT_TEXT = to_options(DEFAULTS, live=True)
@@ -107,8 +108,11 @@ TRIGGERS = [
     option("train-period", type=DURATION, help="From one rising edge of a train to the next."),
 ]
 
+AMPLIFIER = Parsed("name", normalise_amplifier)
+
 LIVE = [
-    option("listen", type=ADDRESS, help="Where the amplifier sends its packets."),
+    option("amplifier", type=AMPLIFIER, help=f"{FORMS}."),
+    option("listen", type=ADDRESS, help="Where a Digital Lynx sends its packets."),
     option(
         "ttl",
         metavar="OUTPUT",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from spikematch.config.quantities import format_address
+from spikematch.config.quantities import format_address, format_duration
 from spikematch.control.client import describe_run
 
 if TYPE_CHECKING:
@@ -67,6 +67,21 @@ def describe_granted(granted: dict[str, Any]) -> str:
     )
 
 
+def describe_amplifier(amplifier: dict[str, Any]) -> str:
+    described = f" ({amplifier['description']})" if amplifier["description"] else ""
+    return (
+        f"{amplifier['name']}{described}: {amplifier['channels']} channels at "
+        f"{amplifier['rate_hz']:,.0f} Hz, held for about {format_duration(amplifier['delay_us'])}"
+    )
+
+
+def describe_input(summary: dict[str, Any]) -> str:
+    """Where a run that has just started takes its samples."""
+    if amplifier := summary.get("amplifier"):
+        return f"reading {describe_amplifier(amplifier)}"
+    return f"listening on {format_address(summary['granted']['listen'])}"
+
+
 def _state(summary: dict[str, Any]) -> str:
     if summary["fault"] or summary["log_error"]:
         return "FAULT"
@@ -86,6 +101,8 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if granted := summary.get("granted"):
         if granted["listen"][1]:
             yield "listen", format_address(granted["listen"])
+        if amplifier := summary.get("amplifier"):
+            yield "amplifier", describe_amplifier(amplifier)
         yield "granted", describe_granted(granted)
         yield "output", summary["ttl"] or "none"
     if summary["channels"]:
@@ -106,7 +123,8 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "refusals", f"{summary['refusals']:,}{_counts(summary['refusals_by_reason'])}"
     if latency := summary["latency_us"]:
         figures = ", ".join(f"{key} {latency[key]:.1f} µs" for key in ("median", "p99", "max"))
-        yield "latency", f"{figures}, from packet to output"
+        start = "a block's arrival" if summary.get("amplifier") else "packet"
+        yield "latency", f"{figures}, from {start} to output"
     if firmware := summary.get("firmware"):
         yield "firmware", ", ".join(f"{k.replace('_', ' ')}: {n:,}" for k, n in firmware.items())
     if tracking := summary["tracking"]:

@@ -9,6 +9,8 @@ from spikematch.config.quantities import format_duration, parse_duration
 
 MAX_NOTICE_UNITS = 1000
 """Keeps a row within the 128 kB field that readers of CSV allow."""
+RESTART_US = 1_000_000
+"""A clock that goes back by more than this has restarted, as in csrc/core/stream.c."""
 _LOSS, _PAUSE = "packets missing: ", "pause: "
 
 

@@ -13,7 +13,8 @@ from spikematch.engine.early import (
     compile_early,
 )
 from spikematch.engine.native import lib
-from spikematch.engine.rates import sample_period_ns
+from spikematch.engine.rates import rate_suits, sample_period_ns
+from spikematch.errors import SpikematchError
 from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.units.filters import fir_coefficients, highpass_shift, noise_deviation_uv
 from spikematch.units.unit import AnySite, EarlySite, EnvelopeSite, Floats, UnitSet
@@ -67,6 +68,20 @@ def empty_plan(rate_hz: float) -> Plan:
     header = np.zeros((), image.HEADER)
     header["period_ns"], header["jump"] = sample_period_ns(rate_hz), lib.SM_UNWATCHED
     return Plan(image.join_image(header, []), (), rate_hz, 0)
+
+
+def check_stream(plan: Plan, stream: str, channels: int, rate_hz: float | None) -> None:
+    """Refuse units that could never match. A count or rate that is not known yet passes."""
+    if 0 < channels < plan.channels:
+        raise SpikematchError(
+            f"the units need {plan.channels} channels, and {stream} has {channels}; "
+            "use units from the same rig"
+        )
+    if rate_hz and not rate_suits(plan.rate_hz, rate_hz):
+        raise SpikematchError(
+            f"the units were learned at {plan.rate_hz:.0f} Hz, and {stream} runs at "
+            f"{rate_hz:.0f} Hz; learn them at that rate"
+        )
 
 
 def _sizes_uv(site: AnySite) -> tuple[Floats, Floats]:

@@ -15,6 +15,7 @@ from spikematch.errors import SpikematchError
 
 NO_BUDGET = 2**64 - 1
 SITES_PER_WORD = 64
+STREAM_STOPPED = "stream stopped"
 SOURCE_ENDED = "source ended"
 """The platform adds the cause."""
 
@@ -101,7 +102,7 @@ def describe_fault(event: Any, legend: Legend, rules: GuardRules) -> str:
     match FAULTS[event.code]:
         case "stream_stopped":
             return (
-                f"stream stopped: no packet for {format_duration(rules.stream_timeout_us)}; "
+                f"{STREAM_STOPPED}: no packet for {format_duration(rules.stream_timeout_us)}; "
                 "check that the amplifier is acquiring and its cable is in"
             )
         case "host_silent":

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from spikematch.engine.events import Event, Status
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import LINES, GuardRules, Route
 from spikematch.errors import SpikematchError
+from spikematch.sources.names import LYNX, is_lynx
 
 PINS = "pins"
 
@@ -28,6 +30,9 @@ class LiveOptions:
     wait: str = "auto"
     """`spin`, `block`, or `auto`, which spins where there is a core to spare."""
     kernels: str | None = None
+    amplifier: str = LYNX
+    """Or `spikeglx[:HOST[:PORT]]`, `open-ephys[:HOST[:PORT]]` or `FILE.py[:ARGUMENT]`, which make
+    `listen` idle."""
 
 
 def drives_pins(options: LiveOptions) -> bool:
@@ -35,6 +40,15 @@ def drives_pins(options: LiveOptions) -> bool:
     if options.kernels or (options.ttl or PINS).strip().lower() != PINS:
         raise SpikematchError(f"a board has its own kernels and outputs; give only --ttl {PINS}")
     return options.ttl is not None
+
+
+def refuse_adapter(options: LiveOptions) -> None:
+    """For a board."""
+    if not is_lynx(options.amplifier):
+        raise SpikematchError(
+            "a board takes only a Digital Lynx's packets; "
+            f"use --platform spp for {options.amplifier}"
+        )
 
 
 def refuse_group(options: LiveOptions) -> None:
@@ -68,6 +82,8 @@ class Platform(ABC):
         """How many the output has."""
         self.further_routes: Mapping[str, Route] = {}
         """That the host will ask for. They are checked with the units' own."""
+        self.amplifier: dict[str, Any] | None = None
+        """What an acquisition program said of its stream, once started on one."""
 
     def check_lines(self, routes: Mapping[str, Route]) -> None:
         for unit, route in {**self.further_routes, **routes}.items():

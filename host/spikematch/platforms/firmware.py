@@ -25,7 +25,13 @@ from spikematch.engine.structs import (
     unpack_status,
 )
 from spikematch.errors import SpikematchError, warn
-from spikematch.platforms.base import Granted, LiveOptions, drives_pins, refuse_group
+from spikematch.platforms.base import (
+    Granted,
+    LiveOptions,
+    drives_pins,
+    refuse_adapter,
+    refuse_group,
+)
 from spikematch.platforms.outputs import open_serial_line
 from spikematch.platforms.receiving import ReceivingPlatform
 
@@ -97,6 +103,7 @@ class FirmwarePlatform(ReceivingPlatform):
         self._tag = tag
 
     def _start(self, options: LiveOptions) -> Granted:
+        refuse_adapter(options)
         refuse_group(options)
         self._link.ask("start", pack("sm_link_start", (options.listen[1], drives_pins(options))))
         kernels = f"the firmware's {ffi.string(self._hellos[0].kernels).decode()} kernels"

@@ -20,7 +20,14 @@ from spikematch.errors import SpikematchError, import_extra, warn
 from spikematch.hpp import registers as r
 from spikematch.hpp.core import Core
 from spikematch.hpp.layout import FabricTables, Tables, route_entry, route_tables
-from spikematch.platforms.base import PINS, Granted, LiveOptions, drives_pins, refuse_group
+from spikematch.platforms.base import (
+    PINS,
+    Granted,
+    LiveOptions,
+    drives_pins,
+    refuse_adapter,
+    refuse_group,
+)
 from spikematch.platforms.outputs import open_output
 from spikematch.platforms.receiving import ReceivingPlatform
 
@@ -69,6 +76,7 @@ class HardwarePlatform(ReceivingPlatform):
         return route_tables(fields, self._core.capacity)
 
     def _start(self, options: LiveOptions) -> Granted:
+        refuse_adapter(options)
         if not self.can_tap:
             refuse_group(options)
         ttl = options.ttl

@@ -20,7 +20,10 @@ from spikematch.engine.linux import Loop, Output, Tap
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import GuardRules, Route
 from spikematch.errors import SpikematchError, warn
+from spikematch.platforms.adapted import AdaptedStream
 from spikematch.platforms.base import Granted, LiveOptions, Platform
+from spikematch.sources.names import is_lynx
+from spikematch.sources.process import AdapterProcess
 
 POLICIES = {"fifo": os.SCHED_FIFO, "rr": os.SCHED_RR, "default": os.SCHED_OTHER}
 MAX_CPUS = 1024
@@ -33,7 +36,9 @@ class ReceivingPlatform(Platform):
     def __init__(self, rules: GuardRules) -> None:
         super().__init__(rules)
         self._routes: Mapping[str, Route] = {}
-        self._loaded = self._replayed = self._started = self._tapping = False
+        self._plan: Plan | None = None
+        self._adapted: AdaptedStream | None = None
+        self._replayed = self._started = self._tapping = False
         self._loop: Loop | None = None
         self._tap: Tap | None = None
         self._resources = ExitStack()
@@ -59,13 +64,15 @@ class ReceivingPlatform(Platform):
         self._check_open()
         self.check_lines(routes)
         check_plan(plan)
+        if self._adapted:
+            self._adapted.check_plan(plan)
         self._load(plan, routes)
-        self._routes, self._loaded = dict(routes), True
+        self._routes, self._plan = dict(routes), plan
 
     def set_routes(self, routes: Mapping[str, Route]) -> None:
         self._check_open()
         self.check_lines(routes)
-        if not self._loaded:
+        if not self._plan:
             raise SpikematchError("there are no units to route; load a plan first")
         self._set_routes(routes)
         self._routes = dict(routes)
@@ -122,7 +129,7 @@ class ReceivingPlatform(Platform):
 
     def _check_ready(self) -> None:
         self._check_open()
-        if not self._loaded:
+        if not self._plan:
             raise SpikematchError("there is nothing to match; load a plan first")
         if self._started:
             raise SpikematchError("this platform is already running live; open another")
@@ -136,11 +143,12 @@ class ReceivingPlatform(Platform):
         listens: bool = True,
     ) -> Granted:
         receiver = self._resources.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-        buffer_bytes = _enlarge_buffer(receiver)
+        adapter = self._open_adapter(options) if listens else None
+        buffer_bytes = adapter.ring.size_bytes if adapter else _enlarge_buffer(receiver)
         spin = _should_spin(options)
         loop = Loop(
             taker,
-            receiver.fileno(),
+            adapter.ring if adapter else receiver.fileno(),
             output,
             kernels=options.kernels,
             policy=POLICIES[options.scheduler],
@@ -155,7 +163,9 @@ class ReceivingPlatform(Platform):
         grant = loop.grant
         if grant.pin_error == errno.EINVAL:
             raise SpikematchError(f"there is no CPU {options.cpu} to run on; {_cpu_choice()}")
-        if listens:
+        if adapter:
+            adapter.start(grant.policy, grant.priority, options.cpu)
+        elif listens:
             _bind(receiver, options.listen)
 
         host, port = receiver.getsockname()
@@ -173,6 +183,17 @@ class ReceivingPlatform(Platform):
         )
         _warn_of_shortfalls(options, granted)
         return granted
+
+    def _open_adapter(self, options: LiveOptions) -> AdapterProcess | None:
+        if is_lynx(options.amplifier):
+            return None
+        assert self._plan
+        self._adapted = adapted = AdaptedStream(options.amplifier)
+        self._resources.callback(adapted.process.close)
+        adapted.check_plan(self._plan)
+        adapted.check_rules(self.rules)
+        self.amplifier = adapted.process.report
+        return adapted.process
 
 
 def _cpu_choice() -> str:
@@ -232,7 +253,7 @@ def _warn_of_shortfalls(options: LiveOptions, granted: Granted) -> None:
             "no permission to lock memory, so paging can delay a pulse; "
             "set the memlock limit to unlimited, or grant CAP_IPC_LOCK"
         )
-    if granted.receive_buffer_bytes < SMALL_RECEIVE_BUFFER_BYTES:
+    if is_lynx(options.amplifier) and granted.receive_buffer_bytes < SMALL_RECEIVE_BUFFER_BYTES:
         warn(
             f"the receive buffer is only {granted.receive_buffer_bytes >> 10} kB, so a short stall "
             f"loses packets; set net.core.rmem_max to {RECEIVE_BUFFER_BYTES}"

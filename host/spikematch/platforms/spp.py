@@ -46,7 +46,8 @@ class SoftwarePlatform(ReceivingPlatform):
         self._driver.stimulate(route, *cause)
 
     def poll(self) -> list[Event]:
-        return self._python.settle(self._driver.poll())
+        events = self._python.settle(self._driver.poll())
+        return self._adapted.add_notices(events) if self._adapted else events
 
     def blank(self, duration_us: int) -> None:
         self._check_open()
@@ -55,6 +56,8 @@ class SoftwarePlatform(ReceivingPlatform):
     def arm(self) -> None:
         self._check_open()
         self._python.check_working()
+        if self._adapted:
+            self._adapted.check_alive()
         self._driver.arm()
 
     def disarm(self) -> None:
@@ -63,7 +66,8 @@ class SoftwarePlatform(ReceivingPlatform):
             self._python.cancel()
 
     def status(self) -> Status:
-        return self._python.correct(self._driver.status())
+        status = self._python.correct(self._driver.status())
+        return self._adapted.explain(status) if self._adapted else status
 
     def close(self) -> None:
         if not self._release.alive:

@@ -101,6 +101,7 @@ class Run:
                 self.arm()
             self.granted = self._platform.start(settings.live)
             self._run_log.facts |= {"ttl": settings.live.ttl, "granted": asdict(self.granted)}
+            self._run_log.facts["amplifier"] = self._platform.amplifier
             self._note_taps()
             self._run_log.begin(self._platform.status())
             stack.pop_all()

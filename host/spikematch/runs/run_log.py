@@ -104,7 +104,7 @@ class RunLog:
     def branch(self, path: Path, units_text: str) -> "RunLog":
         """For a stretch of this run that routes its own triggers."""
         own = RunLog(path, replace(self.settings, triggers=Triggers(()), track=False), live=True)
-        own.facts |= {name: self.facts[name] for name in ("ttl", "granted")}
+        own.facts |= {name: self.facts[name] for name in ("ttl", "granted", "amplifier")}
         own.folder.claim(folder.UNITS).write_text(units_text, encoding="utf-8")
         own.uploads.append(self.uploads[-1] | {"file": folder.UNITS, "after_us": 0})
         own._write_settings()

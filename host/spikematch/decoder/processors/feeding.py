@@ -21,11 +21,11 @@ from spikematch.graph.layout import Layout, Task
 from spikematch.graph.options import Option, anything, text
 from spikematch.graph.processor import Context, Inputs, Outputs
 from spikematch.graph.processors.amplifiers import AmplifierSource, FedSource
-from spikematch.graph.processors.arrivals import ArrivalClock
 from spikematch.graph.states import State
 from spikematch.graph.streams import MULTICHANNEL, VECTOR, Port, Stream
 from spikematch.graph.tasks import PythonProcessor
 from spikematch.neuralynx.packets import MAX_CHANNELS
+from spikematch.sources.arrivals import ArrivalClock
 
 RING_PARCELS = 1 << 15
 REPLAY_ROWS, NEVER_LATE = 512, 2**63

@@ -23,9 +23,9 @@ from spikematch.graph.processors.amplifiers import (
     FedSource,
     batch_size,
 )
-from spikematch.graph.processors.arrivals import ArrivalClock
 from spikematch.graph.states import shown
 from spikematch.neuralynx.packets import MAX_CHANNELS
+from spikematch.sources.arrivals import ArrivalClock
 from spikematch.sources.open_ephys_messages import (
     Message,
     Samples,

@@ -3,6 +3,8 @@
 WINDOW_NS = 1_000_000_000
 MAX_SLIP_NS = 2_000_000
 """From one window to the next: many times any crystal's drift, and less than a backlog gains."""
+SETTLE_NS = 50_000_000
+UNSETTLED_LATENESS_NS = 1_000_000_000
 
 
 class ArrivalClock:
@@ -48,3 +50,37 @@ class ArrivalClock:
     def _open_window(self, now_ns: int, skew_ns: int) -> None:
         self._closes_ns, self._least_ns = now_ns + WINDOW_NS, skew_ns
         self._was_idle = self._was_broken = False
+
+
+class BlockTimer:
+    """Gives each of a source's blocks its due time, and how old a trigger from it may be.
+
+    Nothing shows whether the first block is fresh. So blocks count as late until they have stopped
+    gaining on the clock, as a backlog does, and again after each leap forward.
+    """
+
+    def __init__(self, delay_us: int, jitter_us: int) -> None:
+        self.clock = ArrivalClock()
+        self._longest_ns, self._jitter_ns = 2000 * delay_us, 1000 * jitter_us
+        self._tolerance_ns = MAX_SLIP_NS + self._jitter_ns
+        self._settle_ns = SETTLE_NS + self._longest_ns + self._jitter_ns
+        self._anchor_ns: int | None = None
+        self._settled_ns = 0
+
+    def restart(self) -> None:
+        self.clock.restart()
+        self._anchor_ns = None
+
+    def time(self, stream_ns: int, length_ns: int, now_ns: int) -> tuple[int, int]:
+        """The due time and the allowance of a block whose last sample is at `stream_ns`."""
+        if self._anchor_ns is None:
+            self.clock.idle(now_ns)
+        due_ns = self.clock.due_ns(stream_ns, now_ns)
+        offset_ns = due_ns - stream_ns
+        if self._anchor_ns is None or offset_ns < self._anchor_ns - self._tolerance_ns:
+            self._anchor_ns, self._settled_ns = offset_ns, now_ns + self._settle_ns
+        if now_ns < self._settled_ns:
+            return due_ns, -UNSETTLED_LATENESS_NS
+        self._anchor_ns = offset_ns
+        # A mean hold is at least half a block, so what makes a block longer is a backlog.
+        return due_ns, min(length_ns, self._longest_ns) + self._jitter_ns

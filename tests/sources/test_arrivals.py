@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from graph.sources.source_rig import MS
-from spikematch.graph.processors.arrivals import ArrivalClock
+from spikematch.sources.arrivals import ArrivalClock
 
 
 def lateness_ms(arrivals_ns, block_ns, queued=lambda index: False):

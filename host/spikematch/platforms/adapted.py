@@ -1,0 +1,63 @@
+"""What a platform does differently when its samples come through an adapter."""
+
+from dataclasses import replace
+
+from spikematch.config.quantities import format_duration
+from spikematch.engine.events import Event, Notice, Status
+from spikematch.engine.plan import Plan, check_stream
+from spikematch.engine.rules import GuardRules
+from spikematch.engine.structs import SOURCE_ENDED, STREAM_STOPPED
+from spikematch.errors import SpikematchError
+from spikematch.sources.process import AdapterProcess
+
+
+class AdaptedStream:
+    """The engine knows only that the stream broke. This adds the adapter's account of why."""
+
+    def __init__(self, amplifier: str) -> None:
+        self.process = AdapterProcess(amplifier)
+        self._newest_us = 0
+        self._failure_logged = False
+
+    def check_plan(self, plan: Plan) -> None:
+        stream = self.process.stream
+        if plan.unit_names:
+            check_stream(plan, self.process.name.label, stream["channels"], stream["rate_hz"])
+
+    def check_rules(self, rules: GuardRules) -> None:
+        stream = self.process.stream
+        if rules.stream_timeout_us <= (pause_us := 2 * stream["delay_us"] + stream["jitter_us"]):
+            raise SpikematchError(
+                f"{self.process.name.label} may leave {format_duration(pause_us)} between two "
+                "blocks; give a longer --stream-timeout"
+            )
+
+    def check_alive(self) -> None:
+        self.process.check()
+        if self.process.failure:
+            raise SpikematchError(f"not armed, since the {self._fault}")
+
+    def add_notices(self, events: list[Event]) -> list[Event]:
+        """The failure is logged even if the engine has latched an earlier fault."""
+        self.process.check()
+        self._newest_us = events[-1].timestamp_us if events else self._newest_us
+        events = [each for each in events if each[1:] != ("fault", SOURCE_ENDED)]
+        events = [*self.process.take_notices(), *events]
+        if self.process.failure and not self._failure_logged:
+            self._failure_logged = True
+            time_us = self.process.failed_us or self._newest_us
+            events.append(Notice(time_us, "fault", self._fault))
+        return events
+
+    def explain(self, status: Status) -> Status:
+        self.process.check()
+        self._newest_us = status.timestamp_us
+        if status.rate_hz:
+            status = replace(status, rate_hz=self.process.stream["rate_hz"])
+        if self.process.failure and (status.fault or "").startswith((SOURCE_ENDED, STREAM_STOPPED)):
+            return replace(status, fault=self._fault)
+        return status
+
+    @property
+    def _fault(self) -> str:
+        return f"{SOURCE_ENDED}: {self.process.failure}"
