@@ -10,6 +10,7 @@ from spikematch.cli.options import Command
 
 if TYPE_CHECKING:
     from spikematch.rig.preparation import Preparation
+    from spikematch.rig.programs import Program
 
 BRAIN_KEYS = "trouble", "like", "electrodes", "wires", "neurons"
 TROUBLE_HELP = "all, none for a gentle brain, or names such as tail,volley.  [default: all]"
@@ -44,12 +45,15 @@ def take_brain_options(given: dict[str, Any], demo: bool) -> dict[str, Any]:
     return chosen
 
 
-def prepare_brain(chosen: Mapping[str, Any], seed: int) -> "Preparation":
+def prepare_brain(
+    chosen: Mapping[str, Any], seed: int, program: "Program | None" = None
+) -> "Preparation":
     from spikematch.rig.preparation import Preparation
     from spikematch.rig.troubles import Troubles
 
     layout = {key: value for key, value in chosen.items() if key != "trouble"}
-    return Preparation.demo(Troubles.parse(chosen.get("trouble", "all"), seed), **layout)
+    troubles = Troubles.parse(chosen.get("trouble", "all"), seed)
+    return Preparation.demo(troubles, program=program, **layout)
 
 
 def brain_arguments(chosen: Mapping[str, Any]) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 import shlex
 import shutil
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,13 @@ from spikematch.cli.options import ADDRESS, DURATION
 from spikematch.cli.progress import byte_progress
 from spikematch.cli.run_options import pair, with_options
 from spikematch.cli.signal_options import FACTS, binary_options, signal_facts
-from spikematch.cli.simulate_open_ephys import NOT_WITH_OPEN_EPHYS, OPEN_EPHYS, publish
 from spikematch.cli.simulate_options import DRAWING, EPISODES, given, make_scene, refuse
+from spikematch.cli.simulate_programs import (
+    PROGRAM_OPTIONS,
+    answer_pulses_as,
+    choose_program,
+    publish,
+)
 from spikematch.cli.simulate_sending import answer_pulses, opening_of, play
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.packets import packet_bytes
@@ -93,12 +99,12 @@ A_SECOND: dict[str, Any] = {"type": float, "default": 0, "metavar": "HZ"}
 @click.option("--spin", is_flag=True, help="Keep time exactly, at the cost of a whole core.")
 @click.option("--cpu", type=click.IntRange(0), help="Pin the sender to this core.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
-@with_options(OPEN_EPHYS)
+@with_options(PROGRAM_OPTIONS)
 @binary_options
 def simulate(
     files: tuple[Path, ...], duration: int | None, save: Path | None, as_json: bool, **options: Any
 ) -> None:
-    """Be an amplifier: send simulated neurons, a test signal or a recording, over UDP."""
+    """Be an amplifier: send simulated neurons, a test signal or a recording."""
     if duration == 0:
         raise click.UsageError("--duration must be more than 0.")
     if any(file.suffix.lower() in (".yaml", ".yml") for file in files):
@@ -109,10 +115,8 @@ def simulate(
         raise click.UsageError("--added-delay goes with --loopback.")
     if given("trouble") and not options["brain"]:
         raise click.UsageError("--trouble goes with --brain.")
-    if options["open_ephys"]:
-        refuse(NOT_WITH_OPEN_EPHYS, "--open-ephys")
-    else:
-        refuse(["block"], "a run that has no --open-ephys")
+    program = choose_program(options)
+    answer = partial(answer_pulses_as, program) if program else answer_pulses
     if not (is_bench := given("config") or given("source")):
         refuse(["changes", "packets", "packet_rate"], "a run that has no --source or --config")
     if is_bench:
@@ -124,17 +128,18 @@ def simulate(
     elif options["loopback"]:
         refuse([*PLAYING[2:], *EPISODES, "files", "brain", "save", "drift"], "--loopback")
         wired = WiredAnimal(make_scene(options), options["added_delay"], options["seed"])
-        result, text = answer_pulses(wired, "loopback", duration, options)
+        result, text = answer(wired, "loopback", duration, options)
     elif options["brain"]:
         fixed = [name for name in SCENE if name not in BRAIN_KEYS]
         refuse([*fixed, *PLAYING[2:], "files"], "--brain")
         seed = options["seed"]
-        brain = prepare_brain({key: options[key] for key in BRAIN_KEYS if given(key)}, seed)
+        chosen = {key: options[key] for key in BRAIN_KEYS if given(key)}
+        brain = prepare_brain(chosen, seed, program)
         announce_brain(brain)
         if save:
             result, text = write(brain.recording(duration or SAVED_US, seed), save)
         else:
-            result, text = answer_pulses(brain.animal(seed), "brain", duration, options)
+            result, text = answer(brain.animal(seed), "brain", duration, options)
     elif files:
         facts = signal_facts({**options, "rate_hz": options["rate"] if given("rate") else None})
         raw = open_signal(files, facts)
@@ -143,13 +148,13 @@ def simulate(
         source = (
             raw.blocks() if duration is None else opening_of(raw.blocks(), raw.rate_hz, duration)
         )
-        if options["open_ephys"]:
-            result, text = publish(raw, duration, options)
+        if program:
+            result, text = publish(program, raw, duration, options)
         else:
             result, text = play(source, f"{raw.path}, {raw.channels} channels", options)
-    elif options["open_ephys"]:
+    elif program and not save:
         recording = Recording(make_scene(options), duration, options["seed"])
-        result, text = publish(recording, None, options)
+        result, text = publish(program, recording, None, options)
     elif save:
         refuse(PLAYING, "--save")
         recording = Recording(make_scene(options), duration or SAVED_US, options["seed"])

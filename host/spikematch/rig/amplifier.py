@@ -138,3 +138,42 @@ def schedule(
         due_us = elapsed_us + np.cumsum(np.minimum(steps_us, LONGEST_PAUSE_US))
         previous_us, elapsed_us = times_us[-1], due_us[-1]
         yield packets, due_us
+
+
+def numbered(
+    blocks: Iterable[RawPackets], rate_hz: float, rows: int, end: int | None = None
+) -> Iterator[tuple[int, RawPackets]]:
+    """Blocks of up to `rows` consecutive samples, each after its first's number, from 0."""
+    held: RawPackets | None = None
+    first = 0
+    for start, run in _runs(blocks, rate_hz):
+        if held is not None and len(held) and start != first + len(held):
+            yield first, held
+            held = None
+        if held is None or not len(held):
+            first, held = start, run
+        else:
+            held = np.concatenate([held, run])
+        if over := end is not None and first + len(held) >= end:
+            held = held[: max(0, (end or 0) - first)]
+        while len(held) >= rows:
+            yield first, held[:rows]
+            first, held = first + rows, held[rows:]
+        if over:
+            break
+    if held is not None and len(held):
+        yield first, held
+
+
+def _runs(blocks: Iterable[RawPackets], rate_hz: float) -> Iterator[tuple[int, RawPackets]]:
+    """A recording's gaps stay gaps. What it holds twice, or out of order, is left out."""
+    newest, newest_us = -1, -1e6 / rate_hz
+    for packets, due_us in schedule((block for block in blocks if len(block)), rate_hz):
+        latest_us = np.maximum.accumulate(np.maximum(due_us, newest_us))
+        steps = np.rint(np.diff(latest_us, prepend=newest_us) * rate_hz / 1e6).astype(np.int64)
+        numbers = newest + np.cumsum(steps)
+        newest, newest_us = int(numbers[-1]), latest_us[-1]
+        packets, numbers = packets[steps > 0], numbers[steps > 0]
+        for rows in np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers) > 1) + 1):
+            if len(rows):
+                yield int(numbers[rows[0]]), packets[rows[0] : rows[-1] + 1]

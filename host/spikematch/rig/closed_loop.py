@@ -1,12 +1,14 @@
-"""The simulated brain behind a simulated amplifier: pulses in and packets out, both over UDP."""
+"""The simulated brain behind a simulated amplifier: pulses in over UDP, and samples out."""
 
 import heapq
 import socket
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +24,7 @@ from spikematch.rig.background import Background
 from spikematch.rig.brain import Axon, Cell, Synapse
 from spikematch.rig.brain_recording import start_cells
 from spikematch.rig.distant import Hash
+from spikematch.rig.programs import Program
 from spikematch.rig.pulses import DATAGRAM
 from spikematch.rig.recording import START_US, add_spike, digitise
 from spikematch.rig.scene import Scene
@@ -32,6 +35,7 @@ from spikematch.rig.troubles import GENTLE, Troubles
 STEP, BLOCK, AHEAD = 8, 512, 256
 """Samples: between two looks for a pulse; made at once; and kept for what has begun already."""
 MAX_LEAD_US = 1000
+SWITCH_INTERVAL_S = 100e-6
 MAX_DEBT_S = 0.1
 """Further behind, it goes on from there, since a guard takes endless catching up for a backlog."""
 READY_LINES = 0, 1
@@ -139,6 +143,10 @@ class WiredAnimal(SimulatedAnimal):
         return super().step()
 
 
+class Server(Protocol):
+    def publish(self, first: int, packets: RawPackets, rate_hz: float) -> None: ...
+
+
 class ClosedLoop:
     """Give it a process of its own, since it must act every quarter of a millisecond."""
 
@@ -164,10 +172,37 @@ class ClosedLoop:
     ) -> None:
         """`taken_us` is the receiver's newest timestamp. With it, the brain waits for it."""
         resolve(to)
-        animal, start_s = self.animal, time.monotonic()
-        with self._pulses, socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
             multicast.aim(sender, to[0])
             to = socket.gethostbyname(multicast.without_interface(to[0])), to[1]
+            for packets in self._steps(duration_us, taken_us):
+                for packet in packets:
+                    sender.sendto(packet, to)
+                self.packets_sent += STEP
+
+    def play_through(
+        self, server: Server, program: Program, duration_us: int | None = None
+    ) -> None:
+        """Samples are held on the brain's own clock, so no stall can make the loop look shorter."""
+        sys.setswitchinterval(
+            SWITCH_INTERVAL_S
+        )  # a brain that is behind must not starve the server
+        rate_hz, block = self.animal.scene.rate_hz, program.block_samples
+        needed, held, taken = block + round(program.hold_us * rate_hz / 1e6), [], 0
+        for packets in self._steps(duration_us):
+            held.append(packets)
+            # This step's samples lie ahead of the clock, and so do not count yet.
+            while taken - self.packets_sent >= needed:
+                joined = np.concatenate(held)
+                server.publish(self.packets_sent, joined[:block], rate_hz)
+                held, self.packets_sent = [joined[block:]], self.packets_sent + block
+            taken += STEP
+
+    def _steps(
+        self, duration_us: int | None, taken_us: Callable[[], int] | None = None
+    ) -> Iterator[RawPackets]:
+        animal, start_s = self.animal, time.monotonic()
+        with self._pulses:
             while not self.stop.is_set() and animal.now_us < (duration_us or float("inf")):
                 if (early_s := start_s + animal.now_us / 1e6 / self._speed - time.monotonic()) > 0:
                     time.sleep(early_s)
@@ -178,9 +213,7 @@ class ClosedLoop:
                     continue
                 for line in self._risen_lines():
                     animal.stimulate(line)
-                for packet in animal.step():
-                    sender.sendto(packet, to)
-                self.packets_sent += STEP
+                yield animal.step()
 
     def _risen_lines(self) -> Iterator[int]:
         with suppress(BlockingIOError):

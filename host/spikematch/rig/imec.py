@@ -1,5 +1,7 @@
 """A simulated Neuropixels probe, and the buffer in which SpikeGLX keeps its newest samples."""
 
+import math
+import sys
 import threading
 import time
 from dataclasses import dataclass
@@ -82,11 +84,29 @@ class SampleBuffer:
     def __init__(self, columns: int, kept: int) -> None:
         self._rows: Rows = np.zeros((kept, columns), np.int16)
         self._kept, self.written, self._oldest = kept, 0, 0
+        self._clock: tuple[float, float] | None = None
+        self._is_looped = False
         self._lock = threading.Lock()
 
     @property
+    def due(self) -> float:
+        """How many samples the clock has released."""
+        if not self._clock:
+            return math.inf
+        began_s, rate_hz = self._clock
+        return max(0, (time.monotonic() - began_s) * rate_hz)
+
+    @property
     def count(self) -> int:
-        return self.written - self.written % PACKET_SAMPLES
+        return int(min(self.written, self.due)) // PACKET_SAMPLES * PACKET_SAMPLES
+
+    def start_clock(self, rate_hz: float, hold_us: float) -> None:
+        """From now on, a sample that was written ahead can be read only when it is due."""
+        self._clock = time.monotonic() + hold_us / 1e6, rate_hz
+
+    def loop(self, rows: Rows) -> None:
+        """These rows follow each other without end, at no cost until they are read."""
+        self._rows, self.written, self._is_looped = rows, sys.maxsize, True
 
     def append(self, rows: Rows) -> None:
         with self._lock:
@@ -101,21 +121,8 @@ class SampleBuffer:
         """None if `first` has left the buffer."""
         with self._lock:
             count = self.count
-            if first < min(count, max(self._oldest, max(count, self.written) - self._kept)):
+            newest = count if self._is_looped else self.written
+            if first < min(count, max(self._oldest, newest - self._kept)):
                 return None
             numbers = np.arange(first, max(first, min(first + limit, count)))
             return self._rows.take(numbers % len(self._rows), axis=0)
-
-
-class LoopedBuffer(SampleBuffer):
-    """The same rows over and over, by the clock. It does no work until it is read."""
-
-    def __init__(self, rows: Rows, kept: int, rate_hz: float, hold_us: float) -> None:
-        super().__init__(rows.shape[1], 0)
-        self._rows, self._kept, self._rate_hz = rows, kept, rate_hz
-        self._began_s = time.monotonic() + hold_us / 1e6
-
-    @property
-    def count(self) -> int:
-        taken = max(0, int((time.monotonic() - self._began_s) * self._rate_hz))
-        return taken - taken % PACKET_SAMPLES

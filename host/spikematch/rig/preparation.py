@@ -15,6 +15,7 @@ from spikematch.rig.brain_recording import BrainRecording
 from spikematch.rig.cheetah import save_spikes
 from spikematch.rig.closed_loop import DEMO_CELLS, SimulatedAnimal
 from spikematch.rig.pitfalls import ISOLATED, KINDS
+from spikematch.rig.programs import RATE_HZ, Program
 from spikematch.rig.recorded_cells import RecordedCells
 from spikematch.rig.scene import Electrode, Scene
 from spikematch.rig.troubles import Troubles
@@ -25,6 +26,7 @@ DEFAULT_NEURONS = {4: 4, 2: 3, 1: 2}
 """By the electrode's wires."""
 PEAKS_UV, FIRING_HZ = (250, 70), (5, 15)
 OVERLAP_US = 500
+MAX_DEMO_CONDUCTION_US = 25_000
 SETTLED_US = 2000
 """From the end of a saturation to the first peak that is sure to show."""
 AXONS = tuple(ISOLATED)
@@ -99,15 +101,21 @@ class Preparation:
         wires: int | None = None,
         neurons: int = 3,
         like: Files = (),
+        program: Program | None = None,
     ) -> "Preparation":
-        """The first six cells are always the same. One in four of the others responds."""
+        """The first six cells are always the same. One in four of the others responds.
+
+        Behind a `program`, it has that program's rate, and slower axons.
+        """
         scene = Scene.random(
             troubles.seed, electrodes=electrodes, wires=wires or _wires_of(like), neurons=neurons
         )
+        scene = replace(scene, rate_hz=RATE_HZ) if program else scene
         scene, origins = _playing(scene, like, troubles)
         units = [unit for electrode in scene.electrodes for unit in _units_of(electrode)]
         rng = Random(troubles.seed)
         cells = [*DEMO_CELLS.values(), *(_demo_cell(rng) for _ in units)]
+        cells = [_slowed(cell, program.slower_axons_us) for cell in cells] if program else cells
         return cls(scene, dict(zip(units, cells, strict=False)), troubles, origins=origins)
 
     def truth(self, unit: str, line: int = 0) -> tuple[str, float | None]:
@@ -172,6 +180,13 @@ def _playing(scene: Scene, like: Files, troubles: Troubles) -> tuple[Scene, dict
     ]
     origins = {unit: origin for _, own in played for unit, origin in own.items()}
     return replace(scene, electrodes=tuple(electrode for electrode, _ in played)), origins
+
+
+def _slowed(cell: Cell, by_us: int) -> Cell:
+    if not cell.axon:
+        return cell
+    conduction_us = min(cell.axon.conduction_us + by_us, MAX_DEMO_CONDUCTION_US)
+    return replace(cell, axon=replace(cell.axon, conduction_us=conduction_us))
 
 
 def _demo_cell(rng: Random) -> Cell:

@@ -15,13 +15,17 @@ from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_ttl
 from spikematch.neuralynx.packets import RawPackets
-from spikematch.rig.imec import HOLD_US, ImecProbe, LoopedBuffer, Rows, SampleBuffer
+from spikematch.recordings import Signal
+from spikematch.rig.amplifier import numbered
+from spikematch.rig.imec import HOLD_US, PACKET_SAMPLES, ImecProbe, Rows, SampleBuffer
+from spikematch.rig.recording import Recording
 
 DEFAULT_PORT = 4142
 VERSION = "SpikeGLX v20250325 (simulated)"
 NI, ONEBOX, PROBE, FILTERED = 0, 1, 2, -2
 MAX_ERRORS, IDLE_TIMEOUT_S, MAX_REQUEST_BYTES = 5, 10, 65_536
 FETCH_TRIES, AWAITED_SAMPLES, MIN_SLEEP_S, MAX_SLEEP_S = 3, 24, 250e-6, 2e-3
+PACKETS_AT_ONCE, LEAD_S = 20, 0.2
 SHANK_PITCH_UM, SHANK_WIDTH_UM = 250, 70
 
 
@@ -32,8 +36,8 @@ class RequestError(Exception):
 class SpikeGlx:
     """It listens from now until closed, with a run that has no sample yet.
 
-    Port 0 takes a free port: see `address`. Feed it with `append` or `publish`, or `start_run`
-    with rows to loop.
+    Port 0 takes a free port: see `address`. Feed it with `append`, `publish` or `play`, or
+    `start_run` with rows to loop.
     """
 
     def __init__(
@@ -47,6 +51,7 @@ class SpikeGlx:
         self.probe, self._buffer_s = probe or ImecProbe(), buffer_s
         self.stop, self.fetched = threading.Event(), threading.Event()
         self.samples_sent = self.messages_sent = 0
+        self.worst_lateness_us = 0.0
         self.commands: set[str] = set()
         """Every one that a client has used."""
         self._sent = array("q") if keep_send_times else None
@@ -83,10 +88,35 @@ class SpikeGlx:
         kept = round(self._buffer_s * self.probe.rate_hz)
         if self._sent is not None:
             self._sent = array("q")
-        if loop is None:
-            self._buffer = SampleBuffer(self.probe.columns, kept)
-        else:
-            self._buffer = LoopedBuffer(loop, kept, self.probe.rate_hz, hold_us)
+        buffer = SampleBuffer(self.probe.columns, kept)
+        if loop is not None:
+            buffer.loop(loop)
+            buffer.start_clock(self.probe.rate_hz, hold_us)
+        self._buffer = buffer
+
+    def play(
+        self,
+        source: Recording | Signal,
+        block_samples: int = PACKET_SAMPLES,
+        *,
+        duration_us: int | None = None,
+        speed: float = 1,
+    ) -> None:
+        """As the run that has no sample yet. It is computed ahead, and released by the clock."""
+        buffer, rate_hz = self._buffer, source.rate_hz * speed
+        assert buffer, "start a run first"
+        end = None if duration_us is None else round(duration_us * source.rate_hz / 1e6)
+        blocks = numbered(source.blocks(), source.rate_hz, block_samples * PACKETS_AT_ONCE, end)
+        for first, packets in blocks:
+            if not buffer.written:
+                buffer.start_clock(rate_hz, HOLD_US + 1e6 * LEAD_S)
+            lead_s = (first - buffer.due) / rate_hz
+            self.worst_lateness_us = max(self.worst_lateness_us, -lead_s * 1e6)
+            if self.stop.wait(max(lead_s - LEAD_S, 0)):
+                return
+            self.publish(first, packets, rate_hz)
+        while buffer.due < buffer.written + rate_hz * LEAD_S and not self.stop.wait(0.01):
+            pass
 
     def stop_run(self) -> None:
         self._buffer = None

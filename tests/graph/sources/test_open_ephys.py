@@ -26,7 +26,8 @@ from spikematch.graph import (
 )
 from spikematch.neuralynx import build_packets, packet_counts
 from spikematch.rig import PulseListener
-from spikematch.rig.open_ephys import PLUGINS, OpenEphys, numbered
+from spikematch.rig.amplifier import numbered
+from spikematch.rig.open_ephys import PLUGINS, OpenEphys
 from spikematch.sources.open_ephys_messages import (
     MalformedError,
     read_falcon_output,
