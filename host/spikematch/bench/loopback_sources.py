@@ -32,6 +32,7 @@ from spikematch.runs import folder
 from spikematch.runs.history import RESTART_US, History
 from spikematch.runs.run_log import Units, check_stream, open_units
 from spikematch.runs.settings import Triggers, input_mask
+from spikematch.sources.stream import longest_hold_us
 from spikematch.units import UnitSet, load_units
 
 LOGGED_CHANGES_A_SECOND = 200
@@ -92,6 +93,8 @@ class Loop:
     tracer: Tracer | None = None
     filter_delays_us: dict[str, int] = field(default_factory=dict)
     """Taken off the timestamps of each spike file."""
+    held_us: int = 0
+    """The longest that an acquisition program holds a sample."""
 
 
 def read_run(path: str | Path, wiring: Wiring | None = None, line: int | None = None) -> Loop:
@@ -133,7 +136,17 @@ def read_run(path: str | Path, wiring: Wiring | None = None, line: int | None = 
     if raw.is_file() and raw.stat().st_size:
         tracer = partial(_raw_traces, raw, load_units(history.path / folder.UNITS))
     others = _other_bits(changed, wiring)
-    return Loop(str(path), f"bit {wiring.bit}", clocks, others, summary["rate_hz"], live, tracer)
+    held_us = longest_hold_us(amplifier) if (amplifier := summary.get("amplifier")) else 0
+    return Loop(
+        str(path),
+        f"bit {wiring.bit}",
+        clocks,
+        others,
+        summary["rate_hz"],
+        live,
+        tracer,
+        held_us=held_us,
+    )
 
 
 def _logged_edges(notices: Iterable[Notice], wiring: Wiring) -> tuple[list[Clock], int]:

@@ -34,6 +34,7 @@ from spikematch.collision.sources import session_files
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx import is_raw, kind_of
 from spikematch.runs import Run, folder
+from spikematch.sources.names import is_lynx
 from spikematch.units.plot import check_picture_path
 
 LONGEST_DEMO_DELAY_US = 50_000
@@ -65,7 +66,11 @@ def take_demo_settings(ctx: click.Context, _: click.Parameter, demo: bool) -> bo
     type=DURATION,
     help="How far a spike file's timestamps trail.  [default: as its header says]",
 )
-@click.option("--window", type=DURATION, help="The longest wait for an edge.  [default: 10ms]")
+@click.option(
+    "--window",
+    type=DURATION,
+    help="The longest wait for an edge.  [default: 10ms, and the amplifier's longest hold]",
+)
 @click.option(
     "--plot",
     type=click.Path(dir_okay=False, path_type=Path),
@@ -95,6 +100,7 @@ def loopback(files: tuple[Path, ...], plot: Path | None, as_json: bool, **given:
         _demonstrate(given, wiring, window_us, plot, as_json)
         return
     loop = _read(files, wiring, given) if files else _run_live(wiring, given)
+    window_us += loop.held_us if given["window"] is None else 0
     result = measure_loopback(loop, window_us)
     _report(result, as_json, {})
     if plot:
@@ -165,6 +171,8 @@ def _demonstrate(
     on_a_board = settings.platform == "hpp" and settings.device != "sim"
     if on_a_board or given["ttl"] or given["templates"] or given["listen"][0] != "127.0.0.1":
         raise click.UsageError("--demo has its own units, stream and output, all simulated.")
+    if not is_lynx(given["amplifier"]):
+        raise click.UsageError("--demo simulates a Digital Lynx; leave out --amplifier.")
     if added_us > LONGEST_DEMO_DELAY_US or not settings.duration_us:
         raise click.UsageError("--demo needs a --duration, and an --added-delay of 50ms at most.")
     settings = replace(settings, record=settings.record or bool(plot))

@@ -8,10 +8,11 @@ import click
 
 from spikematch.cli.options import ADDRESS, options_by_key, settings_option
 from spikematch.cli.run import run
-from spikematch.cli.run_options import COUNT, choice, option
+from spikematch.cli.run_options import AMPLIFIER, COUNT, choice, option
 from spikematch.doctor import examine
 from spikematch.errors import SpikematchError
 from spikematch.platforms import LiveOptions
+from spikematch.sources.names import FORMS
 
 VERSION = 1
 COLOURS = {"ok": "green", "warning": "yellow", "problem": "red", "unknown": None}
@@ -19,7 +20,8 @@ COLOURS = {"ok": "green", "warning": "yellow", "problem": "red", "unknown": None
 
 @click.command()
 @partial(settings_option, ignored=options_by_key(run))
-@option("listen", type=ADDRESS, help="Where the amplifier sends its packets.")
+@option("amplifier", type=AMPLIFIER, help=f"{FORMS}.")
+@option("listen", type=ADDRESS, help="Where a Digital Lynx sends its packets.")
 @option("interface", metavar="NAME", help="The amplifier's card.  [default: found by address]")
 @option("channels", type=COUNT, help="How many it sends.  [default: as many as arrive]")
 @option("ttl", metavar="OUTPUT", help="The output to check. No line moves.")

@@ -12,6 +12,7 @@ from click.core import ParameterSource
 from spikematch import control, runs
 from spikematch.cli.options import ADDRESS, settings_option
 from spikematch.cli.progress import byte_progress
+from spikematch.cli.run_options import AMPLIFIER
 from spikematch.cli.templates import FILE, NEW_FILE, _is_units_file, upload
 from spikematch.cli.unit_table import show_units
 from spikematch.errors import SpikematchError, warn
@@ -19,6 +20,7 @@ from spikematch.home import active_units_path, home, no_lines_path
 from spikematch.learning import LearnOptions, learn_units, refit_units
 from spikematch.learning.refit import ROUNDS
 from spikematch.runs.history import History
+from spikematch.sources.names import FORMS, LYNX, is_lynx
 from spikematch.units import UnitSet, load_units, save_units
 from spikematch.units.plot import check_picture_path
 
@@ -29,6 +31,7 @@ BORROWED = [each for each in upload.params if each.name in (*SORTING, "plot", "a
 @click.command(params=list(BORROWED))
 @click.option("--seconds", default=60.0, show_default=True, help="How long to record.")
 @click.option("--listen", type=ADDRESS, help="Take the stream here, where no engine runs.")
+@click.option("--amplifier", type=AMPLIFIER, help=f"Where no engine runs: {FORMS}.")
 @click.option("--from", "source", type=FILE, help="Use this raw recording, and record nothing.")
 @click.option("--keep", type=NEW_FILE, metavar="FILE.nrd", help="Keep the recording.")
 @click.option("--templates", type=FILE, help="Refit these units.  [default: those in force]")
@@ -78,7 +81,9 @@ def _check(output: Path | None, plot: Path | None, given: dict[str, Any]) -> Non
     if not 1 <= given["seconds"] <= 3600:
         raise click.UsageError("--seconds must be from 1 to 3600.")
     if given["source"]:
-        _refuse(("seconds", "listen", "keep"), "--from")
+        _refuse(("seconds", "listen", "amplifier", "keep"), "--from")
+    if given["amplifier"] and is_lynx(given["amplifier"]):
+        given["amplifier"] = None
     if given["fresh"]:
         _refuse(("templates",), "--fresh")
     if plot:
@@ -102,13 +107,18 @@ def _engine(given: dict[str, Any]) -> dict[str, Any] | None:
     try:
         status = control.status()
     except control.NoEngineError:
-        if given["listen"] or given["source"]:
+        if given["listen"] or given["amplifier"] or given["source"]:
             return None
         raise SpikematchError(
-            "no engine is running; start one, or give --listen HOST:PORT, such as 0.0.0.0:26090"
+            "no engine is running; start one, or give --listen HOST:PORT, such as 0.0.0.0:26090, "
+            "or --amplifier"
         ) from None
-    if given["listen"] and given["listen"][1] == status["granted"]["listen"][1]:
-        given["listen"] = None  # the engine has that stream
+    if given["amplifier"]:
+        has_it = given["amplifier"] == (status.get("amplifier") or {}).get("name")
+    else:
+        has_it = given["listen"] and given["listen"][1] == status["granted"]["listen"][1]
+    if has_it:
+        given["listen"] = given["amplifier"] = None
     return status
 
 
@@ -137,5 +147,6 @@ def _record(given: dict[str, Any], stack: ExitStack) -> Path:
             duration_us,
             given["listen"],
             lambda done_s: bar.update(int(done_s * 1e6) - bar.pos),
+            amplifier=given["amplifier"] or LYNX,
         )
     return path

@@ -3,6 +3,7 @@
 from spikematch.config.quantities import is_group
 from spikematch.config.text import suggest
 from spikematch.doctor import card, privileges, processor
+from spikematch.doctor.amplifier import check_amplifier
 from spikematch.doctor.findings import Finding, unknown
 from spikematch.doctor.linux import Machine
 from spikematch.doctor.output import check_output
@@ -10,6 +11,7 @@ from spikematch.doctor.stream import check_address, check_packets, observe
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.packets import BOARD_CHANNELS, MAX_CHANNELS
 from spikematch.platforms.base import LiveOptions
+from spikematch.sources.names import is_lynx
 
 
 def examine(
@@ -22,6 +24,14 @@ def examine(
 ) -> dict[str, Finding]:
     """What a run with these options would meet, by the name of each check."""
     machine = machine or Machine()
+    if not is_lynx(options.amplifier):
+        if interface or channels:
+            raise SpikematchError(
+                "--interface and --channels are for a Digital Lynx; leave them out"
+            )
+        output = check_output(machine, options.ttl)
+        amplifier = check_amplifier(options.amplifier, listen_s)
+        return {**_examine_machine(machine, options), "amplifier": amplifier, "output": output}
     if channels not in (None, *range(BOARD_CHANNELS, MAX_CHANNELS + 1, BOARD_CHANNELS)):
         raise SpikematchError(
             f"no amplifier sends {channels} channels; count all that its boards have, "
@@ -53,6 +63,17 @@ def examine(
         no_card = unknown("no interface is on the amplifier's network", "# give --interface")
         of_card = dict.fromkeys(("link", "mtu", "interrupts", "coalescing"), no_card)
     return {
+        **_examine_machine(machine, options),
+        "buffer": privileges.check_buffer(machine),
+        **of_card,
+        "address": check_address(machine, stream),
+        "packets": check_packets(machine, stream, channels),
+        "output": output,
+    }
+
+
+def _examine_machine(machine: Machine, options: LiveOptions) -> dict[str, Finding]:
+    return {
         "kernel": processor.check_kernel(machine),
         "rtprio": privileges.check_rtprio(machine, options),
         "memlock": privileges.check_memlock(machine),
@@ -60,9 +81,4 @@ def examine(
         "isolation": processor.check_isolation(machine, options.cpu),
         "governor": processor.check_governor(machine),
         "sleep": processor.check_sleep(machine),
-        "buffer": privileges.check_buffer(machine),
-        **of_card,
-        "address": check_address(machine, stream),
-        "packets": check_packets(machine, stream, channels),
-        "output": output,
     }

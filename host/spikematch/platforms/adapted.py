@@ -9,6 +9,7 @@ from spikematch.engine.rules import GuardRules
 from spikematch.engine.structs import SOURCE_ENDED, STREAM_STOPPED
 from spikematch.errors import SpikematchError
 from spikematch.sources.process import AdapterProcess
+from spikematch.sources.stream import longest_hold_us
 
 
 class AdaptedStream:
@@ -25,8 +26,7 @@ class AdaptedStream:
             check_stream(plan, self.process.name.label, stream["channels"], stream["rate_hz"])
 
     def check_rules(self, rules: GuardRules) -> None:
-        stream = self.process.stream
-        if rules.stream_timeout_us <= (pause_us := 2 * stream["delay_us"] + stream["jitter_us"]):
+        if rules.stream_timeout_us <= (pause_us := longest_hold_us(self.process.stream)):
             raise SpikematchError(
                 f"{self.process.name.label} may leave {format_duration(pause_us)} between two "
                 "blocks; give a longer --stream-timeout"

@@ -11,11 +11,14 @@ import numpy as np
 
 from spikematch.control.client import request
 from spikematch.engine import image
+from spikematch.engine.events import Notice
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import GuardRules
+from spikematch.engine.structs import SOURCE_ENDED
 from spikematch.errors import SpikematchError, SpikematchWarning, warn
 from spikematch.platforms import LiveOptions, open_platform
 from spikematch.runs.taps import Taps
+from spikematch.sources.names import LYNX, is_lynx
 
 POLL_S = 0.05
 TIMEOUT_S = 10.0
@@ -30,15 +33,21 @@ def capture(
     duration_us: int,
     listen: tuple[str, int] | None = None,
     progress: Callable[[float], None] | None = None,
+    amplifier: str = LYNX,
 ) -> float:
     """Write a new NRD, and return its seconds. `progress` is told the seconds so far.
 
-    The running engine records it, undisturbed. With `listen`, this process binds that port itself.
+    The running engine records it, undisturbed. With `listen`, this process binds that port itself,
+    and with an `amplifier` other than `lynx`, it connects to that.
     """
     path = Path(path).absolute()
     if path.exists():
         raise SpikematchError(f"{path} exists, and is never overwritten; choose another name")
-    source = _listening(path, duration_us, listen) if listen else _from_engine(path, duration_us)
+    if listen or not is_lynx(amplifier):
+        options = LiveOptions(listen or ("", 0), None, "default", wait="block", amplifier=amplifier)
+        source = _listening(path, duration_us, options)
+    else:
+        source = _from_engine(path, duration_us)
     try:
         with source as poll:
             report = _wait(poll, progress)
@@ -84,9 +93,13 @@ def _from_engine(path: Path, duration_us: int) -> Iterator[Poll]:
 
 
 @contextmanager
-def _listening(path: Path, duration_us: int, listen: tuple[str, int]) -> Iterator[Poll]:
+def _listening(path: Path, duration_us: int, options: LiveOptions) -> Iterator[Poll]:
     def poll(stop: bool) -> dict[str, Any]:
-        platform.poll()
+        for event in platform.poll():
+            if isinstance(event, Notice) and event.detail.startswith(SOURCE_ENDED):
+                raise SpikematchError(f"the recording failed, since the {event.detail}")
+            if isinstance(event, Notice) and event.kind == "gap" and not event.gap_us(1):
+                warn(f"the recording has a gap ({event.detail})")
         taps.deliver(platform.tapped())
         taps.news(None)
         if stop:
@@ -99,7 +112,7 @@ def _listening(path: Path, duration_us: int, listen: tuple[str, int]) -> Iterato
         taps.record(path, None, duration_us)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*delay a pulse", SpikematchWarning)
-            platform.start(LiveOptions(listen, scheduler="default", wait="block"))
+            platform.start(options)
         yield poll
 
 

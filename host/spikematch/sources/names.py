@@ -26,7 +26,7 @@ class AmplifierName:
     """None is the program's usual one."""
     path: Path | None = None
     argument: str = ""
-    """A file's argument, or which of a program's streams."""
+    """A file's argument, or SpikeGLX's probe."""
 
     def __str__(self) -> str:
         if self.path:
@@ -49,7 +49,11 @@ class AmplifierName:
             from spikematch.sources.spikeglx import SpikeGlxSource
 
             return SpikeGlxSource(self.host, self.port, int(self.argument[4:] or 0))
-        raise SpikematchError(f"{self.kind} has no adapter")
+        if self.kind == OPEN_EPHYS:
+            from spikematch.sources.open_ephys import OpenEphysSource
+
+            return OpenEphysSource(self.host, self.port)
+        raise SpikematchError("a Digital Lynx needs no adapter; give its address to --listen")
 
 
 def parse_amplifier(text: str) -> AmplifierName:
@@ -76,7 +80,9 @@ def parse_amplifier(text: str) -> AmplifierName:
     if found[2] and not 0 < int(found[2]) <= 65535:
         raise SpikematchError(f"{text!r} has no valid port; ports go from 1 to 65535")
     stream = (found[3] or "").strip()
-    if kind == SPIKEGLX and stream:
+    if stream and kind != SPIKEGLX:
+        raise SpikematchError(f"leave out /{stream[:100]}, and choose the stream in the plugin")
+    if stream:
         if not (probe := _PROBE.fullmatch(stream)):
             raise SpikematchError(f"{stream[:100]!r} is not a probe; write imec0, imec1 and so on")
         stream = f"imec{int(probe[1])}"

@@ -47,6 +47,11 @@ def report_stream(source: Source, info: StreamInfo) -> StreamReport:
     )
 
 
+def longest_hold_us(stream: StreamReport) -> int:
+    """Of a sample whose block is on time."""
+    return 2 * stream["delay_us"] + stream["jitter_us"]
+
+
 def check_unchanged(old: StreamReport, new: StreamReport) -> None:
     """Units that were learned on the old stream would mean something else on the new."""
     if new["channels"] != old["channels"]:
