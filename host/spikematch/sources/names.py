@@ -52,7 +52,7 @@ class AmplifierName:
         if self.kind == OPEN_EPHYS:
             from spikematch.sources.open_ephys import OpenEphysSource
 
-            return OpenEphysSource(self.host, self.port)
+            return OpenEphysSource(self.host, self.port, self.argument or None)
         raise SpikematchError("a Digital Lynx needs no adapter; give its address to --listen")
 
 

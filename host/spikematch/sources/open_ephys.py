@@ -28,6 +28,7 @@ from spikematch.sources.open_ephys_reader import (
     Finding,
     Malformed,
     OtherChannels,
+    OtherStream,
     Subscription,
 )
 
@@ -60,10 +61,12 @@ class _Identity(NamedTuple):
 class _Plugin:
     """Whichever one publishes at a port: only the ZMQ Interface's messages have several parts."""
 
-    def __init__(self, context: "zmq.Context[zmq.Socket[bytes]]", host: str, port: int) -> None:
+    def __init__(
+        self, context: "zmq.Context[zmq.Socket[bytes]]", host: str, port: int, stream: str | None
+    ) -> None:
         self.subscription = Subscription(context, host, port, MAX_CHANNELS)
         self.monitor = self.subscription.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
-        self.reader = BlockReader(self._read)
+        self.reader = BlockReader(self._read, stream=stream)
         self.is_interface = False
         self.first_blocks: list[Samples] = []
 
@@ -78,15 +81,17 @@ class OpenEphysSource(Source):
 
     jitter_us = JITTER_US
 
-    def __init__(self, host: str = "127.0.0.1", port: int | None = None) -> None:
-        self._host = host
+    def __init__(
+        self, host: str = "127.0.0.1", port: int | None = None, stream: str | None = None
+    ) -> None:
+        self._host, self._stream = host, stream
         self._ports = [port] if port else [FALCON_OUTPUT_PORT, ZMQ_INTERFACE_PORT]
         self._context: zmq.Context[zmq.Socket[bytes]] | None = None
         self._identity: _Identity | None = None
 
     def open(self) -> StreamInfo:
         self._context = zmq.Context()
-        plugins = [_Plugin(self._context, self._host, port) for port in self._ports]
+        plugins = [_Plugin(self._context, self._host, port, self._stream) for port in self._ports]
         self._plugin = plugin = self._first_to_send(plugins)
         for other in plugins:
             if other is not plugin:
@@ -99,6 +104,8 @@ class OpenEphysSource(Source):
         last = plugin.first_blocks[-1]
         if not 0 < last.rate_hz < math.inf:
             raise SpikematchError("this plugin does not say its sample rate; update it")
+        if self._stream not in (None, plugin.reader.stream):
+            raise SpikematchError(self._other_stream(plugin.reader.stream))
         self._identity = self._identity or self._identify(last)
         self._next = last.first + last.microvolts.shape[1]
         self._ready: deque[Block | Gap] = deque()
@@ -143,7 +150,8 @@ class OpenEphysSource(Source):
         poller = zmq.Poller()
         for plugin in plugins:
             poller.register(plugin.subscription.socket, zmq.POLLIN)
-        deadline_s, malformed = time.monotonic() + OPEN_TIMEOUT_S, None
+        deadline_s, obstacle = time.monotonic() + OPEN_TIMEOUT_S, None
+        where = f"{self._host}:{' or '.join(map(str, self._ports))}"
         while (left_s := deadline_s - time.monotonic()) > 0:
             poller.poll(math.ceil(left_s * 1000))
             for plugin in plugins:
@@ -152,18 +160,24 @@ class OpenEphysSource(Source):
                     if isinstance(finding, Samples):
                         plugin.first_blocks.append(finding)
                     elif isinstance(finding, Malformed):
-                        malformed = finding.reason
+                        obstacle = (
+                            f"what comes from {self._host}:{plugin.subscription.port} cannot be "
+                            f"read: {finding.reason}; check the plugin's port"
+                        )
+                    elif isinstance(finding, OtherStream):
+                        obstacle = self._other_stream(finding.name)
                 if len(plugin.first_blocks) >= MEASURED_BLOCKS:
                     # Falcon Output costs less, so it wins if it is sending at all.
                     return next(each for each in plugins if each.first_blocks)
-        where = f"{self._host}:{' or '.join(map(str, self._ports))}"
-        if malformed:
-            raise SpikematchError(
-                f"what comes from {where} cannot be read: {malformed}; check the plugin's port"
-            )
         raise SpikematchError(
-            f"no samples from Open Ephys at {where}; put Falcon Output or ZMQ Interface in its "
+            obstacle
+            or f"no samples from Open Ephys at {where}; put Falcon Output or ZMQ Interface in its "
             "signal chain, start the acquisition, and check the plugin's port"
+        )
+
+    def _other_stream(self, name: str | None) -> str:
+        return (
+            f"the plugin sends the stream {name!r:.80}, not {self._stream!r:.80}; choose it there"
         )
 
     def _identify(self, block: Samples) -> _Identity:

@@ -59,7 +59,7 @@ class BlockReader:
     ) -> None:
         self.messages = 0
         """Those that were well formed."""
-        self.stream = stream
+        self.stream = self._named = stream
         self._read, self._learns = read, channels is None
         self._number: int | None = None
         self._unread = self._word = 0
@@ -98,7 +98,7 @@ class BlockReader:
             self._parts, self._word = [], 0
             self._edges.clear()
             if self._learns:
-                self.stream, self.chosen, self._confirmed = None, [], False
+                self.stream, self.chosen, self._confirmed = self._named, [], False
 
     def _gather(self, part: Samples) -> Iterator[Finding]:
         """Nothing marks a block's end, so it is given as soon as it has all of its channels."""
