@@ -82,13 +82,19 @@ static void lower(struct sm_guard *guard, uint32_t lines)
         guard->retry_ns = sm_guard_now(guard) + RETRY_NS;
 }
 
+/* Any thread may read it. */
+static void set_armed(struct sm_guard *guard, uint32_t armed)
+{
+    __atomic_store_n(&guard->status.armed, armed, __ATOMIC_RELAXED);
+}
+
 static void shut_down(struct sm_guard *guard)
 {
     if (guard->status.armed && guard->port.cancel)
         guard->port.cancel(guard->port.context);
     if (guard->high || guard->status.stuck)
         lower(guard, guard->high);
-    guard->status.armed = 0;
+    set_armed(guard, 0);
     cancel_pending(guard);
     schedule(guard);
 }
@@ -121,7 +127,7 @@ void sm_guard_arm(struct sm_guard *guard)
     if (guard->status.armed || guard->status.stuck)
         return;
     guard->status.fault = (struct sm_event){0};
-    guard->status.armed = 1;
+    set_armed(guard, 1);
     forget_rows(guard);
     sm_guard_notice(guard, SM_EVENT_ARMED, 0);
 }

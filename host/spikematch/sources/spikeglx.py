@@ -130,19 +130,20 @@ class SpikeGlxSource(Source):
         # An LF band would double the traffic. Without one, the server need pick no channels.
         chosen = [*range(ap), *range(ap + lf, ap + lf + sync)]
         subset = "".join(f"{channel}#" for channel in chosen) if lf else "-1#"
-        self._request = f"FETCH {self._stream} %d {FETCH_SAMPLES} {subset} 1\n".encode()
+        self._request = f"FETCH {self._stream} %d %d {subset} 1\n".encode()
         self._rows = np.zeros((FETCH_SAMPLES, len(chosen)), "<i2")
         self._buffer = self._rows.data.cast("B")
-        self._spot_checks = count()
+        self._spot_checks, self._newest = count(), b""
         self._fetched_s = self._checked_s = time.monotonic()
         return replace(self._info, description=f"{version}, {self._info.description}")
 
     def read(self) -> Block | None:
         if time.monotonic() > self._checked_s + SPOT_CHECK_S:
             self._spot_check()
-        channels, samples, first = self._client.fetch(self._request % self._next, self._buffer)
-        if time.monotonic() > self._fetched_s + AWAY_S and self._describe() != self._info:
-            raise ConnectionError("the probe's settings changed")
+        request = self._request % (self._next, FETCH_SAMPLES)
+        channels, samples, first = self._client.fetch(request, self._buffer)
+        if time.monotonic() > self._fetched_s + AWAY_S:
+            self._check_same_run()
         self._fetched_s = time.monotonic()
         if not samples:
             # To fetch beyond the end is no error, so a restart shows only in the count.
@@ -153,6 +154,7 @@ class SpikeGlxSource(Source):
             raise ConnectionError("the channel count changed")
         self._next, ap = first + samples, self._info.channels
         rows = self._rows[:samples]
+        self._newest = rows[-1].tobytes()
         return Block(first, rows[:, :ap], rows[:, ap].view("<u2") if channels > ap else None)
 
     def close(self) -> None:
@@ -207,6 +209,16 @@ class SpikeGlxSource(Source):
         part = f"imec{self._probe} {geometry.get('head_partNumber', '')}"
         inputs = SYNC_BITS if sync else 0
         return StreamInfo(ap, self._rate_hz(), self._gains, positions_um, shanks, inputs, part)
+
+    def _check_same_run(self) -> None:
+        """A new run's count may have passed the old one's, but its samples are others."""
+        if self._describe() != self._info:
+            raise ConnectionError("the probe's settings changed")
+        if self._newest:
+            again = bytearray(len(self._newest))
+            self._client.fetch(self._request % (self._next - 1, 1), memoryview(again))
+            if again != self._newest:
+                raise ConnectionError("acquisition restarted")
 
     def _spot_check(self) -> None:
         """For a change that comes with no restart. One question at a time delays no block much."""
