@@ -11,7 +11,7 @@ import pytest
 from spikematch.errors import SpikematchError
 from spikematch.rig.imec import ImecProbe
 from spikematch.rig.spikeglx import SpikeGlx
-from spikematch.sources import spikeglx
+from spikematch.sources import Block, spikeglx
 from spikematch.sources.spikeglx import Client, SpikeGlxSource
 
 PROBE = ImecProbe(8)
@@ -55,6 +55,19 @@ def test_it_gives_the_ap_band_with_its_gains_geometry_and_sync_word(probe):
     assert (info.positions_um[-1], info.shanks[-1]) == (last, probe.shanks - 1)
     assert probe.part in info.description
     assert server.commands == COMMANDS
+
+
+def test_zeros_in_place_of_missed_samples_are_a_gap():
+    probe = ImecProbe(32)
+    rows = silence(probe, 720) + 100
+    rows[30:600], rows[607] = 0, 0
+    with connected(probe) as (server, source):
+        source.open()
+        server.append(rows)
+        got = [each for _ in range(9) if (each := source.read())]
+    spans = [(each.first, len(each.samples)) if isinstance(each, Block) else None for each in got]
+    assert spans == [(0, 30), None, (600, 7), None, (608, 112)]
+    assert "missed samples" in got[1].cause
 
 
 def test_what_the_user_can_mend_is_said():

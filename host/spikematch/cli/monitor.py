@@ -12,6 +12,7 @@ import click
 
 from spikematch.cli.summary import status_line
 from spikematch.engine.events import Event, Notice
+from spikematch.engine.structs import SOURCE_ENDED
 
 TERMINAL_PERIOD_S = 0.25
 PLAIN_PERIOD_S = 10.0
@@ -62,6 +63,12 @@ class Monitor:
 
 
 def _announcement(notice: Notice) -> str | None:
+    if notice.kind == "fault" and notice.detail.startswith(SOURCE_ENDED):
+        return f"fault: {notice.detail}. Every line is low for the rest of this run."
+    if notice.kind == "amplifier":
+        return notice.detail
+    if notice.explains_gap:
+        return f"gap: {notice.detail}"
     if notice.kind == "fault":
         return f"fault: {notice.detail}. Every line is low until 'spikematch arm'."
     if notice.kind == "plan" and notice.timestamp_us:

@@ -83,5 +83,5 @@ def _read(name: str, seconds: float) -> Heard:
         if notice.kind == "fault" and notice.detail.startswith(SOURCE_ENDED):
             raise SpikematchError(notice.detail)
     counts = {"packets": after.packets - before.packets, "lost": after.lost - before.lost}
-    causes = [each.detail for each in notices if each.kind == "gap" and not each.gap_us(1)]
+    causes = [each.detail for each in notices if each.explains_gap]
     return platform.amplifier, counts, causes

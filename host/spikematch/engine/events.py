@@ -70,6 +70,11 @@ class Notice(NamedTuple):
         """Those of a `hide` or an `unhide`. A `hide` that names none is of all."""
         return self.detail.split(",") if self.detail and self.kind in ("hide", "unhide") else []
 
+    @property
+    def explains_gap(self) -> bool:
+        """An adapter's `gap` gives the cause. The engine's, which follows, gives the length."""
+        return self.kind == "gap" and not self.detail.startswith((_LOSS, _PAUSE))
+
     def gap_us(self, rate_hz: float) -> int:
         """The time since the packet before a `gap`, and 0 for any other notice."""
         if self.kind == "gap" and self.detail.startswith(_LOSS):

@@ -215,7 +215,8 @@ def _should_spin(options: LiveOptions) -> bool:
     cpus = os.sched_getaffinity(0) | ({options.cpu} if options.cpu is not None else set())
     if options.wait == "spin" and len(cpus) == 1:
         warn("spinning on the only core starves the rest of the run; use --wait block")
-    return options.wait == "spin" or (options.wait == "auto" and len(cpus) > 1)
+    needed = 1 if is_lynx(options.amplifier) else 2  # an adapter needs a core too
+    return options.wait == "spin" or (options.wait == "auto" and len(cpus) > needed)
 
 
 def _enlarge_buffer(receiver: socket.socket) -> int:

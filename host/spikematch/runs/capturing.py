@@ -98,7 +98,7 @@ def _listening(path: Path, duration_us: int, options: LiveOptions) -> Iterator[P
         for event in platform.poll():
             if isinstance(event, Notice) and event.detail.startswith(SOURCE_ENDED):
                 raise SpikematchError(f"the recording failed, since the {event.detail}")
-            if isinstance(event, Notice) and event.kind == "gap" and not event.gap_us(1):
+            if isinstance(event, Notice) and event.explains_gap:
                 warn(f"the recording has a gap ({event.detail})")
         taps.deliver(platform.tapped())
         taps.news(None)

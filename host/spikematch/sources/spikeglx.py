@@ -10,10 +10,11 @@ from itertools import count
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.packets import MAX_CHANNELS
-from spikematch.sources.base import Block, Source, StreamInfo
+from spikematch.sources.base import Block, Gap, Source, StreamInfo
 
 DEFAULT_PORT = 4142
 PROBES = 2
@@ -22,6 +23,8 @@ REPLY_TIMEOUT_S = 3.0
 FETCH_SAMPLES = 240
 MAX_LINE_BYTES, MAX_REPLY_LINES = 4096, 16_384
 SYNC_BITS = 16
+MIN_LIVE_CHANNELS = 16
+"""So many never read zero together by chance."""
 SPOT_CHECK_S = 0.05
 AWAY_S = 0.5
 """After so long with no fetch, a whole restart could have gone unseen."""
@@ -134,10 +137,11 @@ class SpikeGlxSource(Source):
         self._rows = np.zeros((FETCH_SAMPLES, len(chosen)), "<i2")
         self._buffer = self._rows.data.cast("B")
         self._spot_checks, self._newest = count(), b""
+        self._live = self._filling = False
         self._fetched_s = self._checked_s = time.monotonic()
         return replace(self._info, description=f"{version}, {self._info.description}")
 
-    def read(self) -> Block | None:
+    def read(self) -> Block | Gap | None:
         if time.monotonic() > self._checked_s + SPOT_CHECK_S:
             self._spot_check()
         request = self._request % (self._next, FETCH_SAMPLES)
@@ -152,10 +156,21 @@ class SpikeGlxSource(Source):
             return None
         if channels != self._rows.shape[1]:
             raise ConnectionError("the channel count changed")
-        self._next, ap = first + samples, self._info.channels
-        rows = self._rows[:samples]
-        self._newest = rows[-1].tobytes()
-        return Block(first, rows[:, :ap], rows[:, ap].view("<u2") if channels > ap else None)
+        return self._take(first, self._rows[:samples])
+
+    def _take(self, first: int, rows: NDArray[np.int16]) -> Block | Gap | None:
+        """SpikeGLX puts zeros for samples that it missed, and the step could pass for a spike."""
+        ap, was_filling = self._info.channels, self._filling
+        self._live = self._live or np.count_nonzero(rows[0, :ap]) >= MIN_LIVE_CHANNELS
+        real = rows[:, :ap].any(axis=1)
+        self._filling = self._live and not real[0]
+        if self._live and not real.all():
+            # What follows the first change is fetched again.
+            rows = rows[: (real != real[0]).argmax() or None]
+        self._next, self._newest = first + len(rows), rows[-1].tobytes()
+        if self._filling:
+            return None if was_filling else Gap("it missed samples, and put zeros in their place")
+        return Block(first, rows[:, :ap], rows[:, ap].view("<u2") if rows.shape[1] > ap else None)
 
     def close(self) -> None:
         self._connections.close()
