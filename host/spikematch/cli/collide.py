@@ -13,19 +13,18 @@ import click
 
 from spikematch.cli import collide_words as words
 from spikematch.cli.brain_options import demo_brain_options, take_brain_options
-from spikematch.cli.collide_demo import DEMO_OPTIONS, DemoBrain, wrong_verdicts
+from spikematch.cli.collide_demo import DEMO_OPTIONS, DemoBrain, demo_sites, wrong_verdicts
 from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import DURATION, Command, load_settings, settings_option
 from spikematch.cli.run import on_ending_signal, stop_on_signals
 from spikematch.cli.run_options import COUNT, ENGINE, LIVE, make_settings, with_options
-from spikematch.cli.summary import print_limits
+from spikematch.cli.summary import describe_input, print_limits
 from spikematch.cli.verdict import CRITERIA, make_criteria, print_verdicts
 from spikematch.collision import LiveScreen, Protocol, judge, write_report
 from spikematch.collision.folder import SCREEN, read_rules
 from spikematch.collision.report import REPORT, write_tables
 from spikematch.collision.sources import read_trial_log, traced_evidence
 from spikematch.collision.verdict import verdicts_to_json
-from spikematch.config.quantities import format_address
 from spikematch.errors import SpikematchError, warn
 from spikematch.runs.settings import LIMITS
 
@@ -89,6 +88,8 @@ def collide(demo: bool, resume: Path | None, seed: int | None, as_json: bool, **
 
     It stimulates only while armed. Ctrl-C keeps every trial, and --resume goes on.
     """
+    if demo:
+        given["site"] = demo_sites(given["site"], given["amplifier"])
     protocol, chosen = _protocol(given), take_brain_options(given, demo)
     if resume and (given["out"] or demo):
         raise click.UsageError("--resume goes with neither --out nor --demo.")
@@ -151,8 +152,7 @@ def _protocol(given: dict[str, Any]) -> Protocol:
 
 
 def _conduct(live: LiveScreen, armed: bool, brain: DemoBrain | None) -> None:
-    listen = format_address(live.run.granted.listen)
-    click.echo(f"listening on {listen}, logging to {live.folder}", err=True)
+    click.echo(f"{describe_input(live.run.summary())}, logging to {live.folder}", err=True)
     print_limits(live.run.limits())
     for text in words.carried_over(live):
         click.echo(text, err=True)
@@ -160,6 +160,7 @@ def _conduct(live: LiveScreen, armed: bool, brain: DemoBrain | None) -> None:
         click.echo("disarmed: no stimulus is given until 'spikematch arm'", err=True)
     announced: dict[tuple[str, str], str] = {}
     warned: set[str] = set()
+    told: set[str] = set()
     heard_s, heard_us = time.monotonic(), 0
     with Monitor(live.run.summary, partial(words.progress_line, live)) as monitor:
         while not live.over:
@@ -167,6 +168,9 @@ def _conduct(live: LiveScreen, armed: bool, brain: DemoBrain | None) -> None:
             for trouble in set(words.troubles(live)) - warned:
                 warned.add(trouble)
                 warn(trouble)
+            for topic, text in words.forecasts(live.screen, told):
+                told.add(topic)
+                monitor.say(text)
             for verdict in live.screen.verdicts:
                 pair = verdict.unit, verdict.site
                 done = verdict.finding.test and pair not in live.screen.unfinished
@@ -204,7 +208,7 @@ def _conclude(live: LiveScreen, as_json: bool, brain: DemoBrain | None) -> None:
     if as_json:
         click.echo(json.dumps(verdicts_to_json(verdicts, criteria) | facts | {"simulated": demo}))
     else:
-        print_verdicts(verdicts)
+        print_verdicts(verdicts, criteria)
     note = "The brain and the amplifier were simulated." if demo else live.protocol.strength
     try:
         write_tables(verdicts, criteria, live.folder)

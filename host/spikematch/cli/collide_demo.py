@@ -6,6 +6,8 @@ import signal
 import tempfile
 import threading
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,11 +15,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from spikematch.cli.brain_options import announce_brain, prepare_brain
+from spikematch.collision.protocol import PROBE_INPUT, StimulationSite
 from spikematch.collision.verdict import INCONCLUSIVE, Verdict
+from spikematch.sources.names import LYNX, OPEN_EPHYS, SPIKEGLX
 from spikematch.units import UnitSet
 
 if TYPE_CHECKING:
     from spikematch.rig.preparation import Preparation
+    from spikematch.rig.programs import Program
 
 SITES = "V4", "SC"
 DEMO_OPTIONS = {
@@ -32,6 +37,18 @@ DEMO_OPTIONS = {
     "scheduler": "default",  # a real-time thread would interrupt the brain at every packet
     "arm": True,
 }
+
+
+DEMO_AMPLIFIERS = LYNX, SPIKEGLX, OPEN_EPHYS
+BRAIN_NICENESS = -10
+"""Where it is allowed: each stall of the brain's program lengthens the loop."""
+
+
+def demo_sites(sites: tuple[StimulationSite, ...], amplifier: str) -> tuple[StimulationSite, ...]:
+    """A probe has one digital input, so there the second site is timed by its artefact."""
+    if amplifier != SPIKEGLX or list(map(str, sites)) != DEMO_OPTIONS["site"]:
+        return sites
+    return replace(sites[0], input=PROBE_INPUT), replace(sites[1], input=None)
 
 
 def demo_units(seed: int) -> UnitSet:
@@ -54,19 +71,29 @@ class DemoBrain:
         """`chosen` holds the options that describe the brain."""
         if given["ttl"] or given["templates"] or given["listen"][0] != "127.0.0.1":
             raise click.UsageError("--demo has its own units, stream and output, all on loopback.")
-        self.preparation = prepare_brain(chosen, seed)
+        if (amplifier := given["amplifier"]) not in DEMO_AMPLIFIERS:
+            raise click.UsageError(
+                f"--demo has its own amplifier; give {', '.join(DEMO_AMPLIFIERS)}, with no address."
+            )
+        from spikematch.rig.programs import PROGRAMS
+
+        self._program = program = PROGRAMS.get(amplifier)
+        self.preparation = prepare_brain(chosen, seed, program)
         context = multiprocessing.get_context("spawn")
         self._given = given
         self._pipe, self._their_pipe = context.Pipe()
         self._taken_us = context.RawValue("q", 0)
         waits_for = self._taken_us if given["device"] == "sim" else None
-        arguments = self._their_pipe, chosen, seed, waits_for
+        arguments = self._their_pipe, chosen, seed, waits_for, program
         self._process = context.Process(target=_be_the_brain, args=arguments, daemon=True)
 
     def __enter__(self) -> "DemoBrain":
         self._process.start()
         self._their_pipe.close()
-        self._given["ttl"] = f"udp:127.0.0.1:{self._pipe.recv()}"
+        ttl_port, port = self._pipe.recv()
+        self._given["ttl"] = f"udp:127.0.0.1:{ttl_port}"
+        if self._program:
+            self._given["amplifier"] += f":127.0.0.1:{port}"
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -80,14 +107,18 @@ class DemoBrain:
             return self.preparation.learn(Path(scratch))
 
     def start(self, address: tuple[str, int]) -> None:
-        self._pipe.send(address)
+        """A program needs no address, and has begun by itself."""
+        if not self._program:
+            self._pipe.send(address)
 
     def keep_pace_with(self, timestamp_us: int) -> None:
         """The simulated board is far slower than a brain."""
         self._taken_us.value = timestamp_us
 
 
-def _be_the_brain(parent: Connection, chosen: dict[str, Any], seed: int, taken_us: Any) -> None:
+def _be_the_brain(
+    parent: Connection, chosen: dict[str, Any], seed: int, taken_us: Any, program: "Program | None"
+) -> None:
     from spikematch.rig.closed_loop import ClosedLoop
 
     def end_with_parent() -> None:
@@ -95,11 +126,19 @@ def _be_the_brain(parent: Connection, chosen: dict[str, Any], seed: int, taken_u
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    loop = ClosedLoop(prepare_brain(chosen, seed).animal(seed + 1), ("127.0.0.1", 0))
-    parent.send(loop.ttl_address[1])
-    to = parent.recv()
+    loop = ClosedLoop(prepare_brain(chosen, seed, program).animal(seed + 1), ("127.0.0.1", 0))
+    scene = loop.animal.scene
+    server = program and program.serve(("127.0.0.1", 0), scene.channels, scene.rate_hz)
+    parent.send((loop.ttl_address[1], server and server.address[1]))
+    to = ("", 0) if server else parent.recv()
     threading.Thread(target=end_with_parent, daemon=True).start()
-    loop.play(to, taken_us=None if taken_us is None else lambda: taken_us.value)
+    if program and server:
+        with suppress(PermissionError):
+            os.nice(BRAIN_NICENESS)
+        server.wait_for_subscriber()
+        loop.play_through(server, program)
+    else:
+        loop.play(to, taken_us=None if taken_us is None else lambda: taken_us.value)
 
 
 def wrong_verdicts(verdicts: Iterable[Verdict], brain: "Preparation") -> list[str]:

@@ -2,13 +2,13 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
 from spikematch.collision import LiveScreen
 from spikematch.collision.planner import TRAIN_PULSES
-from spikematch.collision.screen import BUDGET_SPENT
-from spikematch.collision.verdict import RANKED
+from spikematch.collision.screen import BUDGET_SPENT, Screen
+from spikematch.collision.verdict import RANKED, describe_loop
 
 ROUTINE_REFUSALS = "line_pending", "line_high", "min_interval", "cancelled"
 """They meet the evoked spike of a trial's own unit, or a disarm."""
@@ -35,7 +35,18 @@ def troubles(live: LiveScreen) -> Iterator[str]:
             hint = "; see 'spikematch doctor' and --max-lateness" * (reason == "late")
             yield f"the guard refused a stimulus ({reason.replace('_', ' ')}){hint}"
     if live.screen.unread:
-        yield "a pulse was not read back on the amplifier's input, so it is no trial"
+        unwired = any(site.input is None for site in live.protocol.sites)
+        or_artefact = " or by its artefact" * bool(unwired and live.screen.trial_log.max_lag_us)
+        yield f"a pulse was not read back on the amplifier's input{or_artefact}, so it is no trial"
+
+
+def forecasts(screen: Screen, told: Container[str]) -> Iterator[tuple[str, str]]:
+    """What the loop allows, each after its topic, but for the topics that were `told`."""
+    if "loop" not in told and (text := describe_loop(screen.verdicts, screen.protocol.criteria)):
+        yield "loop", text
+    for each in screen.verdicts:
+        if each.stimuli_needed and (pair := f"{each.unit} from {each.site}") not in told:
+            yield pair, f"{pair}: {each.reason}"
 
 
 def carried_over(live: LiveScreen) -> Iterator[str]:

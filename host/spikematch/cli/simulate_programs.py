@@ -8,14 +8,14 @@ import click
 
 from spikematch.cli.simulate_options import given, refuse
 from spikematch.cli.simulate_sending import NOTICEABLE_LATENESS_US
-from spikematch.config.quantities import format_address, parse_address
+from spikematch.config.quantities import format_address
 from spikematch.errors import warn
 from spikematch.recordings import Signal
 from spikematch.rig import Recording
 from spikematch.rig.closed_loop import ClosedLoop, SimulatedAnimal
-from spikematch.rig.programs import OPEN_EPHYS, PROGRAMS, RATE_HZ, SPIKEGLX, Program
+from spikematch.rig.programs import PROGRAMS, RATE_HZ, Program
+from spikematch.sources.names import LYNX, OPEN_EPHYS, parse_amplifier
 
-LYNX, LOOPBACK = "lynx", "127.0.0.1"
 PLAIN_BLOCK_SAMPLES = 320
 PROGRAM_OPTIONS = [
     click.option(
@@ -38,13 +38,13 @@ LYNX_ONLY = ["config", "source", "loss", "duplicates", "swaps", "old_byte_order"
 
 def choose_program(options: dict[str, Any]) -> Program | None:
     """None is the Digital Lynx. For a program, it sets the options `to` and `rate`."""
-    name, _, place = options["amplifier"].partition(":")
-    plugin = options["open_ephys"]
-    if name not in (SPIKEGLX, OPEN_EPHYS) and options["amplifier"] != LYNX:
+    amplifier, plugin = parse_amplifier(options["amplifier"]), options["open_ephys"]
+    if amplifier.path or amplifier.argument:
         raise click.UsageError(
-            f"The simulator cannot be {options['amplifier'][:100]!r}; give --amplifier "
-            f"{LYNX}, {SPIKEGLX}[:HOST[:PORT]] or {OPEN_EPHYS}[:HOST[:PORT]]."
+            "The simulator has one stream; give --amplifier lynx, spikeglx[:HOST[:PORT]] "
+            "or open-ephys[:HOST[:PORT]]."
         )
+    name = amplifier.kind
     if given("amplifier") and name != OPEN_EPHYS:
         refuse(["open_ephys"], f"--amplifier {name}")
     if not plugin and name != OPEN_EPHYS:
@@ -52,11 +52,10 @@ def choose_program(options: dict[str, Any]) -> Program | None:
     if not (program := PROGRAMS.get(plugin or name)):
         return None
     refuse(LYNX_ONLY, "--open-ephys" if plugin else f"--amplifier {name}")
-    if place:
+    if ":" in options["amplifier"]:
         refuse(["to"], "an address in --amplifier")
-        options["to"] = parse_address(place if ":" in place else f"{place}:{program.port}")
-    elif not given("to"):
-        options["to"] = LOOPBACK, program.port
+    if not given("to"):
+        options["to"] = amplifier.host, amplifier.port or program.port
     if not any(map(given, ["amplifier", "brain", "loopback", "save"])):
         program = replace(program, block_samples=PLAIN_BLOCK_SAMPLES)
     elif not given("rate"):

@@ -30,7 +30,7 @@ from spikematch.collision.folder import read_protocol
 from spikematch.collision.recording import ARTEFACTS, NoStimuliError
 from spikematch.collision.report import HEADINGS, ranked, table_row
 from spikematch.collision.sources import session_files
-from spikematch.collision.verdict import verdicts_to_json
+from spikematch.collision.verdict import describe_loop, verdicts_to_json
 from spikematch.errors import import_extra, warn
 from spikematch.export import Subject, export_nwb
 from spikematch.learning import LearnOptions
@@ -68,8 +68,10 @@ def make_criteria(given: dict[str, Any], usual: Criteria | None = None) -> Crite
     return replace(usual or Criteria(), **changes)
 
 
-def print_verdicts(verdicts: Sequence[Verdict]) -> None:
+def print_verdicts(verdicts: Sequence[Verdict], criteria: Criteria) -> None:
     print_table(HEADINGS, map(table_row, ranked(verdicts)), words=3, last_is_text=True)
+    if loop := describe_loop(verdicts, criteria):
+        click.echo(loop)
 
 
 RECORDING = [
@@ -140,7 +142,7 @@ def verdict(folder: Sequence[Path], report: Path | None, as_json: bool, **given:
     if as_json:
         click.echo(json.dumps(verdicts_to_json(verdicts, criteria)))
     else:
-        print_verdicts(verdicts)
+        print_verdicts(verdicts, criteria)
 
 
 def _read_recording_or_session(

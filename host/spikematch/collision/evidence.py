@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from spikematch.collision.loop import Loop
 from spikematch.units.unit import Floats
 
 Times = NDArray[np.int64]
@@ -97,6 +98,8 @@ class Evidence:
     """By unit and site, where the raw signal was analysed."""
     busiest: str | None = None
     """The unit with the most spikes, where it would be slow to work out every unit's."""
+    loop: Loop | None = None
+    """Where spikes triggered stimuli."""
 
     @cached_property
     def all_stimuli(self) -> Times:

@@ -8,6 +8,7 @@ import numpy as np
 from spikematch.collision.correlation import waveform_correlation
 from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import Evidence, Flags, first_after, last_before
+from spikematch.collision.loop import Loop, Window
 from spikematch.collision.pairs import Following, measure_following
 from spikematch.collision.recovery import Recovery
 from spikematch.collision.response import Raster, Response
@@ -47,6 +48,10 @@ class Test:
     """The late trials that are closest to it."""
     likeness: float | None
     following: Following
+    rate_hz: float
+    """Of its spontaneous spikes."""
+    late_window_us: Window
+    """The delays of `just_late`."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ class Finding:
     test: Test | None
     visibility: Visibility
     spikes: int
+    loop: Loop | None = None
 
 
 def examine(evidence: Evidence, unit: str, site: str, criteria: Criteria) -> Finding:
@@ -74,8 +80,9 @@ def examine(evidence: Evidence, unit: str, site: str, criteria: Criteria) -> Fin
     response = raster.response()
     visibility = Visibility.of(evidence, unit, site, criteria)
     test = _test(evidence, unit, site, response, raster, quiet) if response else None
+    stimuli = len(evidence.stimuli[site])
     return Finding(
-        unit, site, len(evidence.stimuli[site]), len(raster), test, visibility, len(spikes_us)
+        unit, site, stimuli, len(raster), test, visibility, len(spikes_us), evidence.loop
     )
 
 
@@ -96,7 +103,7 @@ def _test(
     delays_us = trials.delays_us[trials.kinds == COLLISION]
     chance = recovery.chance(delays_us + start_us, end_us - start_us)
     sure = sortings[0].of(COLLISION)
-    just_late_us = max(response.peaks_us) + criteria.last_edge_us + JUST_LATE_US
+    late_us = max(response.peaks_us) + criteria.last_edge_us
     evoked_us = (trials.stimuli_us + trials.latencies_us)[trials.free & trials.responded]
     return Test(
         response,
@@ -108,9 +115,11 @@ def _test(
         _held_out_nats(sorter, raster, quiet),
         survival_nats(sure, chance),
         sure,
-        trials.count((trials.kinds == LATE) & (trials.delays_us < just_late_us)),
+        trials.count((trials.kinds == LATE) & (trials.delays_us < late_us + JUST_LATE_US)),
         waveform_correlation(evidence, unit, evoked_us, end_us + 5000),
         measure_following(evidence, unit, site, response, criteria),
+        recovery.rate_hz,
+        (late_us, late_us + JUST_LATE_US),
     )
 
 

@@ -20,7 +20,7 @@ from spikematch.runs.settings import Settings, from_options, to_options
 
 SCREEN, PLANNED, SWEEPS, PART = "screen.yaml", "planned.csv", "sweeps.nrd", "part-{}"
 REQUESTS = "requests.jsonl"
-PLANNED_COLUMNS = "timestamp_us", "kind", "site", "unit", "delay_us", "strength"
+PLANNED_COLUMNS = "timestamp_us", "kind", "site", "unit", "delay_us", "strength", "added_us"
 TRIGGER_KEYS = "unit", "no-unit", "line", "delay", "train", "train-period"
 """The options of `run` that a screen sets for itself."""
 
@@ -76,6 +76,16 @@ def read_rules(path: Path) -> GuardRules:
         return from_options({"delay": "0", "train": "1", "train-period": "0", **options}).rules
     except (LookupError, TypeError, AttributeError, ValueError):
         raise SpikematchError(f"{file} is not as the screen left it; restore it") from None
+
+
+def read_added_delays(part: Path) -> dict[int, int]:
+    """By each pulse's logged edge. The first release kept none."""
+    file = part / PLANNED
+    with leaving_out(file):  # they only show the loop
+        if file.is_file() and file.stat().st_size:
+            by_delay = read_table(file, "added_us", "unknown").items()
+            return {int(at): int(text) for text, own in by_delay if text.isdecimal() for at in own}
+    return {}
 
 
 def read_shams(part: Path) -> dict[str, Times]:

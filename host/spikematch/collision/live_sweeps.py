@@ -11,6 +11,7 @@ from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import NEVER, Trace
 from spikematch.collision.evoked.analysis import Analysis
 from spikematch.collision.evoked.background import BackgroundAnalysis
+from spikematch.collision.pulse_timer import PulseTimer
 from spikematch.collision.recorded_sweeps import trace_sweeps, units_by_time
 from spikematch.collision.sweeps import BEFORE_US, Sweep, SweepCutter, Timeline
 from spikematch.collision.trial_log import TrialLog
@@ -31,6 +32,7 @@ class LiveSweeps:
         self._trial_log, self._rate_hz = trial_log, units.rate_hz
         self._analysis = Analysis(units, trial_log.units, criteria.longest_latency_us)
         self._cutter = SweepCutter(criteria.longest_latency_us)
+        self._timer: PulseTimer | None = None
         self._known = set(trial_log.moments())
         self._unanalysed: set[tuple[str, int]] = set()
         self._saved_us = self._words = 0
@@ -59,17 +61,23 @@ class LiveSweeps:
 
     def __call__(self, packets: RawPackets) -> None:
         self._cutter(packets)
+        if self._timer:
+            self._timer(packets)
 
     @property
     def backlog(self) -> int:
         """Stimuli whose sweeps are yet to be analysed."""
-        return len(self._unanalysed) + sum(stimulated for _, stimulated in self._cutter.waiting)
+        uncut = sum(stimulated for _, stimulated in self._cutter.waiting)
+        return len(self._unanalysed) + uncut + (self._timer.backlog if self._timer else 0)
 
     def settle(self) -> bool:
         return not self.backlog and self._background.settle()
 
     def step(self, *, last: bool = False) -> None:
         trial_log = self._trial_log
+        if trial_log.max_lag_us:
+            self._timer = self._timer or PulseTimer(trial_log, self._rate_hz)
+            self._timer.step(last=last)
         new = {at: on for at, on in trial_log.moments().items() if at not in self._known}
         self._known.update(new)
         self._cutter.want((at - trial_log.shift_us, on) for at, on in new.items())

@@ -71,6 +71,13 @@ class OnsetFinder:
         found = [edge.time_us for edge in onsets] if len(onsets) >= MIN_ARTEFACTS else []
         return np.array(found, np.int64)
 
+    def first_onset_us(self) -> int | None:
+        """Of the one artefact that is expected. On few wires, it must be larger than any spike."""
+        floor_uv = MAX_SPIKE_UV if self._live_wires <= FEW_WIRES else 0
+        largest_uv = max((edge.step_uv for edge in self._edges), default=0)
+        floor = max(floor_uv, ONSET_SHARE * largest_uv)
+        return next((edge.time_us for edge in self._edges if edge.step_uv >= floor), None)
+
     def _steps_uv(self, times_us: Times, counts: Integers) -> Floats:
         """For each sample, the step that more wires make than one spike moves. Small ones are 0."""
         steps = np.abs(counts[self._lag :] - counts[: -self._lag])

@@ -15,7 +15,7 @@ from spikematch.collision.screen import Screen
 from spikematch.collision.signal_figures import side_by_side
 from spikematch.collision.sweeps import BEFORE_US
 from spikematch.collision.trials import COLLISION, CONTROL, KINDS, LATE, REFRACTORY
-from spikematch.collision.verdict import Verdict
+from spikematch.collision.verdict import Verdict, describe_loop
 from spikematch.units.unit import Floats
 
 MAX_SWEEPS = 10
@@ -37,8 +37,11 @@ def describe_progress(
         "stimuli": screen.stimuli,
         "refusals": dict(screen.refusals),
         "unread": screen.unread,
+        "loop": describe_loop(screen.verdicts, screen.protocol.criteria),
         "verdicts": [
-            table_cells(each) | {"open": (each.unit, each.site) in screen.unfinished}
+            table_cells(each)
+            | {"open": (each.unit, each.site) in screen.unfinished}
+            | {"stimuli_needed": each.stimuli_needed}
             for each in screen.verdicts
         ],
         "trials": chosen

@@ -1,7 +1,7 @@
 """What a screen is asked to do."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,11 @@ from spikematch.config.quantities import format_duration, parse_duration
 from spikematch.engine.rules import LINES
 from spikematch.errors import SpikematchError
 from spikematch.runs.settings import TTL_BITS, parse_count
+from spikematch.sources.names import SPIKEGLX
 from spikematch.units.unit import NAME
+
+PROBE_INPUT = 6
+"""The one bit of a Neuropixels probe's sync word that is an input."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,21 @@ def check_sites(sites: Sequence[StimulationSite]) -> None:
         values = [getattr(site, part) for site in sites if getattr(site, part) is not None]
         if len(set(values)) < len(values):
             raise SpikematchError(f"two sites have the same {part}; give each its own")
+
+
+def check_inputs(sites: Sequence[StimulationSite], amplifier: Mapping[str, Any]) -> None:
+    """Against what a run's summary says of its acquisition program."""
+    bits: Sequence[int] = range(amplifier.get("digital_inputs", TTL_BITS))
+    if amplifier.get("kind") == SPIKEGLX and bits:
+        bits = [PROBE_INPUT]
+    for site in sites:
+        if site.input is not None and site.input not in bits:
+            has = {0: "no input", 1: f"only input {min(bits, default=0)}"}
+            raise SpikematchError(
+                f"{site.name} is read back on input {site.input}, and {amplifier['name']} has "
+                f"{has.get(len(bits), f'inputs 0 to {len(bits) - 1}')}; correct that, or give "
+                f"--site {site.name}={site.line} to time its stimuli by their artefacts"
+            )
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,13 @@ from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import Evidence
 from spikematch.collision.figures import FIGURE_STYLE, draw_unit, traced_times
 from spikematch.collision.trials import COLLISION, CONTROL, KINDS, LATE
-from spikematch.collision.verdict import RANKED, Verdict, verdicts_to_json
+from spikematch.collision.verdict import (
+    INCONCLUSIVE,
+    RANKED,
+    Verdict,
+    describe_loop,
+    verdicts_to_json,
+)
 from spikematch.config.tables import as_cell
 from spikematch.config.text import write_atomically
 from spikematch.errors import import_extra
@@ -137,6 +143,7 @@ def _page(
     sections: list[str],
 ) -> str:
     counts = (f"{sum(v.verdict == kind for v in verdicts)} {kind}" for kind in RANKED)
+    loop = describe_loop(verdicts, criteria)
     headings, rows = (*HEADINGS[:-1], VISIBLE, HEADINGS[-1]), []
     for index, verdict in enumerate(verdicts):
         unit, *cells = map(html.escape, table_cells(verdict).values())
@@ -149,6 +156,7 @@ def _page(
             f"<style>{STYLE}</style><h1>Collision screen</h1><p>{html.escape(note)}</p>",
             f"<p>{len(evidence.spikes)} units and {len(evidence.all_stimuli)} stimuli, judged by "
             f"the {criteria.preset} preset: {', '.join(counts)}.</p>",
+            f"<p>{html.escape(loop[0].upper() + loop[1:])}.</p>" if loop else "",
             f"<table><tr>{''.join(f'<th>{heading}</th>' for heading in headings)}</tr>",
             *rows,
             "</table><p><small>Counts are responses / trials. Latency runs from the onset of the "
@@ -166,6 +174,8 @@ def _section(index: int, verdict: Verdict, picture: bytes) -> str:
     facts = [verdict.reason]
     if test := verdict.finding.test:
         facts.append(f"with no stimulus, {test.chance:.1%} of such windows hold a spike")
+        if verdict.by_chance and verdict.verdict != INCONCLUSIVE:
+            facts.append("its latency is too short for the loop, so collisions depend on chance")
         if len(peaks_us := test.response.peaks_us) > 1:
             facts.append(f"the latency jumps to {peaks_us[1] / 1000:.2f} ms")
         if test.likeness is not None:

@@ -60,6 +60,7 @@ class ScreenRunner:
             self.screen.analysis = self._sweeps
         else:
             warn("this device keeps its samples, so a spike under an artefact may be missed")
+        self.screen.set_amplifier(run.facts)
         run.check_lines(Route(tuple(site.line or 0 for site in self._protocol.sites)))
         run.experiment_lines = [s.line for s in self._protocol.sites if s.line is not None]
         run.set_routes({})
@@ -146,6 +147,6 @@ class ScreenRunner:
         strength = as_cell(self._protocol.strength)
         row = time_us, trial.kind, trial.site.name, trial.unit, trial.delay_us, strength
         try:
-            self._planned.append([row])
+            self._planned.append([(*row, trial.added_us)])
         except OSError as error:
             self._fail(self._unwritable(error))

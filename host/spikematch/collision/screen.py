@@ -1,9 +1,8 @@
 """Conduct a screen: one trial at a time, on the amplifier's clock. The guard has the last word."""
 
-import statistics
 import time
 import typing
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from spikematch.collision.finding import Finding, examine
 from spikematch.collision.limits import ScreenLimits
 from spikematch.collision.planner import PAIR_GAPS_US, TRAIN_PULSES, Planner, Trial
-from spikematch.collision.protocol import Protocol
+from spikematch.collision.protocol import Protocol, check_inputs
 from spikematch.collision.sweeps import MARGIN_US
 from spikematch.collision.trial_log import TrialLog, event_times_us
 from spikematch.collision.trials import RECENT_US
@@ -22,11 +21,12 @@ from spikematch.engine.rules import GuardRules, Route
 from spikematch.errors import SpikematchError
 
 SPIKE_TIMEOUT_US, LISTEN_US, RETRY_US = 5_000_000, 5_000_000, 30_000
-FIRST_LAG_US = 200
 THINKING_S = 0.05
 """The most work between two heartbeats."""
 UNREAD_PULSES = 3
 MAX_BACKLOG = 40
+CHANCE_TURNS = 5
+"""A unit that waits for chance is looked at after so many stimuli."""
 BUDGET_SPENT = "the guard's pulse budget is spent"
 
 
@@ -84,14 +84,20 @@ class Screen:
         """When the last trial can give no more pulses."""
         self._began_us = self._ready_us = self._due_us = self._unsure_us = self._rounds = 0
         self._last_unit = ""
-        self._lags_us = deque([FIRST_LAG_US], 9)
-        self._aimed: tuple[str, int] | None = None
+        self._last_line = 0
+        self._awaiting_chance: set[tuple[str, str]] = set()
         self._read = self._unread = self._backlog = 0
         self._closing = False
 
     @property
     def stimuli(self) -> int:
         return sum(self.trial_log.pulses.values())
+
+    def set_amplifier(self, summary: Mapping[str, typing.Any]) -> None:
+        """From the run's summary, before the first trial."""
+        check_inputs(self.protocol.sites, summary.get("amplifier") or {})
+        self.trial_log.set_amplifier(summary)
+        check_rules(self.protocol, self._rules, self.trial_log.max_lag_us)
 
     def take(self, events: list[Event], now_us: int) -> None:
         """They must include every event up to `now_us`."""
@@ -143,23 +149,22 @@ class Screen:
                 self.trial_log.shams[trial.unit].append(event.peak_us + self.trial_log.shift_us)
                 self._on_trial(event.peak_us, trial)
                 self._close_trial(event.peak_us + self.protocol.criteria.longest_latency_us)
-            elif self._aimed is None:
-                self._aimed = trial.site.name, event.peak_us + self._route_delay_us(trial)
         elif isinstance(event, Pulse):
-            self._unread += 1
+            self._unread, self._last_line = self._unread + 1, event.line
             if trial and (trial.unit, trial.site.line) == (event.unit, event.line):
                 self._planner.given[trial] += 1
+                self.trial_log.added_us[event.edge_us + self.trial_log.shift_us] = trial.added_us
                 self._on_trial(event.edge_us, trial)
             # A little at random, so that stimuli do not lock to the mains or to a rhythm.
             rest_us = self._rules.of_line(event.line).min_interval_us * self._rng.uniform(1.01, 1.1)
             self._close_trial(event.edge_us + round(rest_us))
-            self._due_us = event.edge_us + self.protocol.criteria.longest_latency_us + 2 * MARGIN_US
+            latest_us = event.edge_us + self.trial_log.max_lag_us
+            self._due_us = latest_us + self.protocol.criteria.longest_latency_us + 2 * MARGIN_US
             self._over_us = max(self._over_us, self._due_us)
         elif isinstance(event, Refusal) and event.reason == "budget":
             self._close_trial(0)
             self.ended = BUDGET_SPENT
         elif isinstance(event, Refusal) and trial and not event.reason.startswith("line_"):
-            self._aimed = None
             self._close_trial(event.timestamp_us + RETRY_US)
 
     def _close_trial(self, ready_us: int) -> None:
@@ -199,6 +204,8 @@ class Screen:
             return not self.analysis.settle()
         self._backlog = self.analysis.backlog
         ahead = max(len(self.unfinished) // 4 - 3, len(self._findings) // 48)
+        if self.unfinished and self.unfinished <= self._awaiting_chance:
+            ahead = max(ahead, CHANCE_TURNS)
         return self._backlog > min(ahead, MAX_BACKLOG)
 
     def _pairs(self) -> list[tuple[str, str]]:
@@ -209,19 +216,20 @@ class Screen:
         if pair not in self._findings or pair[0] == self._last_unit or not self.unfinished:
             return True
         turns = 1 + len(self.unfinished) // 4 if pair in self.unfinished else 25
+        turns = max(turns, CHANCE_TURNS) if pair in self._awaiting_chance else turns
         return (index + self._rounds) % turns == 0
 
     def _check_readback(self) -> None:
-        """Learn how much later than asked a stimulus comes, and notice if it is never seen."""
-        aimed, self._aimed = self._aimed, None
-        if aimed and (stimuli_us := self.trial_log.stimuli[aimed[0]]):
-            lag_us = stimuli_us[-1] - self.trial_log.shift_us - aimed[1]
-            if 0 <= lag_us < 20_000:
-                self._lags_us.append(lag_us)
         # One that shows only in a later trial still proves the wiring.
         if (read := sum(map(len, self.trial_log.stimuli.values()))) > self._read:
             self._read, self._unread = read, 0
         elif self._unread >= UNREAD_PULSES:
+            if any(s.line == self._last_line and s.input is None for s in self.protocol.sites):
+                raise SpikematchError(
+                    f"the last {self._unread} pulses left no clear artefact, and behind a program "
+                    "that holds samples nothing else tells when they came; check the stimulator, "
+                    "or wire the pulse to a digital input and give --site NAME=LINE:INPUT"
+                )
             raise SpikematchError(
                 f"the last {self._unread} pulses did not show on the amplifier's input; "
                 "check the wiring, and the INPUT of --site"
@@ -230,18 +238,24 @@ class Screen:
     def _choose_trial(self, now_us: int) -> None:
         self.verdicts = conclude(self._findings.values(), self.protocol.criteria)
         listened_us = now_us - self._began_us
+        spent = self.limits.spent if self.limits else self.stimuli
+        self._planner.follow(self._evidence.loop, self.protocol.most_stimuli - spent)
         wishes = {
             (verdict.unit, verdict.site): self._planner.wishes(verdict, listened_us, self._backlog)
             for verdict in self.verdicts
         }
         looked_at_all = not self.unfinished
         self.unfinished = {pair for pair, own in wishes.items() if own}
+        self._awaiting_chance = {
+            pair for pair, own in wishes.items() if {wish.kind for wish in own} == {"chance"}
+        }
         trial = self._planner.choose([w for own in wishes.values() for w in own], self.verdicts)
+        if trial and trial.kind == "control":
+            trial = self._planner.loop_trial(self.verdicts, trial.site, listened_us) or trial
         settled, self._closing = (
             self._closing or not self.analysis,
             trial is None and not self._backlog,
         )
-        spent = self.limits.spent if self.limits else self.stimuli
         if trial is None:
             self.ended, self._stale = "finished" if looked_at_all and settled else None, None
         elif spent + trial.pulses > self.protocol.most_stimuli:
@@ -274,16 +288,14 @@ class Screen:
         if not trial.unit:
             self._stimulator.stimulate(Route(lines, 0, trial.pulses, trial.delay_us))
         elif trial.pulses:
-            self._stimulator.set_routes({trial.unit: Route(lines, self._route_delay_us(trial))})
-
-    def _route_delay_us(self, trial: Trial) -> int:
-        return max(trial.delay_us - round(statistics.median(self._lags_us)), 0)
+            self._stimulator.set_routes({trial.unit: Route(lines, trial.added_us)})
 
 
-def check_rules(protocol: Protocol, rules: GuardRules) -> None:
+def check_rules(protocol: Protocol, rules: GuardRules, max_lag_us: int = 0) -> None:
     """The guard itself must keep an evoked spike from triggering, even if this program stalls."""
     # The guard measures to the delayed edge, and a trial's delay can be longer than the latency.
     least_us = 2 * (protocol.criteria.longest_latency_us + protocol.criteria.last_edge_us)
+    least_us = max(least_us, protocol.criteria.longest_latency_us + max_lag_us)
     for site in protocol.sites:
         line = site.line or 0
         if rules.of_line(line).min_interval_us < least_us:

@@ -9,8 +9,15 @@ import numpy as np
 
 from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import NO_TIMES, Evidence, Times, Trace, Tracer, Waveforms
-from spikematch.collision.folder import SWEEPS, part_folders, read_protocol, read_shams
+from spikematch.collision.folder import (
+    SWEEPS,
+    part_folders,
+    read_added_delays,
+    read_protocol,
+    read_shams,
+)
 from spikematch.collision.protocol import StimulationSite, check_sites
+from spikematch.collision.pulse_timer import time_pulses
 from spikematch.collision.recorded_sweeps import analyse_signal
 from spikematch.collision.stimuli import read_stimuli
 from spikematch.collision.trial_log import TrialLog, event_times_us
@@ -65,19 +72,30 @@ def read_trial_log(
             continue
         if history.summary.get("events_lost"):
             warn(f"{history.path} lacks some events, so a miss may be a row that was lost")
+        trial_log.set_amplifier(history.summary)
         trial_log.begin(min(times_us))
         first_us = trial_log.now_us
         trial_log.add(events)
         trial_log.end(max(history.summary.get("timestamp_us") or 0, *times_us))
         for unit, peaks_us in read_shams(history.path).items():
             trial_log.shams[unit] += (peaks_us + trial_log.shift_us).tolist()
+        for edge_us, added_us in read_added_delays(history.path).items():
+            trial_log.added_us[edge_us + trial_log.shift_us] = added_us
         raws = [history.path / name for name in (SWEEPS, folder.RAW)]
         analysed: Collection[str] = ()
         if raw := next((each for each in raws if each.is_file() and each.stat().st_size), None):
             span_us, units = (first_us, trial_log.now_us), history.last_units()
             with leaving_out(raw):
+                time_pulses(trial_log, RawFile(raw))
                 tracers.append(analyse_signal(trial_log, RawFile(raw), units, criteria, span_us))
                 analysed = units.names
+        if trial_log.untimed:
+            warn(
+                f"{len(trial_log.untimed)} pulses of {history.path} are left out: its acquisition "
+                "program held the samples, so the stimuli came later than they were logged. Give "
+                "--site NAME=LINE:INPUT if they were wired back, or else run with --record"
+            )
+            trial_log.untimed = []
         _add_absences(trial_log, history, events, first_us, analysed)
     return trial_log, tracers
 

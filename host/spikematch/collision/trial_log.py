@@ -1,14 +1,17 @@
 """Gather an engine's events into evidence, as they come or from a run folder."""
 
 from array import array
+from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from spikematch.collision.analysed import Analysed
 from spikematch.collision.evidence import NEVER, Evidence, Spans, Times, Tracer
 from spikematch.collision.evoked.results import Block
+from spikematch.collision.loop import ARTEFACT, LOGGED, READ_BACK, Loop
 from spikematch.collision.on_demand import OnDemand
 from spikematch.collision.protocol import StimulationSite
 from spikematch.collision.sweeps import Timeline
@@ -21,6 +24,10 @@ UNSEEN_US = 750, 2000
 BETWEEN_PARTS_US = 10_000_000
 ANY_UNIT = ""
 """No unit has this name, so every blank hides it from start to end."""
+LAG_DELAYS, SPARE_LAG_US, MAX_LAG_US = 3, 60_000, 250_000
+"""A stimulus is awaited for so many of its program's delays and this much more, up to a limit."""
+MAX_WIRE_US = 20_000
+"""The same where no program holds the samples."""
 
 
 class TrialLog:
@@ -42,6 +49,14 @@ class TrialLog:
         self._blanks = Blanks([ANY_UNIT, *self._spikes])
         self._absences: dict[str, list[list[int]]] = defaultdict(list)
         self._inputs = 0
+        self.max_lag_us = 0
+        """How long after its logged time a stimulus may come. 0 if no program holds the samples."""
+        self.untimed: list[tuple[str, Pulse]] = []
+        """The pulses that only their artefacts can time, each after its site."""
+        self.added_us: dict[int, int] = {}
+        """The delay that a screen's route added to each pulse, by its logged edge."""
+        self._triggered: list[tuple[StimulationSite, int, Pulse]] = []
+        """Each with its spike's peak."""
 
     @property
     def units(self) -> list[str]:
@@ -49,11 +64,40 @@ class TrialLog:
 
     @property
     def unread(self) -> int:
-        """How many more pulses were given than the amplifier's inputs showed."""
+        """How many more pulses were given than the amplifier's inputs, or artefacts, showed."""
         given: Counter[str] = Counter()
         for (_, site), count in self.pulses.items():
             given[site] += count
         return sum(max(count - len(self.stimuli[site]), 0) for site, count in given.items())
+
+    def set_amplifier(self, summary: Mapping[str, Any]) -> None:
+        """From the summary of the run that begins. Another amplifier has another loop."""
+        program, lag_us = summary.get("amplifier"), 0
+        if isinstance(program, Mapping) and "delay_us" in program:
+            lag_us = min(LAG_DELAYS * int(program["delay_us"]) + SPARE_LAG_US, MAX_LAG_US)
+        if lag_us != self.max_lag_us:
+            self.max_lag_us, self._triggered = lag_us, []
+
+    def loop(self) -> Loop | None:
+        """From the triggered pulses that are in `added_us`, and whose stimuli have shown."""
+        rows, timed_by = [], set()
+        for site, peak_us, pulse in self._triggered:
+            stimuli_us, added_us = self.stimuli[site.name], self.added_us.get(pulse.edge_us)
+            place = bisect_left(stimuli_us, pulse.timestamp_us)
+            if added_us is None or place == len(stimuli_us):
+                continue
+            waited_us = pulse.edge_us - pulse.timestamp_us
+            if stimuli_us[place] - pulse.edge_us < (self.max_lag_us or MAX_WIRE_US):
+                rows.append((stimuli_us[place] - peak_us, added_us, waited_us))
+                unwired = ARTEFACT if self.max_lag_us else LOGGED
+                timed_by.add(unwired if site.input is None else READ_BACK)
+        whole_us, added, waits_us = np.array(rows, np.int64).reshape(-1, 3).T
+        if not self.max_lag_us:  # no sample waits for a block
+            whole_us, added, waits_us = whole_us - added, 0 * added, 0 * waits_us
+        if not (at_once := added == 0).any():
+            return None
+        fixed_us = (whole_us - waits_us).clip(0)  # so that no route adds more than is aimed at
+        return Loop(whole_us[at_once], fixed_us, waits_us[at_once], tuple(sorted(timed_by)))
 
     def begin(self, first_us: int) -> None:
         """A run starts, at this time of its own clock."""
@@ -116,6 +160,7 @@ class TrialLog:
             hidden=OnDemand(
                 self._spikes, lambda unit: Spans(self._blanks.spans(unit) + self._absences[unit])
             ),
+            loop=self.loop(),
         )
         return self._analysed.amend(matched)
 
@@ -123,8 +168,20 @@ class TrialLog:
         for site in self.sites:
             if site.line == pulse.line:
                 self.pulses[pulse.unit, site.name] += 1
-                if site.input is None:
+                self._note_trigger(site, pulse)
+                if site.input is None and self.max_lag_us:
+                    self.untimed.append((site.name, pulse))
+                elif site.input is None:
                     self.stimuli[site.name].append(pulse.edge_us + self.shift_us + self._delay_us)
+
+    def _note_trigger(self, site: StimulationSite, pulse: Pulse) -> None:
+        peaks_us = self._spikes.get(pulse.unit, ())
+        if place := bisect_right(peaks_us, pulse.timestamp_us + self.shift_us):
+            pulse = pulse._replace(
+                timestamp_us=pulse.timestamp_us + self.shift_us,
+                edge_us=pulse.edge_us + self.shift_us,
+            )
+            self._triggered.append((site, peaks_us[place - 1], pulse))
 
     def _add_notice(self, notice: Notice) -> None:
         time_us = notice.timestamp_us + self.shift_us

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spikematch.collision.criteria import Criteria
 from spikematch.collision.evidence import MIN_RECALL, Evidence
 from spikematch.collision.finding import Finding, Test, examine
+from spikematch.collision.loop import RELIABLE_SHARE, Loop, collision_windows_us, stimuli_for
 from spikematch.collision.statistics import failing_start, p_value
 from spikematch.collision.trials import COLLISION, KINDS, LATE, REFRACTORY, VOID
 
@@ -43,6 +44,10 @@ class Verdict:
     p_collision: float | None = None
     visible_from_us: int | None = None
     """The latency from which its spikes could be seen, where the raw signal was analysed."""
+    by_chance: bool = False
+    """Whether its latency is too short for the loop, so that collisions must come by chance."""
+    stimuli_needed: int | None = None
+    """Then, about how many more it takes. None if it hardly fires."""
     finding: Finding = field(repr=False, compare=False, kw_only=True)
 
     def to_json(self) -> dict[str, Any]:
@@ -91,7 +96,24 @@ def verdicts_to_json(verdicts: Iterable[Verdict], criteria: Criteria) -> dict[st
         | {"sites": {each.site: each.to_json() for each in own}}
         for unit, own in by_unit.items()
     }
-    return {"version": VERSION, "criteria": vars(criteria), "units": units}
+    loop = loop_of([each for own in by_unit.values() for each in own])
+    return {
+        "version": VERSION,
+        "criteria": vars(criteria),
+        "loop": loop and loop.to_json(criteria),
+        "units": units,
+    }
+
+
+def loop_of(verdicts: Iterable[Verdict]) -> Loop | None:
+    """The best known. In a live screen, some verdicts are older than others."""
+    loops = [loop for each in verdicts if (loop := each.finding.loop) and loop.is_measured]
+    return max(loops, key=lambda loop: len(loop.delays_us), default=None)
+
+
+def describe_loop(verdicts: Iterable[Verdict], criteria: Criteria) -> str | None:
+    loop = loop_of(verdicts)
+    return loop.describe(criteria) if loop else None
 
 
 def survives(test: Test, criteria: Criteria) -> bool:
@@ -103,7 +125,9 @@ def _verdict(finding: Finding, criteria: Criteria, pairs: int, tests: int) -> Ve
     if test is None:
         return Verdict(*names, *_silence(finding), visible_from_us=from_us, finding=finding)
     p_collision = p_value(test.collision_nats, tests)
-    verdict, reason = _weigh(test, criteria, p_collision)
+    wait = _wait_for_chance(test, finding.loop, criteria)
+    verdict, reason = _weigh(test, criteria, p_collision, wait)
+    needed = wait.stimuli if wait and verdict == INCONCLUSIVE else 0
     if verdict == SYNAPTIC and (doubt := _synapse_doubt(finding, test)):
         verdict, reason = INCONCLUSIVE, f"{reason}, but {doubt}"
     between_us = test.trials.boundary_us() if verdict == ANTIDROMIC else None
@@ -117,8 +141,50 @@ def _verdict(finding: Finding, criteria: Criteria, pairs: int, tests: int) -> Ve
         min(test.response.p * pairs, 1),
         p_collision,
         from_us,
+        bool(wait and wait.for_collisions),
+        _rounded(needed) if wait and needed < math.inf else None,
         finding=finding,
     )
+
+
+class ChanceWait(NamedTuple):
+    """For trials that a trigger is too slow, or too unsteady, to give."""
+
+    for_collisions: bool
+    stimuli: float
+    """More, on average."""
+    reason: str | None
+    """What is lacking, if anything."""
+
+
+def _wait_for_chance(test: Test, loop: Loop | None, criteria: Criteria) -> ChanceWait | None:
+    windows = collision_windows_us(min(test.response.peaks_us), test.pause_us, criteria)
+    if not loop or not (windows_us := [each for each in windows if each[0] < each[1]]):
+        return None
+    collisions, late = test.trials.of(COLLISION).trials, test.just_late.trials
+    slow = loop.share(windows_us[0]) < RELIABLE_SHARE
+    if not slow and loop.share(test.late_window_us) >= RELIABLE_SHARE:
+        return None
+    rate_hz = test.rate_hz
+    stimuli = stimuli_for(MIN_LATE - late, test.late_window_us, rate_hz)
+    lack = f"{late} of {MIN_LATE} trials just after the boundary" if late < MIN_LATE else None
+    too_slow = loop.median_us > test.late_window_us[0]
+    if slow and collisions < MIN_COLLISIONS:
+        too_slow = loop.median_us > windows_us[0][1]
+        stimuli = max(stimuli, stimuli_for(MIN_COLLISIONS - collisions, windows_us[0], rate_hz))
+        lack = f"{collisions} of {MIN_COLLISIONS} collision trials"
+    cause = "too slow for its latency" if too_slow else "too unsteady to aim with"
+    rest = f"at {rate_hz:.2g} Hz the rest take about {_rounded(stimuli)} more stimuli"
+    reason = (
+        f"the loop of {_ms(loop.median_us)} is {cause}, so it depends on chance: it has {lack}, "
+        f"and {rest if stimuli < math.inf else 'it does not fire by itself'}"
+    )
+    return ChanceWait(slow, stimuli, reason if lack else None)
+
+
+def _rounded(stimuli: float) -> int:
+    """A forecast is good to two figures at best."""
+    return math.ceil(float(f"{min(stimuli, 1e9):.2g}"))
 
 
 def _silence(finding: Finding) -> tuple[str, str]:
@@ -156,7 +222,9 @@ def _false_rate(finding: Finding, test: Test) -> float:
     return finding.visibility.false_rate(test.response.window_us(wide=False))
 
 
-def _weigh(test: Test, criteria: Criteria, p_collision: float) -> tuple[str, str]:
+def _weigh(
+    test: Test, criteria: Criteria, p_collision: float, wait: ChanceWait | None
+) -> tuple[str, str]:
     trials, jitter_us = test.trials, test.response.jitter_us
     free, limit_us = trials.count(trials.free), criteria.jitter_limit_us(test.response.latency_us)
     if survives(test, criteria):
@@ -164,6 +232,12 @@ def _weigh(test: Test, criteria: Criteria, p_collision: float) -> tuple[str, str
             return INCONCLUSIVE, "it never varies and never collides, like an artefact or field"
         return SYNAPTIC, f"it responds in {test.sure} collision trials"
     doubt = _collision_doubt(test, criteria, p_collision)
+    if (
+        wait
+        and wait.reason
+        and (not doubt or (trials.of(COLLISION).trials < MIN_COLLISIONS and wait.for_collisions))
+    ):
+        doubt = wait.reason
     if doubt and jitter_us > SYNAPTIC_JITTERS * limit_us and free.responses >= MIN_FOR_JITTER:
         return SYNAPTIC, f"its latency varies by {_ms(jitter_us)}"
     if doubt:

@@ -10,18 +10,28 @@ from spikematch.engine.events import Event, Match, Notice, Pulse
 from spikematch.engine.rules import Route
 from spikematch.rig.brain import PARTIAL_GAIN, Firing, LiveCell
 from spikematch.rig.pitfalls import Subject
+from spikematch.rig.programs import Program
+from spikematch.rig.stimulation import READBACK_US
 
 STEP_US, SAMPLE_US = 250_000, 31.25
 MATCH_US = 60, 300
 ARTEFACT_US = 1000
 EVOKED_US = 30_000
+OUTPUT_JITTER_US = 150
 
 
 class SpikeBench:
     """Takes routes and stimuli as a `Run` does, and gives its events."""
 
-    def __init__(self, subjects: Mapping[str, Subject], seed: int, losses_hz: float = 0) -> None:
-        self.now_us = 1
+    def __init__(
+        self,
+        subjects: Mapping[str, Subject],
+        seed: int,
+        losses_hz: float = 0,
+        program: Program | None = None,
+    ) -> None:
+        """Behind a `program`, stimuli come later than logged, and line N shows on input bit N."""
+        self.now_us, self._program = 1, program
         self._subjects, self._losses_hz, self._rng = subjects, losses_hz, Random(seed)
         self._cells = {n: LiveCell(s.cell, self._rng.getrandbits(60)) for n, s in subjects.items()}
         self._seen_us = dict.fromkeys(subjects, -1e9)
@@ -58,17 +68,27 @@ class SpikeBench:
         return events
 
     def _pulse(self, unit: str, decided_us: int, route: Route) -> int:
+        program, lag_us, waited_us = self._program, 0, 0
+        if program:
+            lag_us = program.hold_us + round(self._rng.expovariate(1 / OUTPUT_JITTER_US))
+            waited_us = self._rng.randint(0, program.max_wait_us) if unit else 0
+        first_us = decided_us + max(route.delay_us, waited_us) + lag_us
         for index in range(route.pulses):
-            edge_us = decided_us + route.delay_us + index * route.period_us
+            edge_us = first_us + index * route.period_us
             self._advance_all(edge_us)
             self._stimulus_us = edge_us
             for cell in self._cells.values():
                 cell.stimulate(edge_us, route.lines[0])
             self._events += (
-                Pulse(decided_us, unit, route.lines[0], edge_us, 0),
+                Pulse(decided_us, unit, route.lines[0], edge_us - lag_us, 0),
                 Notice(edge_us, "blank", "artefact"),
                 Notice(edge_us + ARTEFACT_US, "unblank", ""),
             )
+            if program:
+                self._events += (
+                    Notice(edge_us, "input", hex(1 << route.lines[0])),
+                    Notice(edge_us + READBACK_US, "input", "0"),
+                )
         return edge_us
 
     def _advance_all(self, until_us: float) -> None:

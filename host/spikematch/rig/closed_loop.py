@@ -38,6 +38,8 @@ MAX_LEAD_US = 1000
 SWITCH_INTERVAL_S = 100e-6
 MAX_DEBT_S = 0.1
 """Further behind, it goes on from there, since a guard takes endless catching up for a backlog."""
+MAX_PROGRAM_DEBT_S = 2
+"""The same behind a program, where a clock that has slipped makes every block seem late."""
 READY_LINES = 0, 1
 """Their artefacts are made before the start. Another line's first pulse stalls the stream."""
 
@@ -175,7 +177,7 @@ class ClosedLoop:
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
             multicast.aim(sender, to[0])
             to = socket.gethostbyname(multicast.without_interface(to[0])), to[1]
-            for packets in self._steps(duration_us, taken_us):
+            for packets in self._steps(duration_us, taken_us, MAX_DEBT_S):
                 for packet in packets:
                     sender.sendto(packet, to)
                 self.packets_sent += STEP
@@ -189,7 +191,7 @@ class ClosedLoop:
         )  # a brain that is behind must not starve the server
         rate_hz, block = self.animal.scene.rate_hz, program.block_samples
         needed, held, taken = block + round(program.hold_us * rate_hz / 1e6), [], 0
-        for packets in self._steps(duration_us):
+        for packets in self._steps(duration_us, None, MAX_PROGRAM_DEBT_S):
             held.append(packets)
             # This step's samples lie ahead of the clock, and so do not count yet.
             while taken - self.packets_sent >= needed:
@@ -199,14 +201,14 @@ class ClosedLoop:
             taken += STEP
 
     def _steps(
-        self, duration_us: int | None, taken_us: Callable[[], int] | None = None
+        self, duration_us: int | None, taken_us: Callable[[], int] | None, max_debt_s: float
     ) -> Iterator[RawPackets]:
         animal, start_s = self.animal, time.monotonic()
         with self._pulses:
             while not self.stop.is_set() and animal.now_us < (duration_us or float("inf")):
                 if (early_s := start_s + animal.now_us / 1e6 / self._speed - time.monotonic()) > 0:
                     time.sleep(early_s)
-                elif early_s < -MAX_DEBT_S:
+                elif early_s < -max_debt_s:
                     start_s -= early_s
                 if taken_us and START_US + animal.now_us > max(taken_us(), START_US) + MAX_LEAD_US:
                     time.sleep(0.001)

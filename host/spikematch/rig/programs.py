@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from spikematch.rig.imec import HOLD_US, PACKET_SAMPLES, ImecProbe
-from spikematch.rig.spikeglx import DEFAULT_PORT, SpikeGlx
+from spikematch.rig.spikeglx import AWAITED_SAMPLES, DEFAULT_PORT, SpikeGlx
+from spikematch.sources.names import OPEN_EPHYS, SPIKEGLX
 
 if TYPE_CHECKING:
     from spikematch.rig.open_ephys import OpenEphys
 
-SPIKEGLX, OPEN_EPHYS = "spikeglx", "open-ephys"
 RATE_HZ = 30_000
 
 
@@ -28,6 +28,11 @@ class Program:
     @property
     def title(self) -> str:
         return "Open Ephys" if self.plugin else "SpikeGLX"
+
+    @property
+    def max_wait_us(self) -> int:
+        """Of a sample, for its block to end and to be fetched."""
+        return round((self.block_samples + AWAITED_SAMPLES * (not self.plugin)) * 1e6 / RATE_HZ)
 
     def serve(
         self, address: tuple[str, int], channels: int, rate_hz: float

@@ -1,7 +1,7 @@
 """Screen simulated units whose truth is known, with the real planner and verdicts."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from spikematch.collision.protocol import Protocol
@@ -11,17 +11,30 @@ from spikematch.collision.verdict import ANTIDROMIC, Verdict, judge
 from spikematch.engine.rules import GuardRules, Route
 from spikematch.rig.bench import SpikeBench
 from spikematch.rig.pitfalls import Subject
+from spikematch.rig.programs import Program
 
 
 def screen_subjects(
-    subjects: Mapping[str, Subject], seed: int, protocol: Protocol, losses_hz: float = 0
+    subjects: Mapping[str, Subject],
+    seed: int,
+    protocol: Protocol,
+    losses_hz: float = 0,
+    program: Program | None = None,
+    observe: Callable[[Screen], None] = lambda _: None,
 ) -> tuple[list[Verdict], TrialLog]:
-    bench, trial_log = SpikeBench(subjects, seed, losses_hz), TrialLog(subjects, protocol.sites)
+    """Behind a `program`, the sites must be read back. `observe` is called after every step."""
+    bench, trial_log = (
+        SpikeBench(subjects, seed, losses_hz, program),
+        TrialLog(subjects, protocol.sites),
+    )
     # The bench waits for every thought, so that the machine's speed cannot change a seed's result.
     screen = Screen(bench, protocol, GuardRules(), trial_log, seed, thinking_s=math.inf)
+    if program:
+        screen.set_amplifier({"amplifier": {"delay_us": program.hold_us}})
     while not screen.ended:
         screen.take(bench.step(), bench.now_us)
         screen.act(armed=True)
+        observe(screen)
     sights = {(unit, site.name): bench.sight(unit) for unit in subjects for site in protocol.sites}
     return judge(replace(trial_log.evidence(), sights=sights), protocol.criteria), trial_log
 

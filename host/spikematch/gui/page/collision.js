@@ -37,8 +37,9 @@ export const verdictMark = (kind) => h("span.verdict", { "data-kind": kind }, ki
 export function collision(root, life) {
   const setup = card(".side", null),
     heading = h(".tools"),
+    loopNote = h("p.hint", { id: "screen-loop" }),
     verdicts = h(".scroll");
-  const top = card("", null, heading, verdicts),
+  const top = card("", null, heading, loopNote, verdicts),
     results = h(".column.grow");
   const { element: sweeps, show: showTrials } = trialPlots();
   top.style.maxHeight = "30%";
@@ -71,6 +72,12 @@ export function collision(root, life) {
     ]);
     heading.children[0].textContent = state;
     heading.children[1].textContent = `${counts.filter(Boolean).join("; ")}${readable ? "" : `. For the report, give the page a --folder that holds ${folder}`}`;
+    const waits = progress.verdicts
+      .filter((each) => each.stimuli_needed)
+      .map((each) => `${each.unit} from ${each.site} needs about ${each.stimuli_needed} more stimuli`);
+    const { loop } = progress;
+    loopNote.hidden = !loop;
+    if (loop) loopNote.textContent = `${loop[0].toUpperCase()}${[loop.slice(1), ...waits].join(". ")}.`;
     const rank = (each) => (each.verdict === "antidromic" ? 0 : each["latency ms"] === "-" ? 2 : 1);
     const rows = progress.verdicts.toSorted(
       (a, b) => rank(a) - rank(b) || a.unit.localeCompare(b.unit, "en", { numeric: true }),
