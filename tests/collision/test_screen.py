@@ -51,7 +51,7 @@ def test_triggering_takes_far_fewer_stimuli_than_chance():
 
 def test_the_sweep_finds_the_boundary_and_pairs_the_refractory_period():
     subject = Subject(Cell(5, 2500, axon=PLAIN.cell.axon), recall=1, evoked_recall=1)
-    (verdict,), _ = screen_subjects({"A": subject}, 1, Protocol(paired=True, sweep_trials=8))
+    (verdict,), _ = screen_subjects({"A": subject}, 2, Protocol(paired=True, sweep_trials=8))
     assert verdict.boundary_us == pytest.approx(3900 + 1400 - 100, abs=200)
     following = verdict.finding.test.following
     assert (following.refractory_us, following.fast.rate) == (3000, 1)

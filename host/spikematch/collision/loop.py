@@ -46,6 +46,10 @@ class Loop:
         """Of the stimuli that land in the window, with the best aim. All, until it is measured."""
         return float(self._shares(window_us)[1].max()) if self.is_measured else 1.0
 
+    def share_in_time(self, window_us: Window) -> float:
+        """Of the stimuli that come no later than the window's end."""
+        return self.share((0, window_us[1]))
+
     def added_us(self, aim_us: float) -> int:
         """The delay that a route needs, to put its median stimulus this long after the peak."""
         return max(round(aim_us - float(np.median(self._recent_us))), 0)

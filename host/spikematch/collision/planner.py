@@ -60,7 +60,11 @@ class Aim(NamedTuple):
     kind: str
     window_us: Window
     preferred_us: Window
+    share: float
+    """Of triggered stimuli that would serve."""
     missing: int
+    stimuli: float
+    """How many it would take to get those by chance."""
 
 
 class Planner:
@@ -138,11 +142,15 @@ class Planner:
         elif window_us := self._collision_window_us(test, listened_us):
             only_late = verdict.stimuli_needed and collisions >= MIN_COLLISIONS
             if collisions < self.protocol.most_trials // 2 and not only_late:
-                # The longer half of those that collide.
-                longer_us = max(window_us[0], min(window_us[1] / 2, window_us[1] - 500))
-                missing = max(MIN_COLLISIONS - collisions, 1)
-                aim = Aim("collision", window_us, (longer_us, window_us[1]), missing)
+                aim = self._collision_aim(test, window_us)
                 if not (own := self._trials(verdict, test, aim)) and collisions < MIN_COLLISIONS:
+                    # A pause that proves shorter leaves more room for chance.
+                    if (
+                        self._should_listen(test, listened_us)
+                        and window_us[0] > SHORTEST_DELAY_US
+                        and verdict.stimuli_needed
+                    ):
+                        yield Trial("listen", site)
                     return
                 yield from own
                 wanted = max(collisions, MIN_COLLISIONS - LATE_TRIALS[0]) + SPARE_FREE_TRIALS
@@ -151,18 +159,40 @@ class Planner:
             if self._should_listen(test, listened_us):
                 yield Trial("listen", site)
             return
-        late, late_us = test.just_late, test.late_window_us[0]
-        # After a miss, it takes more of them to show whether the misses go on.
-        if (missing := LATE_TRIALS[late.responses < late.trials] - late.trials) > 0:
-            aim = Aim("late", test.late_window_us, (late_us + 400, late_us + 1200), missing)
+        if (aim := self._late_aim(test)).missing > 0:
             yield from self._trials(verdict, test, aim)
         if len(self.trial_log.shams[unit]) < SHAM_TRIALS:
             yield Trial("sham", site, unit)
 
+    def _collision_aim(self, test: Test, window_us: Window) -> Aim:
+        """At the longer half of the delays that collide."""
+        longer_us = max(window_us[0], min(window_us[1] / 2, window_us[1] - 500)), window_us[1]
+        missing = max(MIN_COLLISIONS - test.trials.of(COLLISION).trials, 1)
+        *_, widest_us = collision_windows_us(
+            min(test.response.peaks_us), test.pause_us, self.protocol.criteria
+        )
+        stimuli = stimuli_for(missing, widest_us, test.rate_hz)
+        return Aim(
+            "collision", window_us, longer_us, self.loop.share_in_time(window_us), missing, stimuli
+        )
+
+    def _late_aim(self, test: Test) -> Aim:
+        late, window_us = test.just_late, test.late_window_us
+        # After a miss, it takes more of them to show whether the misses go on.
+        missing = LATE_TRIALS[late.responses < late.trials] - late.trials
+        early_us, share = (window_us[0] + 400, window_us[0] + 1200), self.loop.share(window_us)
+        return Aim(
+            "late",
+            window_us,
+            early_us,
+            share,
+            missing,
+            stimuli_for(missing, window_us, test.rate_hz),
+        )
+
     def _trials(self, verdict: Verdict, test: Test, aim: Aim) -> list[Trial]:
         """Triggered ones if enough of them would land in the window, or else a chance of one."""
-        site, share = self._sites[verdict.site], self.loop.share(aim.window_us)
-        if share >= MIN_SHARE and self._may_trigger(verdict):
+        if aim.share >= MIN_SHARE and self._may_trigger(verdict):
             aims_us = self.loop.aims_us(aim.window_us, aim.preferred_us)
             return [
                 self._triggered(aim.kind, verdict, self.rng.uniform(*aims_us))
@@ -173,9 +203,8 @@ class Planner:
         is_open = verdict.verdict != SYNAPTIC or trials.count(trials.free).trials < SURE_FREE_TRIALS
         if aim.kind == "collision":
             is_open &= trials.of(COLLISION).trials < MAX_CHANCE_COLLISIONS
-        stimuli = stimuli_for(aim.missing, aim.window_us, test.rate_hz)
-        if share < RELIABLE_SHARE and is_open and stimuli <= self._stimuli_left:
-            return [Trial("chance", site)]
+        if aim.share < RELIABLE_SHARE and is_open and aim.stimuli <= self._stimuli_left:
+            return [Trial("chance", self._sites[verdict.site])]
         return []
 
     def _triggered(self, kind: str, verdict: Verdict, aim_us: float) -> Trial:

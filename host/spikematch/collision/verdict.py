@@ -162,7 +162,7 @@ def _wait_for_chance(test: Test, loop: Loop | None, criteria: Criteria) -> Chanc
     if not loop or not (windows_us := [each for each in windows if each[0] < each[1]]):
         return None
     collisions, late = test.trials.of(COLLISION).trials, test.just_late.trials
-    slow = loop.share(windows_us[0]) < RELIABLE_SHARE
+    slow = loop.share_in_time(windows_us[0]) < RELIABLE_SHARE
     if not slow and loop.share(test.late_window_us) >= RELIABLE_SHARE:
         return None
     rate_hz = test.rate_hz
@@ -171,7 +171,7 @@ def _wait_for_chance(test: Test, loop: Loop | None, criteria: Criteria) -> Chanc
     too_slow = loop.median_us > test.late_window_us[0]
     if slow and collisions < MIN_COLLISIONS:
         too_slow = loop.median_us > windows_us[0][1]
-        stimuli = max(stimuli, stimuli_for(MIN_COLLISIONS - collisions, windows_us[0], rate_hz))
+        stimuli = max(stimuli, stimuli_for(MIN_COLLISIONS - collisions, windows_us[-1], rate_hz))
         lack = f"{collisions} of {MIN_COLLISIONS} collision trials"
     cause = "too slow for its latency" if too_slow else "too unsteady to aim with"
     rest = f"at {rate_hz:.2g} Hz the rest take about {_rounded(stimuli)} more stimuli"
