@@ -17,6 +17,7 @@ from spikematch.engine.native import lib
 from spikematch.engine.rules import LINES, GuardRules, LineRules, Route
 from spikematch.engine.structs import FAULTS, NO_BUDGET, REFUSALS, line_mask, masked_lines
 
+STREAM_FAULTS = [lib.SM_FAULT_WRONG_RATE, lib.SM_FAULT_TOO_FEW_CHANNELS, lib.SM_FAULT_SOURCE_ENDED]
 NEVER = 2**64 - 1
 USED_LINES = (0, 1, 31)
 
@@ -211,7 +212,7 @@ def play_at_random(scenario, chosen, seed, count):
         lambda: scenario.say("disarm"): 1,
         lambda: scenario.restart(pick([-(10**5), 10**12])): 1,
         lambda: scenario.fail(pick([1, 1, 2, 3])): 0.7,
-        lambda: scenario.fault(pick([lib.SM_FAULT_WRONG_RATE, lib.SM_FAULT_TOO_FEW_CHANNELS])): 0.5,
+        lambda: scenario.fault(pick(STREAM_FAULTS)): 0.5,
     }
     chances = np.array(list(weights.values()))
     for step in random.choice(list(weights), count, p=chances / chances.sum()):

@@ -45,6 +45,13 @@ def test_another_core_is_refused(both, register, cause):
         Core(Other())
 
 
+def test_an_acquisition_program_is_refused(both):
+    platform = both(GuardRules())[1]
+    platform.load(marker_plan(), {})
+    with pytest.raises(SpikematchError, match="use --platform spp for spikeglx"):
+        platform.start(LiveOptions(("127.0.0.1", 0), amplifier="spikeglx:127.0.0.1:1"))
+
+
 def test_a_plan_that_reads_back_wrong_never_takes_over(both, monkeypatch):
     platform = both(GuardRules())[1]
     platform.load(marker_plan((0,)), {})

@@ -18,7 +18,6 @@ from spikematch import SpikematchError, control, runs
 from spikematch.engine.events import Notice
 from spikematch.learning import LearnOptions, learn_units
 from spikematch.neuralynx import RawFile, packet_counts
-from spikematch.platforms.base import refuse_adapter
 from spikematch.rig import PulseListener, Recording, Scene, save_session
 from spikematch.rig.imec import ImecProbe
 from spikematch.rig.spikeglx import SpikeGlx
@@ -243,9 +242,13 @@ def test_what_cannot_work_is_refused_at_the_start(tmp_path, settings, cause):
         adapter_of(os.getpid())
 
 
-def test_a_board_refuses():
-    with pytest.raises(SpikematchError, match="use --platform spp for spikeglx"):
-        refuse_adapter(runs.LiveOptions(("127.0.0.1", 0), amplifier="spikeglx"))
+def test_bench_loopback_waits_as_much_longer_as_the_program_holds_samples(tmp_path, cli):
+    with spikeglx_run(tmp_path / "run") as rig:
+        for _ in range(10):
+            rig.spike()
+            rig.send(PROBE.digitise(np.zeros((4 * STRETCH, 8)), np.arange(4 * STRETCH) // 5 == 36))
+    found = json.loads(cli("bench", "loopback", "run", "--input-bit", 6, "--json").stdout)
+    assert (found["window_us"], found["decision_to_edge_us"]["median"]) == (16_500, 12_000)
 
 
 @pytest.fixture(scope="module")
