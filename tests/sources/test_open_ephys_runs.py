@@ -251,6 +251,6 @@ def test_silence_is_refused(monkeypatch):
     with (
         OpenEphys() as gui,
         closing(OpenEphysSource(*gui.address)) as source,
-        pytest.raises(SpikematchError, match="no samples from Open Ephys .* start the acquisition"),
+        pytest.raises(SpikematchError, match="no samples from Open Ephys at 127"),
     ):
         source.open()
