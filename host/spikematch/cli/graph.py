@@ -12,10 +12,11 @@ from spikematch.cli.monitor import Monitor
 from spikematch.cli.options import DURATION
 from spikematch.cli.run import stop_on_signals
 from spikematch.cli.run_options import with_options
-from spikematch.cli.summary import describe_granted, print_limits, print_summary
+from spikematch.cli.summary import describe_amplifier, describe_granted, print_limits, print_summary
 from spikematch.errors import SpikematchError, warn
 from spikematch.graph import Graph, GraphRun, RunOptions, load_graph, replay_graph
 from spikematch.graph.running import graph_limits
+from spikematch.sources.names import is_lynx
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
@@ -95,6 +96,8 @@ def run_graph(loaded: Graph, given: dict[str, Any], fast: bool) -> dict[str, Any
     """`fast` replays the recording that is given, or else the graph's own."""
     options = replace(run_options(given), duration_us=given["duration"])
     if fast:
+        if not is_lynx(options.amplifier):
+            warn("--amplifier does nothing in a replay, where the recording takes its place")
         print_limits(graph_limits(loaded, options))
         return _replay(loaded, given["replay"], options, given["out"])
     return _run_live(loaded, options, given["out"], given["arm"])
@@ -128,6 +131,8 @@ def _run_live(loaded: Graph, options: RunOptions, out: Path | None, arm: bool) -
     live = GraphRun(loaded, options, out, arm=arm, log=log)
     stop_on_signals(live.stop)
     with Monitor(live.summary) as monitor, live:
+        if amplifier := live.facts["amplifier"]:
+            monitor.say(f"reading {describe_amplifier(amplifier)}")
         monitor.say(f"logging to {live.folder}\ngranted: {describe_granted(vars(live.granted))}")
         live.show_limits()
         if not arm:

@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from spikematch.cli.options import ADDRESS, DURATION
-from spikematch.cli.run_options import COUNT, choice, pair
+from spikematch.cli.run_options import AMPLIFIER, COUNT, choice, pair
 from spikematch.graph import RunOptions
+from spikematch.sources.names import FORMS, LYNX
 
 URIS = click.option(
     "--uri",
@@ -19,6 +20,7 @@ URIS = click.option(
 RUNNING = [
     click.option("--ttl", metavar="OUTPUT", help="For each DigitalOutput that names no output."),
     click.option("--arm", is_flag=True, help="Allow pulses from the start."),
+    click.option("--amplifier", type=AMPLIFIER, default=LYNX, help=f"For the NlxReader: {FORMS}."),
     click.option("--listen", type=ADDRESS, help="In place of the reader's address and port."),
     click.option("--cpu", type=COUNT, help="Pin the engine's thread to this core."),
     click.option("--scheduler", type=choice(["fifo", "rr", "default"]), help="Of that thread."),
@@ -31,6 +33,7 @@ RUNNING = [
 def run_options(given: dict[str, Any]) -> RunOptions:
     return RunOptions(
         **{name: given[name] for name in ("ttl", "listen", "cpu", "scheduler", "wait")},
+        amplifier=given["amplifier"],
         min_interval_us=given["min_interval"],
         max_lateness_us=given["max_lateness"],
     )

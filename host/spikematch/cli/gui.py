@@ -30,6 +30,11 @@ FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 @click.option("--graph", type=FILE, multiple=True, help="The same for a graph.")
 @click.option("--decode", type=FILE, multiple=True, help="The same for a decoder.")
 @click.option("--listen", type=ADDRESS, help="Learn from the stream here, where no engine runs.")
+@click.option(
+    "--amplifier",
+    metavar="NAME",
+    help="As for run: to learn from, and for the runs that the page starts.",
+)
 @click.option("--demo", is_flag=True, help="With a simulated rig behind it.")
 @demo_brain_options
 def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any) -> None:
@@ -43,8 +48,10 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
     from spikematch.cli.gui_demo import demo_app_state
     from spikematch.cli.run import on_ending_signal
     from spikematch.gui.web import serve
+    from spikematch.sources.names import LYNX, normalise_amplifier
 
     chosen = take_brain_options(given, demo)
+    amplifier = None if given["amplifier"] is None else normalise_amplifier(given["amplifier"])
     if demo and any(given[name] for name in ("run", "graph", "decode", "listen")):
         raise click.UsageError("--demo has its own rig.")
     if not (certificate or _is_loopback(host)):
@@ -52,7 +59,11 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
     ended = list[Any]()
     on_ending_signal(lambda *signal: ended.append(signal))
     with ExitStack() as stack:
-        app_state = demo_app_state(stack, given["folder"], chosen) if demo else _app_state(given)
+        app_state = (
+            demo_app_state(stack, given["folder"], chosen, amplifier or LYNX)
+            if demo
+            else _app_state(given, amplifier)
+        )
         stack.enter_context(closing(app_state.launcher))
         usual = warnings.showwarning
 
@@ -71,23 +82,25 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
         asyncio.run(serve(app_state, (host, port), certificate, announce, lambda: bool(ended)))
 
 
-def _app_state(given: dict[str, Any]) -> Any:
+def _app_state(given: dict[str, Any], amplifier: str | None) -> Any:
     from spikematch.gui.app_state import AppState
     from spikematch.gui.folders import Folders
     from spikematch.gui.launcher import Launcher, Recipe
+    from spikematch.sources.names import LYNX
 
     commands = {
         "run": ["run", "--no-arm", "--settings"],
         "graph": ["graph", "run"],
         "decode": ["decode", "--live"],
     }
+    more = [f"--amplifier={amplifier}"] if amplifier else []
     recipes = {
-        f"{kind} {file}": Recipe([*command, str(file.absolute())])
+        f"{kind} {file}": Recipe([*command, str(file.absolute()), *more])
         for kind, command in commands.items()
         for file in given[kind]
     }
     folders = Folders(given["folder"] or [Path("runs")])
-    return AppState(folders, Launcher(recipes), listen=given["listen"])
+    return AppState(folders, Launcher(recipes), listen=given["listen"], amplifier=amplifier or LYNX)
 
 
 def _is_loopback(host: str) -> bool:

@@ -11,14 +11,16 @@ from typing import Any
 import click
 
 from spikematch.cli.brain_options import announce_brain, brain_arguments, prepare_brain
-from spikematch.cli.collide_demo import DEMO_OPTIONS
+from spikematch.cli.collide_demo import DEMO_AMPLIFIERS, DEMO_OPTIONS
 from spikematch.gui.app_state import AppState
 from spikematch.gui.folders import Folders
 from spikematch.gui.launcher import Launcher, Recipe
 from spikematch.home import active_units_path
+from spikematch.rig.programs import PROGRAMS, RATE_HZ
 from spikematch.rig.rat import SETTINGS_FILE, Rat
 from spikematch.units import save_units
 
+LOOPBACK = "127.0.0.1"
 GENTLY = [
     f"--{key}={DEMO_OPTIONS[key.replace('-', '_')]}"
     for key in ("wait", "scheduler", "max-lateness")
@@ -27,7 +29,7 @@ RIPPLE_GRAPH = """\
 processors:
   amplifier:
     class: NlxReader
-    options: {{address: 127.0.0.1, port: {port}, channelmap: {{hippocampus: [0]}}}}
+    options: {{sample rate: {rate_hz}, channelmap: {{hippocampus: [0]}}}}
   band:
     class: MultiChannelFilter
     options: {{filter: {{band: [140, 220], order: 2}}}}
@@ -48,10 +50,15 @@ connections:
 
 
 def demo_app_state(
-    stack: ExitStack, more_folders: Sequence[Path], chosen: dict[str, Any]
+    stack: ExitStack, more_folders: Sequence[Path], chosen: dict[str, Any], amplifier: str
 ) -> AppState:
     """`chosen` holds the options that describe the brain."""
-    brain = prepare_brain(chosen, seed=1)
+    if amplifier not in DEMO_AMPLIFIERS:
+        raise click.UsageError(
+            f"--demo has its own amplifier; give {', '.join(DEMO_AMPLIFIERS)}, with no address."
+        )
+    program, options = PROGRAMS.get(amplifier), DEMO_OPTIONS | DEMO_AMPLIFIERS[amplifier]
+    brain = prepare_brain(chosen, 1, program)
     click.echo("setting up a simulated rig; its files go when this ends", err=True)
     announce_brain(brain)
     roots = [each.absolute() for each in more_folders]
@@ -62,28 +69,37 @@ def demo_app_state(
     Rat(training_trips=4, feedback_trips=40).save(scratch)
     with (scratch / SETTINGS_FILE).open("a") as settings:
         settings.write("decoder: {transition: classifier}\n")
-    stream, ttl = _free_addresses()
+    port, ttl_port = _free_ports(socket.SOCK_STREAM if program else socket.SOCK_DGRAM)
+    stream, ttl = f"{LOOPBACK}:{port}", f"{LOOPBACK}:{ttl_port}"
+    reading, sending, address = f"--listen={stream}", f"--to={stream}", None
+    if program:
+        reading = sending = f"--amplifier={amplifier}:{stream}"
+        address = LOOPBACK, port
     graph = scratch / "ripples.yaml"
-    graph.write_text(RIPPLE_GRAPH.format(port=stream.partition(":")[2], ttl=ttl))
-    guard = "--min-interval", str(DEMO_OPTIONS["min_interval_us"]), "--stream-timeout", "5s"
+    graph.write_text(RIPPLE_GRAPH.format(rate_hz=RATE_HZ if program else 32_000, ttl=ttl))
+    guard = "--min-interval", str(options["min_interval_us"]), "--stream-timeout", "5s"
     recipes = {
         "a simulated brain": Recipe(
-            ["run", "--listen", stream, "--ttl", f"udp:{ttl}", "--no-unit", *guard, *GENTLY],
-            ["simulate", "--to", stream, "--brain", ttl, *brain_arguments(chosen)],
+            ["run", reading, "--ttl", f"udp:{ttl}", "--no-unit", *guard, *GENTLY],
+            ["simulate", sending, "--brain", ttl, *brain_arguments(chosen)],
+            address,
         ),
         "a graph that finds ripples": Recipe(
-            ["graph", "run", str(graph), *GENTLY], ["simulate", "--to", stream, "--ripples", "0.5"]
+            ["graph", "run", str(graph), reading, *GENTLY],
+            ["simulate", sending, "--ripples", "0.5"],
+            address,
         ),
         "a decoded rat": Recipe(["decode", str(scratch / SETTINGS_FILE), "--live", *GENTLY]),
     }
-    screen = {"site": DEMO_OPTIONS["site"], "baseline": DEMO_OPTIONS["baseline"]}
-    screen["longest-latency"] = DEMO_OPTIONS["longest_latency"]
+    screen = {"site": options["site"], "baseline": options["baseline"]}
+    screen["longest-latency"] = options["longest_latency"]
     launcher = Launcher(recipes, lab, simulated=True)
     return AppState(Folders([lab, *roots]), launcher, screen=screen, simulated=True)
 
 
-def _free_addresses() -> list[str]:
-    with socket.socket(type=socket.SOCK_DGRAM) as one, socket.socket(type=socket.SOCK_DGRAM) as two:
+def _free_ports(stream_type: int) -> list[int]:
+    """For the stream, and for the pulses."""
+    with socket.socket(type=stream_type) as one, socket.socket(type=socket.SOCK_DGRAM) as two:
         for each in one, two:
-            each.bind(("127.0.0.1", 0))
-        return [f"127.0.0.1:{each.getsockname()[1]}" for each in (one, two)]
+            each.bind((LOOPBACK, 0))
+        return [each.getsockname()[1] for each in (one, two)]

@@ -54,6 +54,8 @@ class RunOptions:
     """Is given each of their ZeroMQ sockets, before it binds."""
     folders: Mapping[str, Path] = field(default_factory=dict)
     """More URI schemes. `templatebase` and `lastrunbase` imply each processor's own."""
+    amplifier: str = LiveOptions.amplifier
+    """As for --amplifier. The graph's NlxReader or NlxPureReader takes its samples."""
 
 
 def _settings(layout: Layout, options: RunOptions) -> Settings:
@@ -73,6 +75,7 @@ def _settings(layout: Layout, options: RunOptions) -> Settings:
         thread.priority or LiveOptions.priority,
         thread.cpu if options.cpu is None else options.cpu,
         options.wait or thread.wait,
+        amplifier=options.amplifier,
     )
     rules = layout.devices.with_widths(rules)
     return Settings(rules=rules, live=live, duration_us=options.duration_us)

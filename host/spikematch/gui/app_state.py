@@ -30,6 +30,7 @@ from spikematch.gui.jobs import Jobs
 from spikematch.gui.launcher import Launcher
 from spikematch.gui.screens import Screens
 from spikematch.gui.workbench import Workbench
+from spikematch.sources.names import LYNX
 
 SILENT_S, SETUP_S = 1.5, 1.0
 
@@ -45,10 +46,11 @@ class AppState:
         listen: tuple[str, int] | None = None,
         screen: Mapping[str, Any] | None = None,
         simulated: bool = False,
+        amplifier: str = LYNX,
     ) -> None:
         self.folders, self.launcher, self.simulated = folders, launcher, simulated
         self.jobs = Jobs()
-        self.workbench = Workbench(folders, self.jobs, listen)
+        self.workbench = Workbench(folders, self.jobs, listen, amplifier)
         self.archive = Archive(folders, self.jobs, "The rig was simulated." * simulated)
         self.screens = Screens(folders, screen or {})
         self.warnings: deque[tuple[int, str]] = deque(maxlen=20)

@@ -1,10 +1,11 @@
 """Start the runs that the command line offered. The page chooses one, and never writes one."""
 
+import socket
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -28,6 +29,8 @@ class Recipe(NamedTuple):
     arguments: Sequence[str]
     rig: Sequence[str] = ()
     """Of a simulator to start with it."""
+    rig_address: tuple[str, int] | None = None
+    """Where the run connects to that simulator, which must then start first."""
 
 
 class Launcher:
@@ -46,16 +49,12 @@ class Launcher:
             if registry.running():
                 raise SpikematchError("a run is going on; stop it first")
             self.close()
-            (arguments, rig), until_s = self.recipes[recipe], time.monotonic() + TIMEOUT_S
-            (log := home() / LOG_FILE).write_bytes(b"")
-            run = self._start(arguments)
-            while not _is_running():
-                if run.poll() is not None or time.monotonic() > until_s:
-                    run.terminate()
-                    said = log.read_text(errors="replace").strip().rpartition("\n")[2]
-                    raise SpikematchError(f"{recipe} did not start: {said.removeprefix('error: ')}")
-                time.sleep(0.1)
-            if rig:
+            arguments, rig, rig_address = self.recipes[recipe]
+            (home() / LOG_FILE).write_bytes(b"")
+            if rig_address:
+                _await(recipe, self._start(rig), lambda: _accepts(rig_address))
+            _await(recipe, self._start(arguments), _is_running)
+            if rig and not rig_address:
                 self._start(rig)
 
     def stop(self, run: str | None = None) -> None:
@@ -87,6 +86,21 @@ class Launcher:
             )
         self._children.append(child)
         return child
+
+
+def _await(recipe: str, child: "subprocess.Popen[bytes]", is_ready: Callable[[], bool]) -> None:
+    until_s = time.monotonic() + TIMEOUT_S
+    while not is_ready():
+        if child.poll() is not None or time.monotonic() > until_s:
+            child.terminate()
+            said = (home() / LOG_FILE).read_text(errors="replace").strip().rpartition("\n")[2]
+            raise SpikematchError(f"{recipe} did not start: {said.removeprefix('error: ')}")
+        time.sleep(0.1)
+
+
+def _accepts(address: tuple[str, int]) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(address) == 0
 
 
 def _is_running() -> bool:

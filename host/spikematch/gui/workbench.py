@@ -25,6 +25,7 @@ from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.neuralynx.packets import packet_bytes
 from spikematch.runs.history import History
 from spikematch.runs.recorder import RESERVE_BYTES
+from spikematch.sources.names import LYNX, is_lynx
 from spikematch.units import UnitSet, load_units
 from spikematch.units.file import dump_units
 from spikematch.units.identity import unit_changes
@@ -34,8 +35,11 @@ UNDO_STEPS, LONGEST_S = 30, 600
 
 
 class Workbench:
-    def __init__(self, folders: Folders, jobs: Jobs, listen: tuple[str, int] | None) -> None:
+    def __init__(
+        self, folders: Folders, jobs: Jobs, listen: tuple[str, int] | None, amplifier: str = LYNX
+    ) -> None:
         self._folders, self._jobs, self._listen = folders, jobs, listen
+        self._amplifier = amplifier
         self._drafts: list[Draft] = []
         self._origin = ""
         self._kin: object = None
@@ -190,7 +194,7 @@ class Workbench:
 
     @contextmanager
     def _recorded(self, seconds: float) -> Iterator[Path]:
-        listen = None
+        listen, amplifier = None, LYNX
         try:
             status = control.status()
             wanted_bytes = seconds * (status["rate_hz"] or 0) * packet_bytes(status["channels"])
@@ -199,9 +203,11 @@ class Workbench:
                     f"{home()} has no room for {wanted_bytes / 1e9:.1f} GB; record for less long"
                 )
         except control.NoEngineError:
-            if not (listen := self._listen):
+            listen, amplifier = self._listen, self._amplifier
+            if not listen and is_lynx(amplifier):
                 raise SpikematchError(
-                    "no engine is running; start one, or give 'spikematch gui' a --listen"
+                    "no engine is running; start one, "
+                    "or give 'spikematch gui' a --listen or an --amplifier"
                 ) from None
         with tempfile.TemporaryDirectory(prefix="learn-", dir=home()) as scratch:
             path = Path(scratch, "stream.nrd")
@@ -210,6 +216,7 @@ class Workbench:
                 round(seconds * 1e6),
                 listen,
                 lambda s: self._jobs.tell("Recording", s / seconds),
+                amplifier,
             )
             yield path
 

@@ -19,6 +19,8 @@ class AdaptedStream:
         self.process = AdapterProcess(amplifier)
         self._newest_us = 0
         self._failure_logged = False
+        self.report = self.process.report | {"gaps": 0, "last_notice": None}
+        """For the run's summary. It is kept up to date."""
 
     def check_plan(self, plan: Plan) -> None:
         stream = self.process.stream
@@ -42,7 +44,11 @@ class AdaptedStream:
         self.process.check()
         self._newest_us = events[-1].timestamp_us if events else self._newest_us
         events = [each for each in events if each[1:] != ("fault", SOURCE_ENDED)]
-        events = [*self.process.take_notices(), *events]
+        notices = self.process.take_notices()
+        for notice in notices:
+            self.report["gaps"] += notice.kind == "gap"
+            self.report["last_notice"] = notice.detail
+        events = [*notices, *events]
         if self.process.failure and not self._failure_logged:
             self._failure_logged = True
             time_us = self.process.failed_us or self._newest_us

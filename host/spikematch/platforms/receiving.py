@@ -192,7 +192,7 @@ class ReceivingPlatform(Platform):
         self._resources.callback(adapted.process.close)
         adapted.check_plan(self._plan)
         adapted.check_rules(self.rules)
-        self.amplifier = adapted.process.report
+        self.amplifier = adapted.report
         return adapted.process
 
 

@@ -1,5 +1,6 @@
 // What is always in view: the guard's state, the stream's health, and Disarm.
 
+import { channelsOf, describeAmplifier, streamCaption } from "./amplifier.js";
 import {
   ask,
   attempt,
@@ -25,7 +26,7 @@ const LOST =
   "This page has lost its server, and keeps trying. See whether “spikematch gui” still runs.";
 const STALE =
   "The server was restarted, so this page’s address no longer works, and nor does its Disarm. Open the new address that “spikematch gui” printed.";
-let lastWarning;
+let lastWarning, lastGaps;
 
 export function watchBar() {
   element("disarm").onclick = disarm;
@@ -86,9 +87,11 @@ export async function confirmArming() {
     : lent
       ? describeScreen(experiment)
       : listed.join(";  ");
+  const amplifier = live.status.run?.amplifier;
   const facts = {
     ...(live.status.others.length ? { Run: setup.folder } : {}),
     Triggers: triggers || "nothing yet; choose a unit’s line under Units",
+    ...(amplifier ? { Amplifier: describeAmplifier(amplifier) } : {}),
     Output: options.ttl ?? "none: pulses are only logged",
     Limits: [...limits, ...(options.train > 1 ? [`trains of ${options.train}`] : [])].join("; "),
   };
@@ -157,9 +160,11 @@ function stateOf({ run, idle, setup, trouble, killed, others }) {
   return run.armed ? ["armed", "ARMED", whatTriggers(setup)] : ["disarmed", "DISARMED", low];
 }
 
-function otherAlarms({ killed, others }) {
+function otherAlarms({ run, killed, others }) {
+  const notice = run && !isFlowing(run) && run.amplifier?.last_notice;
   const pulsing = others.filter(({ armed, arms_at_start }) => armed !== false || arms_at_start);
   return [
+    notice && !run.fault?.includes(notice) && `Last from the amplifier: ${notice}`,
     ...pulsing.map(({ text }) => `Another run in this home may pulse. ${text}.`),
     ...killed.map((name) => `Killed or crashed: ${name}. ${KILLED}`),
   ];
@@ -190,7 +195,12 @@ function showStatus(status) {
   else progress.value = job.share;
   warnings.filter(([number]) => number > lastWarning).forEach(([, text]) => toast(text));
   lastWarning = warnings.at(-1)?.[0] ?? 0;
+  const gaps = run?.amplifier?.gaps;
+  if (gaps > lastGaps) toast(run.amplifier.last_notice);
+  lastGaps = gaps;
 }
+
+const isFlowing = (run) => run.packets && live.packetRate !== 0;
 
 function whatTriggers({ routes, lent, commands }) {
   if (commands.includes("graph")) return "the graph triggers";
@@ -198,17 +208,18 @@ function whatTriggers({ routes, lent, commands }) {
 }
 
 function figures(run) {
-  const flowing = run.packets && live.packetRate !== 0;
+  const flowing = isFlowing(run);
+  const [caption, details] = streamCaption(run);
   const rate = run.rate_hz ? `, ${+(run.rate_hz / 1000).toFixed(1)} kHz` : "";
-  const stream = flowing ? `${run.channels} ch${rate}` : run.packets ? "stopped" : "waiting";
+  const stream = flowing ? `${channelsOf(run)} ch${rate}` : run.packets ? "stopped" : "waiting";
   const { median, p99, max } = run.latency_us ?? {};
   return [
-    ["Stream", stream, !flowing, run.sender ?? ""],
+    [caption, stream, !flowing, details],
     [
-      "Packets lost",
+      run.amplifier ? "Samples lost" : "Packets lost",
       count(run.lost),
-      run.lost + run.invalid > 0,
-      `${count(run.invalid)} more were invalid`,
+      run.lost + run.invalid > 0 || run.amplifier?.gaps > 0,
+      run.amplifier ? `Gaps: ${count(run.amplifier.gaps)}` : `${count(run.invalid)} more were invalid`,
     ],
     ["Pulses", count(run.pulses)],
     refusedFigure(run),
@@ -219,7 +230,7 @@ function figures(run) {
       "Latency: median, 99 %",
       median == null ? "–" : `${fixed(median)}, ${fixed(p99)} µs`,
       false,
-      `From packet to pulse. At most ${fixed(max)} µs.`,
+      `From ${run.amplifier ? "a block’s arrival" : "packet"} to pulse. At most ${fixed(max)} µs.`,
     ],
     ["Time", clock(run.seconds), false, run.folder],
   ];

@@ -1,5 +1,6 @@
 // Earlier run folders, with their reports and exports.
 
+import { describeAmplifier } from "./amplifier.js";
 import { verdictMark } from "./collision.js";
 import {
   ask,
@@ -128,6 +129,7 @@ function facts({
   refusals,
   latency_us: latency,
   ttl,
+  amplifier,
 }) {
   const endings = {
     duration: "ran for its duration",
@@ -138,6 +140,7 @@ function facts({
   const rows = {
     State: `It ${endings[ended] ?? "is still going, or was killed"}.`,
     ...((fault || logError) && { Fault: fault || logError }),
+    ...(amplifier && { Amplifier: describeAmplifier(amplifier) }),
     Stream: `${count(packets)} packets, ${count(lost)} lost; ${count(matches)} matches`,
     Pulses: `${count(pulses)} to ${ttl ?? "no output"}; ${count(refusals)} refused by the guard`,
     ...(latency && {

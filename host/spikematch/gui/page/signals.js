@@ -1,5 +1,6 @@
 // Live traces, with matches in their units' colours and pulses in red.
 
+import { channelsOf } from "./amplifier.js";
 import { button, card, colourOf, empty, fill, h, hint, range, select, swatch } from "./dom.js";
 import { call, floats, live, withoutRun } from "./link.js";
 import { Scope } from "./scope.js";
@@ -41,7 +42,7 @@ export function signals(root, life) {
   }
 
   function arrange() {
-    const total = live.status.run.channels,
+    const total = channelsOf(live.status.run),
       lanes = Math.min(chosen.lanes, total);
     chosen.first = chosen.first < total ? chosen.first - (chosen.first % lanes) : 0;
     channels = range(Math.min(lanes, total - chosen.first), chosen.first);
