@@ -11,7 +11,8 @@ from typing import Any
 import click
 
 from spikematch.cli.brain_options import announce_brain, brain_arguments, prepare_brain
-from spikematch.cli.collide_demo import DEMO_AMPLIFIERS, DEMO_OPTIONS
+from spikematch.cli.collide_demo import DEMO_AMPLIFIERS, DEMO_OPTIONS, demo_sites
+from spikematch.collision.protocol import StimulationSite
 from spikematch.gui.app_state import AppState
 from spikematch.gui.folders import Folders
 from spikematch.gui.launcher import Launcher, Recipe
@@ -57,7 +58,7 @@ def demo_app_state(
         raise click.UsageError(
             f"--demo has its own amplifier; give {', '.join(DEMO_AMPLIFIERS)}, with no address."
         )
-    program, options = PROGRAMS.get(amplifier), DEMO_OPTIONS | DEMO_AMPLIFIERS[amplifier]
+    program = PROGRAMS.get(amplifier)
     brain = prepare_brain(chosen, 1, program)
     click.echo("setting up a simulated rig; its files go when this ends", err=True)
     announce_brain(brain)
@@ -77,7 +78,7 @@ def demo_app_state(
         address = LOOPBACK, port
     graph = scratch / "ripples.yaml"
     graph.write_text(RIPPLE_GRAPH.format(rate_hz=RATE_HZ if program else 32_000, ttl=ttl))
-    guard = "--min-interval", str(options["min_interval_us"]), "--stream-timeout", "5s"
+    guard = "--min-interval", str(DEMO_OPTIONS["min_interval_us"]), "--stream-timeout", "5s"
     recipes = {
         "a simulated brain": Recipe(
             ["run", reading, "--ttl", f"udp:{ttl}", "--no-unit", *guard, *GENTLY],
@@ -91,8 +92,9 @@ def demo_app_state(
         ),
         "a decoded rat": Recipe(["decode", str(scratch / SETTINGS_FILE), "--live", *GENTLY]),
     }
-    screen = {"site": options["site"], "baseline": options["baseline"]}
-    screen["longest-latency"] = options["longest_latency"]
+    sites = demo_sites(tuple(map(StimulationSite.parse, DEMO_OPTIONS["site"])), amplifier)
+    screen = {"site": list(map(str, sites)), "baseline": DEMO_OPTIONS["baseline"]}
+    screen["longest-latency"] = DEMO_OPTIONS["longest_latency"]
     launcher = Launcher(recipes, lab, simulated=True)
     return AppState(Folders([lab, *roots]), launcher, screen=screen, simulated=True)
 
