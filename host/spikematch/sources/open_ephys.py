@@ -35,6 +35,8 @@ from spikematch.sources.open_ephys_reader import (
 OPEN_TIMEOUT_S = 5
 MEASURED_BLOCKS = 4
 """Their mean length is the delay."""
+MIN_DELAY_US = 9000
+"""The published loop with short blocks. What the hardware holds cannot be seen from here."""
 JITTER_US = 10_000
 """A block holds what the hardware has delivered, and the USB board delivers every 10 ms."""
 RESTARTED = "the acquisition in Open Ephys began again"
@@ -111,7 +113,7 @@ class OpenEphysSource(Source):
         self._ready: deque[Block | Gap] = deque()
         self._cause: str | None = None
         rows = np.mean([each.microvolts.shape[1] for each in plugin.first_blocks])
-        self.delay_us = round(rows * 1e6 / last.rate_hz)
+        self.delay_us = max(MIN_DELAY_US, round(rows * 1e6 / last.rate_hz))
         name = "ZMQ Interface" if plugin.is_interface else "Falcon Output"
         stream = f", stream {plugin.reader.stream!r:.80}" if plugin.reader.stream else ""
         return StreamInfo(

@@ -137,7 +137,8 @@ guard: {stream timeout: 60 s, host timeout: 60 s}
 
 def test_decode_reads_it(tmp_path):
     (tmp_path / "decoder.yaml").write_text(DECODER)
-    command = [sys.executable, "-m", "spikematch", "simulate", "--amplifier=open-ephys:127.0.0.1:0"]
+    command = [sys.executable, "-m", "spikematch", "simulate", "--amplifier=open-ephys"]
+    command += ["--to", "127.0.0.1:0"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as gui:
         try:
             amplifier = f"open-ephys:127.0.0.1:{gui.stderr.readline().split(':')[1]}"
