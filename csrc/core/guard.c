@@ -82,11 +82,19 @@ static void lower(struct sm_guard *guard, uint32_t lines)
         guard->retry_ns = sm_guard_now(guard) + RETRY_NS;
 }
 
+/* Any thread may read it. */
+static void set_armed(struct sm_guard *guard, uint32_t armed)
+{
+    __atomic_store_n(&guard->status.armed, armed, __ATOMIC_RELAXED);
+}
+
 static void shut_down(struct sm_guard *guard)
 {
+    if (guard->status.armed && guard->port.cancel)
+        guard->port.cancel(guard->port.context);
     if (guard->high || guard->status.stuck)
         lower(guard, guard->high);
-    guard->status.armed = 0;
+    set_armed(guard, 0);
     cancel_pending(guard);
     schedule(guard);
 }
@@ -119,7 +127,7 @@ void sm_guard_arm(struct sm_guard *guard)
     if (guard->status.armed || guard->status.stuck)
         return;
     guard->status.fault = (struct sm_event){0};
-    guard->status.armed = 1;
+    set_armed(guard, 1);
     forget_rows(guard);
     sm_guard_notice(guard, SM_EVENT_ARMED, 0);
 }
@@ -190,16 +198,18 @@ static void hold(struct sm_guard *guard, const struct sm_trigger *trigger)
 }
 
 /* Returns the lines that this edge makes a runaway. The gap is on the amplifier's clock, so that
- * packets which come in a batch do not look like one, and a replay finds the same. */
+ * packets which come in a batch do not look like one, and a replay finds the same. A source that
+ * holds its samples makes the loop from one stimulus to the next that much longer. */
 static uint32_t count_rows(struct sm_guard *guard, uint32_t lines, uint64_t edge_us)
 {
     uint32_t runaways = 0;
+    uint64_t held_ns = guard->source_delay_ns + (guard->allowance_ns > 0 ? guard->allowance_ns : 0);
     EACH_LINE(n, lines) {
         struct sm_line *line = &guard->lines[n];
         uint64_t high_ns = line->fall_ns - guard->rises_ns[n][(line->pulses - 1) % SM_MAX_RATE_CAP];
         uint64_t step_us = edge_us - line->edge_us;
         int follows = step_us <= UINT32_MAX &&
-                      ns((uint32_t)step_us) <= high_ns + ns(SM_RUNAWAY_GAP_US);
+                      ns((uint32_t)step_us) <= high_ns + ns(SM_RUNAWAY_GAP_US) + held_ns;
         line->in_a_row = follows ? line->in_a_row + 1 : 1;
         line->edge_us = edge_us;
         runaways |= (uint32_t)(line->in_a_row >= SM_RUNAWAY_PULSES) << n;
@@ -264,7 +274,7 @@ void sm_guard_trigger(struct sm_guard *guard, const struct sm_event *match,
     }
     uint64_t waited_ns = lateness_ns + (now_ns - taken_ns);
     uint64_t wait_ns = ns(route->delay_us) > waited_ns ? ns(route->delay_us) - waited_ns : 0;
-    int late = waited_ns > ns(guard->rules.max_lateness_us);
+    int late = sm_guard_is_late(guard, waited_ns);
     struct sm_trigger trigger = {
         .timestamp_us = match->timestamp_us, .origin_ns = now_ns - waited_ns,
         .due_ns = now_ns + wait_ns, .edge_us = match->timestamp_us + route->delay_us,

@@ -10,10 +10,10 @@ import zynq
 from engine.synthetic import marker_packets, marker_plan, railed_packets
 from spikematch import SpikematchError
 from spikematch.engine.events import Match, Notice, Pulse, Refusal
+from spikematch.engine.plan import check_stream
 from spikematch.engine.rules import GuardRules, LineRules, Route
 from spikematch.neuralynx import build_packets
 from spikematch.platforms import LiveOptions, open_platform
-from spikematch.runs.routing import check_stream
 
 START_US = 1_000_000
 FREE = LineRules(min_interval_us=0)

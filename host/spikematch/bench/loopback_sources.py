@@ -16,6 +16,7 @@ from spikematch.config.guard import input_mask
 from spikematch.config.run import Triggers
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match, Notice, Pulse
+from spikematch.engine.plan import check_stream
 from spikematch.engine.rules import GuardRules
 from spikematch.engine.structs import masked_lines
 from spikematch.errors import SpikematchError, warn
@@ -32,7 +33,8 @@ from spikematch.neuralynx.packets import RawPackets
 from spikematch.platforms import open_platform
 from spikematch.runs import folder
 from spikematch.runs.history import RESTART_US, History
-from spikematch.runs.routing import Units, check_stream, open_units
+from spikematch.runs.routing import Units, open_units
+from spikematch.sources.stream import longest_hold_us
 from spikematch.units import UnitSet, load_units
 
 LOGGED_CHANGES_A_SECOND = 200
@@ -93,6 +95,8 @@ class Loop:
     tracer: Tracer | None = None
     filter_delays_us: dict[str, int] = field(default_factory=dict)
     """Taken off the timestamps of each spike file."""
+    held_us: int = 0
+    """The longest that an acquisition program holds a sample."""
 
 
 def read_run(path: str | Path, wiring: Wiring | None = None, line: int | None = None) -> Loop:
@@ -134,7 +138,17 @@ def read_run(path: str | Path, wiring: Wiring | None = None, line: int | None = 
     if raw.is_file() and raw.stat().st_size:
         tracer = partial(_raw_traces, raw, load_units(history.path / folder.UNITS))
     others = _other_bits(changed, wiring)
-    return Loop(str(path), f"bit {wiring.bit}", clocks, others, summary["rate_hz"], live, tracer)
+    held_us = longest_hold_us(amplifier) if (amplifier := summary.get("amplifier")) else 0
+    return Loop(
+        str(path),
+        f"bit {wiring.bit}",
+        clocks,
+        others,
+        summary["rate_hz"],
+        live,
+        tracer,
+        held_us=held_us,
+    )
 
 
 def _logged_edges(notices: Iterable[Notice], wiring: Wiring) -> tuple[list[Clock], int]:

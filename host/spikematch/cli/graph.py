@@ -12,7 +12,8 @@ from spikematch.cli.options import FILE, JSON, flags, with_options
 from spikematch.cli.run import check_files, stop_on_signals
 from spikematch.cli.run_options import OUT
 from spikematch.cli.run_store import STORE, store_plugins
-from spikematch.cli.summary import describe_granted, print_limits, print_summary
+from spikematch.cli.summary import describe_amplifier, describe_granted, print_limits, print_summary
+from spikematch.config.amplifiers import LYNX, is_lynx
 from spikematch.config.run import RUN
 from spikematch.config.settings import named
 from spikematch.errors import warn
@@ -96,6 +97,8 @@ def run_graph(loaded: Graph, given: dict[str, Any], fast: bool) -> dict[str, Any
     if fast and (plugins or options.record):
         raise click.UsageError("--record and --store go with a live graph, not with --replay.")
     if fast:
+        if not is_lynx(options.amplifier or LYNX):
+            warn("--amplifier does nothing in a replay, where the recording takes its place")
         print_limits(graph_limits(loaded, options))
         return _replay(loaded, given["replay"], options, given["out"])
     return _run_live(loaded, options, given["out"], given["arm"], plugins)
@@ -126,6 +129,8 @@ def _run_live(
     live = GraphRun(loaded, options, out, arm=arm, log=log, plugins=plugins)
     stop_on_signals(live.stop)
     with Monitor(live.summary) as monitor, live:
+        if amplifier := live.log.facts["amplifier"]:
+            monitor.say(f"reading {describe_amplifier(amplifier)}")
         monitor.say(f"logging to {live.folder}\ngranted: {describe_granted(vars(live.granted))}")
         live.show_limits()
         if not arm:

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from spikematch.cli.options import flags, pair
+from spikematch.config.amplifiers import FORMS
 from spikematch.config.run import RUN
 from spikematch.config.settings import named
 from spikematch.graph import RunOptions
@@ -18,9 +19,12 @@ URIS = click.option(
     help="The folder of a URI scheme, such as repo, resources or filters.",
 )
 
-OVERRIDES = named(RUN, "ttl", "listen", "cpu", "scheduler", "wait", "min-interval", "max-lateness")
+OVERRIDES = named(
+    RUN, "amplifier", "ttl", "listen", "cpu", "scheduler", "wait", "min-interval", "max-lateness"
+)
 """Their defaults are the graph's own."""
 _HELP = {
+    "amplifier": f"For the NlxReader: {FORMS}.",
     "ttl": "For each DigitalOutput that names no output.",
     "listen": "In place of the reader's address and port.",
 }

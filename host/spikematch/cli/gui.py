@@ -36,6 +36,11 @@ from spikematch.errors import import_extra, warn
 @click.option("--graph", type=OLD_FILE, multiple=True, help="The same for a graph.")
 @click.option("--decode", type=OLD_FILE, multiple=True, help="The same for a decoder.")
 @click.option("--listen", type=ADDRESS, help="Learn from the stream here, where no engine runs.")
+@click.option(
+    "--amplifier",
+    metavar="NAME",
+    help="As for run: to learn from, and for the runs that the page starts.",
+)
 @click.option("--demo", is_flag=True, help="With a simulated rig behind it.")
 @with_options(DEMO_BRAIN)
 def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any) -> None:
@@ -48,9 +53,11 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     from spikematch.cli.gui_demo import demo_app_state
     from spikematch.cli.run import on_ending_signal
+    from spikematch.config.amplifiers import LYNX, normalise_amplifier
     from spikematch.gui.web import serve
 
     chosen = take_brain_options(given, demo)
+    amplifier = None if given["amplifier"] is None else normalise_amplifier(given["amplifier"])
     if demo and any(given[name] for name in ("run", "graph", "decode", "listen")):
         raise click.UsageError("--demo has its own rig.")
     if not (certificate or _is_loopback(host)):
@@ -58,7 +65,11 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
     ended = list[Any]()
     on_ending_signal(lambda *signal: ended.append(signal))
     with ExitStack() as stack:
-        app_state = demo_app_state(stack, given["folder"], chosen) if demo else _app_state(given)
+        app_state = (
+            demo_app_state(stack, given["folder"], chosen, amplifier or LYNX)
+            if demo
+            else _app_state(given, amplifier)
+        )
         stack.enter_context(closing(app_state.launcher))
         usual = warnings.showwarning
 
@@ -77,7 +88,8 @@ def gui(host: str, port: int, certificate: Path | None, demo: bool, **given: Any
         asyncio.run(serve(app_state, (host, port), certificate, announce, lambda: bool(ended)))
 
 
-def _app_state(given: dict[str, Any]) -> Any:
+def _app_state(given: dict[str, Any], amplifier: str | None) -> Any:
+    from spikematch.config.amplifiers import LYNX
     from spikematch.gui.app_state import AppState
     from spikematch.gui.folders import Folders
     from spikematch.gui.launcher import Launcher, Recipe
@@ -87,13 +99,14 @@ def _app_state(given: dict[str, Any]) -> Any:
         "graph": ["graph", "run"],
         "decode": ["decode", "--live"],
     }
+    more = [f"--amplifier={amplifier}"] if amplifier else []
     recipes = {
-        f"{kind} {file}": Recipe([*command, str(file.absolute())])
+        f"{kind} {file}": Recipe([*command, str(file.absolute()), *more])
         for kind, command in commands.items()
         for file in given[kind]
     }
     folders = Folders(given["folder"] or [Path("runs")])
-    return AppState(folders, Launcher(recipes), listen=given["listen"])
+    return AppState(folders, Launcher(recipes), listen=given["listen"], amplifier=amplifier or LYNX)
 
 
 def _is_loopback(host: str) -> bool:

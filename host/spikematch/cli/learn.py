@@ -3,16 +3,27 @@
 import sys
 import tempfile
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from spikematch import control, runs
-from spikematch.cli.options import ADDRESS, FILE, OLD_FILE, refuse, settings_option
+from spikematch.cli.options import (
+    ADDRESS,
+    FILE,
+    OLD_FILE,
+    flags,
+    refuse,
+    settings_option,
+    with_options,
+)
 from spikematch.cli.progress import byte_progress
 from spikematch.cli.templates import check_output, upload
 from spikematch.cli.unit_table import show_units
+from spikematch.config.amplifiers import FORMS, LYNX, is_lynx
+from spikematch.config.run import AMPLIFIER
 from spikematch.errors import SpikematchError, warn
 from spikematch.home import active_units_path, home, no_lines_path
 from spikematch.learning import LearnOptions, learn_units, refit_units
@@ -28,6 +39,7 @@ BORROWED = [each for each in upload.params if each.name in (*SORTING, "plot", "a
 @click.command(params=list(BORROWED))
 @click.option("--seconds", default=60.0, show_default=True, help="How long to record.")
 @click.option("--listen", type=ADDRESS, help="Take the stream here, where no engine runs.")
+@with_options(flags([replace(AMPLIFIER, default=None, help=f"Where no engine runs: {FORMS}.")]))
 @click.option("--from", "source", type=OLD_FILE, help="Use this raw recording, and record nothing.")
 @click.option("--keep", type=FILE, metavar="FILE.nrd", help="Keep the recording.")
 @click.option("--templates", type=OLD_FILE, help="Refit these units.  [default: those in force]")
@@ -77,7 +89,9 @@ def _check(output: Path | None, plot: Path | None, given: dict[str, Any]) -> Non
     if not 1 <= given["seconds"] <= 3600:
         raise click.UsageError("--seconds must be from 1 to 3600.")
     if given["source"]:
-        refuse(("seconds", "listen", "keep"), "--from")
+        refuse(("seconds", "listen", "amplifier", "keep"), "--from")
+    if given["amplifier"] and is_lynx(given["amplifier"]):
+        given["amplifier"] = None
     if given["fresh"]:
         refuse(("templates",), "--fresh")
     if plot:
@@ -95,13 +109,18 @@ def _engine(given: dict[str, Any]) -> dict[str, Any] | None:
     try:
         status = control.status()
     except control.NoEngineError:
-        if given["listen"] or given["source"]:
+        if given["listen"] or given["amplifier"] or given["source"]:
             return None
         raise SpikematchError(
-            "no engine is running; start one, or give --listen HOST:PORT, such as 0.0.0.0:26090"
+            "no engine is running; start one, or give --listen HOST:PORT, such as 0.0.0.0:26090, "
+            "or --amplifier"
         ) from None
-    if given["listen"] and given["listen"][1] == status["granted"]["listen"][1]:
-        given["listen"] = None  # the engine has that stream
+    if given["amplifier"]:
+        has_it = given["amplifier"] == (status.get("amplifier") or {}).get("name")
+    else:
+        has_it = given["listen"] and given["listen"][1] == status["granted"]["listen"][1]
+    if has_it:
+        given["listen"] = given["amplifier"] = None
     return status
 
 
@@ -130,5 +149,6 @@ def _record(given: dict[str, Any], stack: ExitStack) -> Path:
             duration_us,
             given["listen"],
             lambda done_s: bar.update(int(done_s * 1e6) - bar.pos),
+            amplifier=given["amplifier"] or LYNX,
         )
     return path

@@ -23,7 +23,7 @@ from spikematch.runs import folder
 
 SCREEN, PLANNED, SWEEPS, PART = "screen.yaml", "planned.csv", "sweeps.nrd", "part-{}"
 REQUESTS = "requests.jsonl"
-PLANNED_COLUMNS = "timestamp_us", "kind", "site", "unit", "delay_us", "strength"
+PLANNED_COLUMNS = "timestamp_us", "kind", "site", "unit", "delay_us", "strength", "added_us"
 TRIGGER_KEYS = "no-unit", *(each.key for each in TRIGGERS)
 """The options of `run` that a screen sets for itself."""
 
@@ -77,6 +77,16 @@ def _read_screen(path: Path, read: Callable[[Any], T]) -> T:
         return read(options)
     except (LookupError, TypeError, AttributeError, ValueError):
         raise SpikematchError(f"{file} is not as the screen left it; restore it") from None
+
+
+def read_added_delays(part: Path) -> dict[int, int]:
+    """By each pulse's logged edge. The first release kept none."""
+    file = part / PLANNED
+    with leaving_out(file):  # they only show the loop
+        if file.is_file() and file.stat().st_size:
+            by_delay = read_table(file, "added_us", "unknown").items()
+            return {int(at): int(text) for text, own in by_delay if text.isdecimal() for at in own}
+    return {}
 
 
 def read_shams(part: Path) -> dict[str, Times]:

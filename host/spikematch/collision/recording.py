@@ -20,6 +20,7 @@ from spikematch.collision.trial_log import TrialLog
 from spikematch.config.guard import TTL_BITS
 from spikematch.engine import compile_plan
 from spikematch.engine.events import Match
+from spikematch.engine.plan import check_stream
 from spikematch.engine.rules import GuardRules
 from spikematch.errors import SpikematchError, warn
 from spikematch.learning import LearnOptions
@@ -30,7 +31,7 @@ from spikematch.platforms import open_platform
 from spikematch.recordings import Signal, open_signal
 from spikematch.recordings.opening import raw_files
 from spikematch.recordings.signal import Progress
-from spikematch.runs.routing import Units, check_stream, open_units
+from spikematch.runs.routing import Units, open_units
 from spikematch.units import UnitSet
 
 Meter = Callable[[str, int], AbstractContextManager[Progress | None]]

@@ -91,6 +91,7 @@ class ScreenRunner(Plugin):
         run.experiment = {"folder": str(self._path), **self._protocol.to_options()}
 
     def start(self) -> None:
+        self.screen.set_amplifier(self.run.log.facts)
         self.run.check_lines(Route(tuple(site.line or 0 for site in self._protocol.sites)))
         try:
             self._open_files(self._ending)
@@ -184,6 +185,6 @@ class ScreenRunner(Plugin):
         strength = as_cell(self._protocol.strength)
         row = time_us, trial.kind, trial.site.name, trial.unit, trial.delay_us, strength
         try:
-            self._planned.append([row])
+            self._planned.append([(*row, trial.added_us)])
         except OSError as error:
             self._fail(self._unwritable(error))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from spikematch.config.amplifiers import FORMS, LYNX, normalise_amplifier
 from spikematch.config.guard import (
     DELAY,
     GUARD,
@@ -86,13 +87,13 @@ class LiveOptions:
     """A field declared here is a flag of each live command, and a key of its settings file."""
 
     listen: tuple[str, int] = setting(
-        ("0.0.0.0", 26090), "listen", ADDRESS, "Where the amplifier sends its packets."
+        ("0.0.0.0", 26090), "listen", ADDRESS, "Where a Digital Lynx sends its packets."
     )
     ttl: str | None = setting(
         None,
         "ttl",
         Kind("OUTPUT"),
-        "gpio:CHIP:OFFSETS, serial:PORT or udp:HOST:PORT; for hpp, pins.",
+        "gpio:CHIP:OFFSETS, serial:PORT, udp:HOST:PORT or FILE.py; for hpp, pins.",
     )
     scheduler: str = setting(
         "fifo", "scheduler", choice("fifo", "rr", "default"), "Of the real-time thread."
@@ -103,6 +104,7 @@ class LiveOptions:
         "auto", "wait", choice("auto", "spin", "block"), "For packets; auto spins on a spare core."
     )
     kernels: str | None = setting(None, "kernels", NAME, "scalar, avx2 or neon; else the fastest.")
+    amplifier: str = setting(LYNX, "amplifier", Kind("NAME", normalise_amplifier), f"{FORMS}.")
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,7 @@ class Settings:
 
 
 RUN = declared(Settings)
+[AMPLIFIER] = named(RUN, "amplifier")
 TRIGGERS = declared(Triggers)
 ENGINE = [*named(RUN, "platform", "device"), *GUARD, *named(RUN, "track")]
 LIVE = [each for each in RUN if each not in ENGINE + TRIGGERS]

@@ -9,6 +9,8 @@ from spikematch.config.quantities import format_duration, parse_duration
 
 MAX_NOTICE_UNITS = 1000
 """Keeps a row within the 128 kB field that readers of CSV allow."""
+RESTART_US = 1_000_000
+"""A clock that goes back by more than this has restarted, as in csrc/core/stream.c."""
 _LOSS, _PAUSE = "packets missing: ", "pause: "
 
 
@@ -67,6 +69,11 @@ class Notice(NamedTuple):
     def units(self) -> list[str]:
         """Those of a `hide` or an `unhide`. A `hide` that names none is of all."""
         return self.detail.split(",") if self.detail and self.kind in ("hide", "unhide") else []
+
+    @property
+    def explains_gap(self) -> bool:
+        """An adapter's `gap` gives the cause. The engine's, which follows, gives the length."""
+        return self.kind == "gap" and not self.detail.startswith((_LOSS, _PAUSE))
 
     def gap_us(self, rate_hz: float) -> int:
         """The time since the packet before a `gap`, and 0 for any other notice."""

@@ -15,6 +15,9 @@ from spikematch.errors import SpikematchError
 
 NO_BUDGET = 2**64 - 1
 SITES_PER_WORD = 64
+STREAM_STOPPED = "stream stopped"
+SOURCE_ENDED = "source ended"
+"""The platform adds the cause."""
 SETTLE_SAMPLES = int(lib.SM_SETTLE_SAMPLES)
 
 
@@ -100,7 +103,7 @@ def describe_fault(event: Any, legend: Legend, rules: GuardRules) -> str:
     match FAULTS[event.code]:
         case "stream_stopped":
             return (
-                f"stream stopped: no packet for {format_duration(rules.stream_timeout_us)}; "
+                f"{STREAM_STOPPED}: no packet for {format_duration(rules.stream_timeout_us)}; "
                 "check that the amplifier is acquiring and its cable is in"
             )
         case "host_silent":
@@ -116,6 +119,8 @@ def describe_fault(event: Any, legend: Legend, rules: GuardRules) -> str:
                 f"within {format_duration(lib.SM_RUNAWAY_GAP_US)} of the last, as when a stimulus "
                 "triggers the next; give the Guard a min interval, or 0 if this is meant"
             )
+        case "source_ended":
+            return SOURCE_ENDED
         case "too_few_channels":
             return (
                 f"too few channels: the stream has {event.amount} and the units need "

@@ -33,6 +33,8 @@ class RunOptions:
     """More URI schemes. `templatebase` and `lastrunbase` imply each processor's own."""
     record: bool = False
     track: bool = False
+    amplifier: str | None = None
+    """As for --amplifier. The graph's NlxReader or NlxPureReader takes its samples."""
 
 
 def run_settings(layout: Layout, options: RunOptions) -> Settings:
@@ -52,6 +54,7 @@ def run_settings(layout: Layout, options: RunOptions) -> Settings:
         thread.priority or LiveOptions.priority,
         thread.cpu if options.cpu is None else options.cpu,
         options.wait or thread.wait,
+        amplifier=options.amplifier or LiveOptions.amplifier,
     )
     rules = layout.devices.with_widths(rules)
     own = {name: getattr(options, name) for name in ("duration_us", "record", "track")}

@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from spikematch import control
+from spikematch.config.amplifiers import LYNX
 from spikematch.control import registry
 from spikematch.control.client import (
     IdleError,
@@ -45,10 +46,11 @@ class AppState:
         listen: tuple[str, int] | None = None,
         screen: Mapping[str, Any] | None = None,
         simulated: bool = False,
+        amplifier: str = LYNX,
     ) -> None:
         self.folders, self.launcher, self.simulated = folders, launcher, simulated
         self.jobs = Jobs()
-        self.workbench = Workbench(folders, self.jobs, listen)
+        self.workbench = Workbench(folders, self.jobs, listen, amplifier)
         self.archive = Archive(folders, self.jobs, "The rig was simulated." * simulated)
         self.screens = Screens(folders, screen or {})
         self.warnings: deque[tuple[int, str]] = deque(maxlen=20)

@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.amplifiers import is_lynx
 from spikematch.config.quantities import is_group
 from spikematch.config.run import LiveOptions as LiveOptions
 from spikematch.engine.events import Event, Status
@@ -22,6 +24,15 @@ def drives_pins(options: LiveOptions) -> bool:
     if options.kernels or (options.ttl or PINS).strip().lower() != PINS:
         raise SpikematchError(f"a board has its own kernels and outputs; give only --ttl {PINS}")
     return options.ttl is not None
+
+
+def refuse_adapter(options: LiveOptions) -> None:
+    """For a board."""
+    if not is_lynx(options.amplifier):
+        raise SpikematchError(
+            "a board takes only a Digital Lynx's packets; "
+            f"use --platform spp for {options.amplifier}"
+        )
 
 
 def refuse_group(options: LiveOptions) -> None:
@@ -55,6 +66,8 @@ class Platform(ABC):
         """How many the output has."""
         self.further_routes: Mapping[str, Route] = {}
         """That the host will ask for. They are checked with the units' own."""
+        self.amplifier: dict[str, Any] | None = None
+        """What an acquisition program said of its stream, once started on one."""
 
     def check_lines(self, routes: Mapping[str, Route]) -> None:
         for unit, route in {**self.further_routes, **routes}.items():

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.config.amplifiers import is_lynx
 from spikematch.config.quantities import format_address, is_group
 from spikematch.config.settings import check_ranges
 from spikematch.engine import multicast
@@ -22,7 +23,9 @@ from spikematch.engine.linux import Loop, Output, Tap
 from spikematch.engine.plan import Plan
 from spikematch.engine.rules import GuardRules, Route
 from spikematch.errors import SpikematchError, warn
+from spikematch.platforms.adapted import AdaptedStream
 from spikematch.platforms.base import Granted, LiveOptions, Platform
+from spikematch.sources.process import AdapterProcess
 
 POLICIES = {"fifo": os.SCHED_FIFO, "rr": os.SCHED_RR, "default": os.SCHED_OTHER}
 MAX_CPUS = 1024
@@ -35,7 +38,9 @@ class ReceivingPlatform(Platform):
     def __init__(self, rules: GuardRules) -> None:
         super().__init__(rules)
         self._routes: Mapping[str, Route] = {}
-        self._loaded = self._replayed = self._started = self._tapping = False
+        self._plan: Plan | None = None
+        self._adapted: AdaptedStream | None = None
+        self._replayed = self._started = self._tapping = False
         self._loop: Loop | None = None
         self._tap: Tap | None = None
         self._resources = ExitStack()
@@ -61,13 +66,15 @@ class ReceivingPlatform(Platform):
         self._check_open()
         self.check_lines(routes)
         check_plan(plan)
+        if self._adapted:
+            self._adapted.check_plan(plan)
         self._load(plan, routes)
-        self._routes, self._loaded = dict(routes), True
+        self._routes, self._plan = dict(routes), plan
 
     def set_routes(self, routes: Mapping[str, Route]) -> None:
         self._check_open()
         self.check_lines(routes)
-        if not self._loaded:
+        if not self._plan:
             raise SpikematchError("there are no units to route; load a plan first")
         self._set_routes(routes)
         self._routes = dict(routes)
@@ -124,7 +131,7 @@ class ReceivingPlatform(Platform):
 
     def _check_ready(self) -> None:
         self._check_open()
-        if not self._loaded:
+        if not self._plan:
             raise SpikematchError("there is nothing to match; load a plan first")
         if self._started:
             raise SpikematchError("this platform is already running live; open another")
@@ -138,11 +145,12 @@ class ReceivingPlatform(Platform):
         listens: bool = True,
     ) -> Granted:
         receiver = self._resources.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-        buffer_bytes = _enlarge_buffer(receiver)
+        adapter = self._open_adapter(options) if listens else None
+        buffer_bytes = adapter.ring.size_bytes if adapter else _enlarge_buffer(receiver)
         spin = _should_spin(options)
         loop = Loop(
             taker,
-            receiver.fileno(),
+            adapter.ring if adapter else receiver.fileno(),
             output,
             kernels=options.kernels,
             policy=POLICIES[options.scheduler],
@@ -157,7 +165,9 @@ class ReceivingPlatform(Platform):
         grant = loop.grant
         if grant.pin_error == errno.EINVAL:
             raise SpikematchError(f"there is no CPU {options.cpu} to run on; {_cpu_choice()}")
-        if listens:
+        if adapter:
+            adapter.start(grant.policy, grant.priority, options.cpu)
+        elif listens:
             _bind(receiver, options.listen)
 
         host, port = receiver.getsockname()
@@ -176,6 +186,17 @@ class ReceivingPlatform(Platform):
         _warn_of_shortfalls(options, granted)
         return granted
 
+    def _open_adapter(self, options: LiveOptions) -> AdapterProcess | None:
+        if is_lynx(options.amplifier):
+            return None
+        assert self._plan
+        self._adapted = adapted = AdaptedStream(options.amplifier)
+        self._resources.callback(adapted.process.close)
+        adapted.check_plan(self._plan)
+        adapted.check_rules(self.rules)
+        self.amplifier = adapted.report
+        return adapted.process
+
 
 def _cpu_choice() -> str:
     return f"choose one of {', '.join(map(str, sorted(os.sched_getaffinity(0))))}"
@@ -192,7 +213,8 @@ def _should_spin(options: LiveOptions) -> bool:
     cpus = os.sched_getaffinity(0) | ({options.cpu} if options.cpu is not None else set())
     if options.wait == "spin" and len(cpus) == 1:
         warn("spinning on the only core starves the rest of the run; use --wait block")
-    return options.wait == "spin" or (options.wait == "auto" and len(cpus) > 1)
+    needed = 1 if is_lynx(options.amplifier) else 2  # an adapter needs a core too
+    return options.wait == "spin" or (options.wait == "auto" and len(cpus) > needed)
 
 
 def _enlarge_buffer(receiver: socket.socket) -> int:
@@ -230,7 +252,7 @@ def _warn_of_shortfalls(options: LiveOptions, granted: Granted) -> None:
             "no permission to lock memory, so paging can delay a pulse; "
             "set the memlock limit to unlimited, or grant CAP_IPC_LOCK"
         )
-    if granted.receive_buffer_bytes < SMALL_RECEIVE_BUFFER_BYTES:
+    if is_lynx(options.amplifier) and granted.receive_buffer_bytes < SMALL_RECEIVE_BUFFER_BYTES:
         warn(
             f"the receive buffer is only {granted.receive_buffer_bytes >> 10} kB, so a short stall "
             f"loses packets; set net.core.rmem_max to {RECEIVE_BUFFER_BYTES}"

@@ -7,10 +7,13 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from spikematch.config.amplifiers import LYNX, is_lynx
 from spikematch.config.drafts import refuse_existing
 from spikematch.control.client import request
+from spikematch.engine.events import Notice
 from spikematch.engine.plan import empty_plan
 from spikematch.engine.rules import GuardRules
+from spikematch.engine.structs import SOURCE_ENDED
 from spikematch.errors import SpikematchError, SpikematchWarning, warn
 from spikematch.platforms import LiveOptions, open_platform
 from spikematch.runs.recorder import Recorder
@@ -28,14 +31,20 @@ def capture(
     duration_us: int,
     listen: tuple[str, int] | None = None,
     progress: Callable[[float], None] | None = None,
+    amplifier: str = LYNX,
 ) -> float:
     """Write a new NRD, and return its seconds. `progress` is told the seconds so far.
 
-    The running engine records it, undisturbed. With `listen`, this process binds that port itself.
+    The running engine records it, undisturbed. With `listen`, this process binds that port itself,
+    and with an `amplifier` other than `lynx`, it connects to that.
     """
     path = Path(path).absolute()
     refuse_existing(path)
-    source = _listening(path, duration_us, listen) if listen else _from_engine(path, duration_us)
+    if listen or not is_lynx(amplifier):
+        options = LiveOptions(listen or ("", 0), None, "default", wait="block", amplifier=amplifier)
+        source = _listening(path, duration_us, options)
+    else:
+        source = _from_engine(path, duration_us)
     try:
         with source as poll:
             report = _wait(poll, progress)
@@ -81,9 +90,13 @@ def _from_engine(path: Path, duration_us: int) -> Iterator[Poll]:
 
 
 @contextmanager
-def _listening(path: Path, duration_us: int, listen: tuple[str, int]) -> Iterator[Poll]:
+def _listening(path: Path, duration_us: int, options: LiveOptions) -> Iterator[Poll]:
     def poll(stop: bool) -> dict[str, Any]:
-        platform.poll()
+        for event in platform.poll():
+            if isinstance(event, Notice) and event.detail.startswith(SOURCE_ENDED):
+                raise SpikematchError(f"the recording failed, since the {event.detail}")
+            if isinstance(event, Notice) and event.explains_gap:
+                warn(f"the recording has a gap ({event.detail})")
         for packets in platform.tapped():
             recorder(packets)
         if stop:
@@ -100,7 +113,7 @@ def _listening(path: Path, duration_us: int, listen: tuple[str, int]) -> Iterato
         platform.tap(True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*delay a pulse", SpikematchWarning)
-            platform.start(LiveOptions(listen, scheduler="default", wait="block"))
+            platform.start(options)
         yield poll
         if platform.tap_lost:
             warn(f"the host fell behind the stream, so {path} has gaps")

@@ -11,7 +11,6 @@ from spikematch.engine import compile_plan
 from spikematch.engine.events import Event, Notice
 from spikematch.engine.limits import Limits, describe_limits
 from spikematch.engine.plan import Plan
-from spikematch.engine.rates import rate_suits
 from spikematch.engine.rules import Route
 from spikematch.errors import SpikematchError, warn
 from spikematch.home import active_units_path, no_lines_path
@@ -163,20 +162,6 @@ class Routing(Plugin):
     def _note_units(self, file: Path, after_us: int) -> None:
         units = len(self.plan.unit_names)
         self.uploads.append({"file": file.name, "units": units, "after_us": after_us})
-
-
-def check_stream(plan: Plan, stream: str, channels: int, rate_hz: float | None) -> None:
-    """Refuse units that could never match. A count or rate that is not known yet passes."""
-    if 0 < channels < plan.channels:
-        raise SpikematchError(
-            f"the units need {plan.channels} channels, and {stream} has {channels}; "
-            "use units from the same rig"
-        )
-    if rate_hz and not rate_suits(plan.rate_hz, rate_hz):
-        raise SpikematchError(
-            f"the units were learned at {plan.rate_hz:.0f} Hz, and {stream} runs at "
-            f"{rate_hz:.0f} Hz; learn them at that rate"
-        )
 
 
 def open_units(units: Units) -> UnitSet:

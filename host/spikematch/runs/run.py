@@ -113,6 +113,7 @@ class Run:
                     self.arm()
                 self.granted = self.platform.start(self.settings.live)
                 self.log.facts |= {"ttl": self.settings.live.ttl, "granted": asdict(self.granted)}
+                self.log.facts["amplifier"] = self.platform.amplifier
             undo.callback(self.platform.close)
             self.log.begin()
             for plugin in self.plugins:

@@ -36,7 +36,7 @@ class SubRun(Plugin):
         run.disarm()
         settings = replace(run.settings, triggers=Triggers(()), track=False)
         log = self._log = RunLog(path, settings, live=True)
-        log.facts |= {name: run.log.facts[name] for name in ("ttl", "granted")}
+        log.facts |= {name: run.log.facts[name] for name in ("ttl", "granted", "amplifier")}
         log.facts["uploads"] = [run.routing.uploads[-1] | {"file": folder.UNITS, "after_us": 0}]
         log.folder.claim(folder.UNITS).write_text(units_text, encoding="utf-8")
         log.write_settings(settings, {})

@@ -8,11 +8,10 @@ from typing import Any
 
 from spikematch.config.run import to_options
 from spikematch.control.server import Handler, Request
-from spikematch.engine.plan import Plan
+from spikematch.engine.plan import Plan, check_stream
 from spikematch.errors import SpikematchError, warn
 from spikematch.runs.plugin import Plugin
 from spikematch.runs.reassignment import changed_names, find_reassignment, listed
-from spikematch.runs.routing import check_stream
 from spikematch.units.fitness import describe_doubts
 
 

@@ -1,13 +1,14 @@
 """Our own matcher, as a processor."""
 
 from spikematch.engine import compile_plan
+from spikematch.engine.plan import check_stream
 from spikematch.errors import SpikematchError
 from spikematch.graph.layout import Layout
 from spikematch.graph.names import find
 from spikematch.graph.options import Option, several, text
 from spikematch.graph.processor import Inputs, Outputs, Processor
 from spikematch.graph.streams import EVENT, MULTICHANNEL, Port, Stream
-from spikematch.runs.routing import check_stream, open_units
+from spikematch.runs.routing import open_units
 
 
 class SpikeMatcher(Processor):
