@@ -15,7 +15,7 @@ from spikematch.collision.sweeps import Sweep, SweepCutter, largest_channels, tr
 from spikematch.config.guard import input_mask
 from spikematch.config.run import Triggers
 from spikematch.engine import compile_plan
-from spikematch.engine.events import Match, Notice, Pulse
+from spikematch.engine.events import RESTART_US, Match, Notice, Pulse
 from spikematch.engine.plan import check_stream
 from spikematch.engine.rules import GuardRules
 from spikematch.engine.structs import masked_lines
@@ -32,7 +32,7 @@ from spikematch.neuralynx import (
 from spikematch.neuralynx.packets import RawPackets
 from spikematch.platforms import open_platform
 from spikematch.runs import folder
-from spikematch.runs.history import RESTART_US, History
+from spikematch.runs.history import History
 from spikematch.runs.routing import Units, open_units
 from spikematch.sources.stream import longest_hold_us
 from spikematch.units import UnitSet, load_units

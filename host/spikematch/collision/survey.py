@@ -8,12 +8,12 @@ import numpy as np
 from spikematch.collision.evidence import NO_TIMES, Flags, Times
 from spikematch.collision.onsets import OnsetFinder
 from spikematch.config.guard import TTL_BITS
+from spikematch.engine.events import RESTART_US
 from spikematch.errors import SpikematchError
 from spikematch.neuralynx.packets import packet_counts, packet_timestamps, packet_ttl
 from spikematch.recordings import Signal
 from spikematch.recordings.omitting import numbered_blocks
 from spikematch.recordings.signal import Progress, wires_of
-from spikematch.runs.history import RESTART_US
 from spikematch.units.unit import Integers
 
 

@@ -19,8 +19,6 @@ from spikematch.tracking.update import Update, apply_line
 from spikematch.units import UnitSet, load_units
 
 LARGEST_FILE_BYTES = 16 << 20
-RESTART_US = 1_000_000
-"""A clock that goes back by more than this has restarted, as in csrc/core/stream.c."""
 
 Row = TypeVar("Row", Match, Pulse, Notice)
 

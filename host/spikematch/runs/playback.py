@@ -11,13 +11,13 @@ import numpy as np
 
 from spikematch.config.run import Settings
 from spikematch.engine import compile_plan
-from spikematch.engine.events import Event, Match
+from spikematch.engine.events import RESTART_US, Event, Match
 from spikematch.engine.plan import check_stream
 from spikematch.errors import warn
 from spikematch.neuralynx import RawFile, packet_timestamps
 from spikematch.neuralynx.packets import RawPackets
 from spikematch.runs import folder
-from spikematch.runs.history import RESTART_US, Cue, History
+from spikematch.runs.history import Cue, History
 from spikematch.runs.plugin import Plugin
 from spikematch.runs.routing import Units
 from spikematch.runs.run import Replay, Run

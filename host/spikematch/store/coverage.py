@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spikematch.engine.events import Event, Match, Notice
+from spikematch.engine.events import RESTART_US, Event, Match, Notice
 from spikematch.engine.structs import SETTLE_SAMPLES
 from spikematch.neuralynx.packets import RawPackets, packet_timestamps
-from spikematch.runs.history import RESTART_US
 from spikematch.store.clocks import MAX_SLEW_US, AmplifierClock, HostClock
 from spikematch.units import EnvelopeSite, UnitSet
 from spikematch.units.unit import BAND_SAMPLES
