@@ -4,11 +4,14 @@ import errno
 import os
 import select
 import signal
+import socket
 import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 
@@ -22,6 +25,7 @@ from spikematch.engine.rules import Route
 from spikematch.graph import GraphError
 from spikematch.graph.serving.reach import Reach
 from spikematch.platforms.output_names import parse_python, split_output
+from spikematch.platforms.output_worker import EDGE, Worker
 from spikematch.units import save_units
 
 pytestmark = pytest.mark.live
@@ -52,9 +56,9 @@ class Device(TtlOutput):
 
 
 class Device:
-    def __init__(self, socket, file):
-        self.socket, self.file = socket, file
-        self.name = f"{file}:{socket.getsockname()[1]}"
+    def __init__(self, receiver, file):
+        self.socket, self.file = receiver, file
+        self.name = f"{file}:{receiver.getsockname()[1]}"
 
     def call(self):
         data, self.sender = self.socket.recvfrom(99)
@@ -80,8 +84,8 @@ class Device:
 @pytest.fixture
 def device(tmp_path):
     (file := tmp_path / "my device.py").write_text(DEVICE)
-    with udp_socket() as socket:
-        yield Device(socket, file)
+    with udp_socket() as receiver:
+        yield Device(receiver, file)
 
 
 def outcomes(live, count):
@@ -155,6 +159,25 @@ def test_a_pulse_that_waited_keeps_its_width(device):
         os.kill(device.pid, signal.SIGCONT)
         assert [device.call(), device.call()] == ["rise 0", "fall 0"]
         assert device.at_ns - continued_ns >= 50_000_000
+
+
+def test_a_pulse_that_waited_does_not_shorten_the_next_interval():
+    calls_ns, interval_ns = [], 50_000_000
+    guard, edges = socket.socketpair(type=socket.SOCK_SEQPACKET)
+
+    def rise(line):
+        calls_ns.append(time.monotonic_ns())
+        if len(calls_ns) == 2:
+            guard.close()
+
+    with guard, edges:
+        began_ns = time.monotonic_ns()
+        for ago_ns, level in (interval_ns, 1), (interval_ns - 1000, 0), (0, 1):
+            guard.send(EDGE.pack(0, began_ns - ago_ns, level, level, 0))
+        output = SimpleNamespace(rise=rise, fall=lambda line: None)
+        with mock.patch("signal.alarm"):  # the tests' own time-out uses it
+            Worker(output, edges, lambda *_: None, 10**11, [interval_ns]).serve()
+    assert calls_ns[1] - began_ns >= interval_ns
 
 
 @pytest.mark.parametrize(

@@ -220,6 +220,21 @@ def test_other_channels_are_a_fault_before_any_is_matched(plugin, how, channels,
     it.check()
 
 
+@BOTH
+@pytest.mark.parametrize("how", [restart, restart_counting_on])
+def test_another_probes_stream_is_a_fault(plugin, how, tmp_path, monkeypatch):
+    with Experiment(plugin, tmp_path) as it:
+        it.pulse()
+        monkeypatch.setattr("spikematch.rig.open_ephys.STREAM", "ProbeB")
+        how(it)
+        for _ in range(520):
+            for frames in it.acquisition.messages(mark=True):
+                it.acquisition.gui.send(frames)
+        [fault] = it.wait(lambda: it.details("fault"))
+    assert "now sends the stream 'ProbeB', not 'simulated'" in fault
+    it.check()
+
+
 def opened(source, acquisition):
     with ThreadPoolExecutor() as pool, closing(source):
         pool.submit(acquisition.begin)

@@ -25,7 +25,10 @@ REPLY_TIMEOUT_S = CALL_TIMEOUT_S + 1
 """The process times its own calls. This is for one that is stopped, or stuck in C."""
 POLL_WAIT_S = 0.02
 """How long a poll waits to hear of a pulse, so that pulses are seldom logged out of order."""
-WORKER = "from spikematch.platforms.output_worker import main; main()"
+WORKER = (
+    "import sys; sys.path[:] = sys.argv[2:]; "
+    "from spikematch.platforms.output_worker import main; main()"
+)
 
 
 class OutputProcess:
@@ -42,7 +45,7 @@ class OutputProcess:
         setup = str(path), argument, far.fileno(), writing, rules.max_lateness_us * 1000, intervals
         with far, os.fdopen(writing):
             self.process = subprocess.Popen(
-                [sys.executable, "-c", WORKER, json.dumps(setup)],
+                [sys.executable, "-c", WORKER, json.dumps(setup), *map(str, sys.path)],
                 stdin=subprocess.DEVNULL,
                 stdout=2,  # the run's standard output is for its results
                 pass_fds=[far.fileno(), writing],

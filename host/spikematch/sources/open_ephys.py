@@ -39,6 +39,8 @@ MIN_DELAY_US = 9000
 """The published loop with short blocks. What the hardware holds cannot be seen from here."""
 JITTER_US = 10_000
 """A block holds what the hardware has delivered, and the USB board delivers every 10 ms."""
+MAX_SKIPPED_MESSAGES = 4 * MAX_CHANNELS
+"""Of other streams, in a row. After so many, the plugin no longer sends ours."""
 RESTARTED = "the acquisition in Open Ephys began again"
 
 
@@ -112,6 +114,7 @@ class OpenEphysSource(Source):
         self._next = last.first + last.microvolts.shape[1]
         self._ready: deque[Block | Gap] = deque()
         self._cause: str | None = None
+        self._skipped = 0  # messages of other streams, since the last block
         rows = np.mean([each.microvolts.shape[1] for each in plugin.first_blocks])
         self.delay_us = max(MIN_DELAY_US, round(rows * 1e6 / last.rate_hz))
         name = "ZMQ Interface" if plugin.is_interface else "Falcon Output"
@@ -191,6 +194,11 @@ class OpenEphysSource(Source):
         if isinstance(finding, Samples):
             self._check(self._identify(finding))
             self._give(finding)
+            self._skipped = 0
+        elif isinstance(finding, OtherStream):
+            self._skipped += 1
+            if self._skipped > MAX_SKIPPED_MESSAGES:
+                self._check(self._identity._replace(stream=finding.name))
         elif isinstance(finding, OtherChannels):
             self._check(self._identity._replace(channels=finding.channels, chosen=[]))
         elif isinstance(finding, Malformed):
