@@ -104,7 +104,8 @@ def is_a_mark(datagram):
     return round(int.from_bytes(datagram[:8], "little") * 0.03000012) % 300 == 200
 
 
-def test_a_server_runs_its_graph_on_it(options, tmp_path):
+def test_a_server_runs_its_graph_on_it(options, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # it keeps its log and its last graph there
     with udp_socket() as stimulator:
         (file := tmp_path / "graph.yaml").write_text(trigger(tmp_path, stimulator.getsockname()[1]))
         own = {"graph": str(file), "autostart": True, "arm": True, "uris": {"runroot": tmp_path}}
