@@ -221,6 +221,7 @@ def test_a_screen_runs_to_its_verdict_and_its_report(page):
     expect(page.locator("#state strong")).to_have_text("DISARMED", timeout=400_000)
     turn_to(page, "Collision")
     expect(page.locator("#screen-state")).to_have_text("Finished")
+    expect(page.locator("#screen-loop")).to_contain_text("triggering can test latencies from")
     expect(page.locator("tr.choice")).to_contain_text(re.compile(r"TT1\.1V4antidromic2\.[3-9]"))
     for panel in "recorded", "control", "collision", "difference", "shapes", "sight":
         expect(page.locator(f"[data-panel={panel}] .lines path")).not_to_have_count(0)

@@ -7,7 +7,10 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
+from spikematch.cli.collide import collide
+from spikematch.cli.simulate import simulate
 from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_timestamps
 from spikematch.rig import Recording, Scene
 from spikematch.rig.closed_loop import STEP, ClosedLoop, WiredAnimal
@@ -65,6 +68,7 @@ def test_simulate_serves_its_neurons_as_spikeglx():
         ("collide --demo --amplifier spikeglx:127.0.0.1:1", "--demo has its own amplifier"),
     ],
 )
-def test_options_that_do_not_fit_are_refused(cli, arguments, message):
-    result = cli(*arguments.split())
-    assert result.exit_code and message in result.stderr
+def test_options_that_do_not_fit_are_refused(arguments, message):
+    name, *rest = arguments.split()
+    result = CliRunner().invoke({"simulate": simulate, "collide": collide}[name], rest)
+    assert result.exit_code == 2 and message in result.output
