@@ -82,7 +82,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--amplifier", choices=AMPLIFIERS, action="append", help="all by default")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--screens", type=int, default=40)
+    parser.add_argument("--screens", type=int, default=12)
     parser.add_argument(
         "--errors", action="store_true", help="describe each missed axon, and each wrong verdict"
     )

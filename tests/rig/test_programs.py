@@ -15,7 +15,7 @@ from spikematch.neuralynx import RAW_MICROVOLTS, packet_counts, packet_timestamp
 from spikematch.rig import Recording, Scene
 from spikematch.rig.closed_loop import STEP, ClosedLoop, WiredAnimal
 from spikematch.rig.programs import PROGRAMS
-from spikematch.sources.names import parse_amplifier
+from spikematch.sources.spikeglx import SpikeGlxSource
 
 
 @pytest.mark.parametrize(("name", "loop_ms"), [("spikeglx", 1.3), ("falcon", 9.2), ("zmq", 14)])
@@ -43,7 +43,7 @@ def test_simulate_serves_its_neurons_as_spikeglx():
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as simulator:
         try:
             port = int(simulator.stderr.readline().split(b":")[1])
-            with closing(parse_amplifier(f"spikeglx:127.0.0.1:{port}").make_source()) as source:
+            with closing(SpikeGlxSource("127.0.0.1", port)) as source:
                 info, blocks = source.open(), []
                 while sum(map(len, blocks)) < 1200:
                     if block := source.read():
@@ -71,4 +71,5 @@ def test_simulate_serves_its_neurons_as_spikeglx():
 def test_options_that_do_not_fit_are_refused(arguments, message):
     name, *rest = arguments.split()
     result = CliRunner().invoke({"simulate": simulate, "collide": collide}[name], rest)
-    assert result.exit_code == 2 and message in result.output
+    assert result.exit_code == 2
+    assert message in result.output
