@@ -302,3 +302,24 @@ def test_a_cheetah_session_is_judged_without_its_filter_delay(cli, tmp_path):
     unit = json.loads(cli("verdict", session, "--json").stdout)["units"]["SE1.1"]
     assert (unit["verdict"], unit["site"], unit["likeness"]) == ("antidromic", "input 2", 1)
     assert unit["latency_us"] == pytest.approx(4000, abs=20)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_slow_axon_that_its_own_spikes_mask_is_never_called_silent(seed):
+    rng, latency = np.random.default_rng(seed), 22_000
+    stimuli = START_US + 1_000_000 * np.arange(1, 26)
+    spikes = START_US + np.cumsum(2000 + rng.exponential(25_000, 1100)).astype(int)
+    survive = np.abs(stimuli[:, None] - spikes).min(axis=1) > latency
+    spikes = np.sort(np.append(spikes, stimuli[survive] + latency))
+    assert verdict_of(Evidence({"A": spikes}, {"site": stimuli})).verdict != "no response"
+
+
+def test_a_fast_firing_unit_is_called_silent_after_more_stimuli_or_for_fast_axons():
+    spikes = START_US + np.cumsum(2000 + np.random.default_rng(0).exponential(20_000, 15_000))
+
+    def verdict(count, **criteria):
+        stimuli = START_US + 1_000_000 * np.arange(1, count + 1)
+        return verdict_of(Evidence({"A": spikes.astype(int)}, {"site": stimuli}), **criteria)
+
+    assert "could have collided with a slow axon's" in verdict(25).reason
+    assert verdict(300).verdict == verdict(25, longest_latency_us=8000).verdict == "no response"

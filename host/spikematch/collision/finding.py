@@ -18,6 +18,8 @@ from spikematch.collision.visibility import Visibility
 
 QUIET_US = 15_000
 """Latency is sought only after this silence, or the rest of a burst could pass for a response."""
+SLOW_AXON_US = 25_000
+"""A unit is called silent only if an axon this slow had the chance to answer."""
 JUST_LATE_US = 2500
 JUMP_US = 2000
 """The test is also made with this much slack, in case its few first trials missed a branch."""
@@ -63,7 +65,9 @@ class Finding:
     test: Test | None
     visibility: Visibility
     spikes: int
-    loop: Loop | None = None
+    loop: Loop | None
+    clear_trials: int
+    """The quiet ones in which no spike of its own could have collided with a slow axon's."""
 
 
 def examine(evidence: Evidence, unit: str, site: str, criteria: Criteria) -> Finding:
@@ -81,8 +85,10 @@ def examine(evidence: Evidence, unit: str, site: str, criteria: Criteria) -> Fin
     visibility = Visibility.of(evidence, unit, site, criteria)
     test = _test(evidence, unit, site, response, raster, quiet) if response else None
     stimuli = len(evidence.stimuli[site])
+    clear_us = np.minimum(silences_us, first_after(spikes_us, at_us) - at_us)[quiet]
+    clear = int(np.count_nonzero(clear_us > min(SLOW_AXON_US, criteria.longest_latency_us)))
     return Finding(
-        unit, site, stimuli, len(raster), test, visibility, len(spikes_us), evidence.loop
+        unit, site, stimuli, len(raster), test, visibility, len(spikes_us), evidence.loop, clear
     )
 
 

@@ -21,12 +21,21 @@ from spikematch.collision.loop import (
 from spikematch.collision.protocol import Protocol, StimulationSite
 from spikematch.collision.trial_log import TrialLog
 from spikematch.collision.trials import BOUNDARY, COLLISION
-from spikematch.collision.verdict import ANTIDROMIC, MIN_COLLISIONS, SYNAPTIC, Verdict, survives
+from spikematch.collision.verdict import (
+    ANTIDROMIC,
+    MIN_CLEAR,
+    MIN_COLLISIONS,
+    SYNAPTIC,
+    Verdict,
+    survives,
+)
 
 LATE_TRIALS = 3, 8
 SHAM_TRIALS = 3
 SPARE_FREE_TRIALS = 3
 """Spent on finding the latency."""
+SPARE_CLEAR_TRIALS = 2
+"""The final analysis of the sweeps may find a spike in some."""
 FINEST_BOUNDARY_US = 120
 PAIR_GAPS_US, PAIR_REPEATS, TRAIN_PULSES = (10_000, 6000, 3000, 2000, 1500, 1000), 3, 4
 MAX_TIMEOUTS = 4
@@ -101,7 +110,9 @@ class Planner:
         """What this unit and site still need, beyond a `backlog` of stimuli not yet analysed."""
         site, test = self._sites[verdict.site], verdict.finding.test
         if test is None:
-            missing = self.protocol.control_trials - verdict.finding.quiet_trials - backlog
+            finding, wanted = verdict.finding, self.protocol.control_trials
+            unclear = min(wanted, MIN_CLEAR + SPARE_CLEAR_TRIALS) - finding.clear_trials
+            missing = max(wanted - finding.quiet_trials, unclear) - backlog
             return self._controls(site, min(missing, 3))
         if self.timeouts[verdict.unit] >= MAX_TIMEOUTS or survives(test, self.protocol.criteria):
             return []

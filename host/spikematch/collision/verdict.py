@@ -22,6 +22,7 @@ ANTIDROMIC, SYNAPTIC, INCONCLUSIVE, NO_RESPONSE = RANKED = (
     "no response",
 )
 MIN_FOR_SILENCE, MIN_COLLISIONS, MIN_LATE, MIN_FOR_JITTER = 10, 5, 2, 8
+MIN_CLEAR = 5
 MIN_CONTROL_RATE, MAX_SURVIVING, MIN_CORRELATION = 0.6, 0.25, 0.9
 RETURNED = 0.7
 SYNAPTIC_JITTERS = 2.5
@@ -198,6 +199,11 @@ def _silence(finding: Finding) -> tuple[str, str]:
         return (
             INCONCLUSIVE,
             f"only {quiet} whole trials had no spike just before; it takes {needed}",
+        )
+    if finding.clear_trials < MIN_CLEAR:
+        return INCONCLUSIVE, (
+            f"{found}, but in all except {finding.clear_trials} its own spikes could have collided "
+            "with a slow axon's; give more stimuli, or a shorter --longest-latency"
         )
     if not finding.spikes:
         return INCONCLUSIVE, f"{found}, but it never fired at all; has the electrode lost it?"
