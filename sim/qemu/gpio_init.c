@@ -82,7 +82,8 @@ static _Noreturn void be_the_engine(const struct scenario *scenario, int parent)
 {
     struct sm_engine *engine = make_engine(scenario);
     struct sm_loop_options options = {socket(AF_INET, SOCK_DGRAM, 0), take_line(scenario->line),
-                                      sm_kernels_find(NULL), SCHED_FIFO, 80, -1, 0, NULL, NULL};
+                                      sm_kernels_find(NULL), SCHED_FIFO, 80, -1, 0, NULL, NULL,
+                                      NULL};
     struct sm_watchdog watchdog;
     struct sm_loop_grant grant;
     struct sockaddr_in here = address();
