@@ -25,7 +25,8 @@ from spikematch.control.client import request
 from spikematch.errors import SpikematchError
 from spikematch.learning import LearnOptions
 from spikematch.learning.learn import learn_from
-from spikematch.learning.sources import gather
+from spikematch.learning.sources import Sources, gather
+from spikematch.learning.spike_times import check_spikes_path, save_spike_times, spike_times
 from spikematch.units import UnitSet, load_units, save_units
 from spikematch.units.plot import check_picture_path
 
@@ -45,8 +46,16 @@ LEARNING = [
 @click.command()
 @click.option("-o", "--output", type=FILE, required=True, help="The units file to write.")
 @with_options(LEARNING)
+@click.option(
+    "--save-spikes", type=FILE, metavar="FILE.csv", help="Write every spike: timestamp_us,unit."
+)
 def templates(
-    files: tuple[Path, ...], output: Path, plot: Path | None, as_json: bool, **options: Any
+    files: tuple[Path, ...],
+    output: Path,
+    plot: Path | None,
+    as_json: bool,
+    save_spikes: Path | None,
+    **options: Any,
 ) -> None:
     """Make units, and write them to a YAML file.
 
@@ -54,10 +63,20 @@ def templates(
     SpikeInterface folder, a Cheetah .cfg file or an HPP table.
     """
     check_output(output)
-    units = make_units(files, plot, options)
+    if save_spikes:
+        check_spikes_path(save_spikes)
+        if save_spikes.resolve() == output.resolve():
+            raise SpikematchError("-o and --save-spikes name one file; give each its own")
+    units, sources = _learned(files, plot, options, needs_spikes=bool(save_spikes))
     save_units(units, output)
     show_units(units, plot, as_json)
     click.echo(f"wrote {len(units.names)} units to {output}", err=True)
+    if save_spikes:
+        size = sources.signal.size_bytes if sources.signal else 0
+        with byte_progress("finding every spike", size) as progress:
+            times_us = spike_times(units, sources, build(LearnOptions, options), progress)
+        save_spike_times(times_us, save_spikes)
+        click.echo(f"wrote {sum(map(len, times_us.values()))} spikes to {save_spikes}", err=True)
 
 
 @click.command()
@@ -88,6 +107,12 @@ def upload(
 
 
 def make_units(files: tuple[Path, ...], plot: Path | None, options: dict[str, Any]) -> UnitSet:
+    return _learned(files, plot, options)[0]
+
+
+def _learned(
+    files: tuple[Path, ...], plot: Path | None, options: dict[str, Any], needs_spikes: bool = False
+) -> tuple[UnitSet, Sources]:
     if plot:
         check_picture_path(plot)
     given = given_flags(options)
@@ -98,9 +123,13 @@ def make_units(files: tuple[Path, ...], plot: Path | None, options: dict[str, An
             f"{next(iter(given.values()))} has no effect on a units file; "
             "give the spike files, or edit the file"
         )
+    chosen = build(LearnOptions, options) if paths else LearnOptions()
+    sources = gather(paths, chosen)
+    if needs_spikes and (finished := sources.bounds or [p for p in files if p not in paths]):
+        raise SpikematchError(
+            f"{finished[0]} holds templates and no spikes; leave out --save-spikes"
+        )
     if paths:
-        chosen = build(LearnOptions, options)
-        sources = gather(paths, chosen)
         _refuse_idle_options(given, chosen.method, sources.bounds)
         with byte_progress(
             "reading", sources.signal.size_bytes if sources.signal else 0
@@ -108,7 +137,7 @@ def make_units(files: tuple[Path, ...], plot: Path | None, options: dict[str, An
             sets.append(learn_from(sources, chosen, progress))
     if len({each.rate_hz for each in sets}) > 1:
         raise SpikematchError("these files are for different sampling rates; leave some out")
-    return UnitSet(sets[0].rate_hz, tuple(site for each in sets for site in each.sites))
+    return UnitSet(sets[0].rate_hz, tuple(site for each in sets for site in each.sites)), sources
 
 
 def _refuse_idle_options(given: dict[str, str], method: str, bounds: list[Path]) -> None:

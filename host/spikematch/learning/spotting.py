@@ -68,7 +68,12 @@ class Spotter:
         wires = white.shape[1]
         windows = sliding_window_view(white.ravel(), self.rows.shape[2])[::wires]
         starts = self._candidates(windows)
-        events = windows[starts]
+        samples = starts + CUT_PEAK - WINDOW.start
+        cuts_uv = filtered_uv[samples[:, None] + CUT].reshape(-1, CUT_SAMPLES, wires)
+        return Detections(samples, cuts_uv, *self.weigh(windows[starts]))
+
+    def weigh(self, events: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+        """The chances of [event, white window], and which events are clean."""
         products = np.tensordot(events, self.rows, (1, 2))
         explained = self._explained(products, self.energy)
         nats = explained / 2 + self._penalty(self.energy) + np.log(DELAYS[1] - DELAYS[0])
@@ -77,9 +82,7 @@ class Spotter:
         chances = odds / (odds.sum(axis=(1, 2), keepdims=True) + np.exp(-top))
         best = explained.max(axis=(1, 2), initial=0)
         allowed = MISFIT_VARIANCES * events.shape[1] + MISFIT_SHARE * best
-        samples = starts + CUT_PEAK - WINDOW.start
-        cuts_uv = filtered_uv[samples[:, None] + CUT].reshape(-1, CUT_SAMPLES, wires)
-        return Detections(samples, cuts_uv, chances, np.sum(events**2, axis=1) - best <= allowed)
+        return (chances, np.sum(events**2, axis=1) - best <= allowed)
 
     def _candidates(self, windows: Floats) -> Integers:
         middle = len(DELAYS) // 2

@@ -55,10 +55,17 @@ def stored_waveforms(file: SpikeFile, kept: Integers, rate_hz: float) -> tuple[F
 
 
 def examples_from_file(
-    file: SpikeFile, name: str, channels: tuple[int, ...], rate_hz: float, view: str | None
+    file: SpikeFile,
+    name: str,
+    channels: tuple[int, ...],
+    rate_hz: float,
+    view: str | None,
+    kept: Integers | None = None,
 ) -> Examples:
+    """Of the records `kept`, or else of a bounded share of each cell's."""
     usable = np.flatnonzero(~file.clipped)
-    kept = usable[thin(file.cells[usable])]
+    if kept is None:
+        kept = usable[thin(file.cells[usable])]
     cells = file.cells[kept]
     stored, times = stored_waveforms(file, kept, rate_hz)
     fir = cheetah_fir(file, rate_hz)
