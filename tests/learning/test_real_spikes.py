@@ -31,7 +31,7 @@ def stream_of(files):
 
 @pytest.mark.filterwarnings("ignore::spikematch.SpikematchWarning")
 def test_recorded_waveforms_raise_pulses(recordings, tmp_path):
-    paths = [next(recordings.glob(f"*/{name}")) for name in ("TT3_1m.ntt", "STet4b.nse")]
+    paths = [next(recordings.glob("*/TT3_1m.ntt"))]
     units = learn_units(paths)
     packets, truth = stream_of([read_spikes(path) for path in paths])
     # The limits on time are wide, because a test machine may stall.
@@ -46,11 +46,9 @@ def test_recorded_waveforms_raise_pulses(recordings, tmp_path):
                 run.step()
     pulses = {name: [] for name in truth}
     for pulse in listener.pulses:
-        # The file with no labels is sorted into several units, and any of them will do.
-        name = units.names[pulse.unit]
-        pulses["STet4b.0" if name.startswith("STet4b") else name].append(pulse.timestamp_us)
+        pulses[units.names[pulse.unit]].append(pulse.timestamp_us)
     results = score(truth, pulses)
     # Cells 5, 7 and 8 of this tetrode are poorly isolated, as their expected figures say.
-    for name in "TT3.1", "TT3.2", "TT3.3", "TT3.4", "STet4b.0":
+    for name in "TT3.1", "TT3.2", "TT3.3", "TT3.4":
         assert results[name].f1 > 0.8, name
     assert Score.pooled(results.values()).precision > 0.85

@@ -35,7 +35,7 @@ def test_version_1_opens_however_it_was_saved(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version: 1", "version: 2", "upgrade spikematch"),
+        ("version: 1", "version: 99", "upgrade spikematch"),
         ("format: spikematch units", "format: other", "not a units file"),
         ("lookahead: 16", "lookahed: 16", "did you mean 'lookahead'"),
         ("lookahead: 16", "lookahead: 99", "from 0 to 23"),

@@ -26,7 +26,7 @@ from spikematch.units.unit import (
 )
 
 FORMAT = "spikematch units"
-VERSION = 1
+VERSION = 2
 LARGEST_FILE_BYTES = 64 * 2**20
 
 Readers = Mapping[str, Callable[[Any], Any]]
@@ -46,10 +46,10 @@ def load_units(path: str | Path) -> UnitSet:
     document = load_yaml(path, LARGEST_FILE_BYTES, as_text=True)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise SpikematchError(f"{path} is not a units file; make one with 'spikematch templates'")
-    if document.get("version") != str(VERSION):
+    if document.get("version") not in [str(each + 1) for each in range(VERSION)]:
         raise SpikematchError(
             f"{path} has format version {document.get('version')}, and this spikematch reads "
-            f"version {VERSION}; upgrade spikematch"
+            f"up to version {VERSION}; upgrade spikematch"
         )
     with prefixed(path):
         readers = {"rate_hz": _number, "sites": _each(_load_site)}
@@ -81,6 +81,8 @@ def _dump_fields(thing: Any) -> dict[str, Any]:
             fields[name] = _dump_wires(value)
         elif isinstance(value, np.generic):
             fields[name] = value.item()
+        elif isinstance(value, tuple):
+            fields[name] = " ".join(map(str, value))
     return fields
 
 
@@ -175,6 +177,10 @@ def _each(read: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
     return read_all
 
 
+def _counts(line: Any) -> tuple[int, ...]:
+    return _each(_whole)(line.split() if isinstance(line, str) else line)
+
+
 def _stack(arrays: tuple[Any, ...]) -> Any:
     if len({np.shape(array) for array in arrays}) != 1:
         raise SpikematchError("every wire needs the same number of values")
@@ -197,7 +203,8 @@ _FIR: Readers = {
 }
 _QUALITY: Readers = {field.name: _optional(_number) for field in dataclasses.fields(Quality)} | {
     "spikes": _whole,
-    "delay_us": _optional(_whole),
+    **dict.fromkeys(["delay_us", "mains_hz", "width_us", "phases"], _optional(_whole)),
+    **dict.fromkeys(["time_counts", "interval_counts"], _optional(_counts)),
 }
 _UNIT: Readers = {
     "name": _text,

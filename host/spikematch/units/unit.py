@@ -35,6 +35,10 @@ FULL_SCALE_COUNTS = 2**23
 FULL_SCALE_UV = 131_072
 ENVELOPE_FILTERS = ("none", "causal", "cheetah")
 MIN_SPIKES, MIN_PRECISION, MIN_RECALL, MAX_VIOLATIONS = 20, 0.8, 0.3, 0.02
+MAX_MAINS_LOCKING, MIN_PRESENCE = 0.05, 0.15
+WIDTHS_US, MAX_PHASES, MIN_WIRE_DIFFERENCE = (50, 1500), 3, 0.045
+INTERVAL_EDGES_MS = np.geomspace(0.5, 5000, 61)
+TIME_BINS = 50
 NAME = re.compile(r"\w[\w .-]{0,79}")
 
 
@@ -84,6 +88,27 @@ class Quality:
     """Deviations of the noise between this waveform and the nearest other one, or silence."""
     violations: float | None = None
     """The share of its spikes that follow another too soon for one neuron."""
+    mains_locking: float | None = None
+    """The share of its pairs of spikes that lie whole cycles of `mains_hz` apart, beyond chance."""
+    mains_hz: int | None = None
+    presence: float | None = None
+    """The share of the recording in which it fires. A steady neuron has 1 at any rate."""
+    width_us: int | None = None
+    """Of the largest phase, at half its height."""
+    phases: int | None = None
+    """The troughs and crests, in turn, that reach half of the peak."""
+    wire_difference: float | None = None
+    """The share of the waveform that is not common to its three or four wires."""
+    duration_s: float | None = None
+    time_counts: tuple[int, ...] | None = None
+    """The fitted spikes in equal parts of `duration_s`."""
+    interval_counts: tuple[int, ...] | None = None
+    """Their intervals, between INTERVAL_EDGES_MS."""
+
+    def __post_init__(self) -> None:
+        if self.interval_counts is not None:
+            bins = (len(INTERVAL_EDGES_MS) - 1,)
+            require_array("interval_counts", np.array(self.interval_counts), bins, 2**53)
 
     @property
     def doubts(self) -> list[str]:
@@ -97,13 +122,33 @@ class Quality:
             doubts.append(f"{1 - self.recall:.0%} of its spikes would be missed")
         if self.violations is not None and self.violations > MAX_VIOLATIONS:
             doubts.append(f"{self.violations:.1%} of its intervals are too short for one neuron")
-        return doubts
+        if self.mains_locking is not None and self.mains_locking > MAX_MAINS_LOCKING:
+            mains = f"{self.mains_hz} Hz mains" if self.mains_hz else "mains"
+            doubts.append(f"it is locked to the {mains}")
+        if self.presence is not None and self.presence < MIN_PRESENCE:
+            doubts.append(f"it fires in only {self.presence:.0%} of the recording")
+        return doubts + shape_doubts(self.width_us, self.phases, self.wire_difference)
 
     def unmeasured(self) -> "Quality":
         """After a change that cannot be tried. A figure that made it not fit stays."""
         precision = self.precision if (self.precision or 0) < MIN_PRECISION else None
         recall = self.recall if (self.recall or 0) < MIN_RECALL else None
         return replace(self, precision=precision, recall=recall, delay_us=None)
+
+
+def shape_doubts(
+    width_us: int | None, phases: int | None, wire_difference: float | None
+) -> list[str]:
+    """Why a waveform is no spike."""
+    doubts = []
+    if width_us is not None and not WIDTHS_US[0] <= width_us <= WIDTHS_US[1]:
+        fault = "brief" if width_us < WIDTHS_US[0] else "wide"
+        doubts.append(f"at {width_us} µs it is too {fault} for a spike")
+    if phases is not None and phases > MAX_PHASES:
+        doubts.append(f"it rings, with {phases} large phases")
+    if wire_difference is not None and wire_difference < MIN_WIRE_DIFFERENCE:
+        doubts.append("it is the same on all wires")
+    return doubts
 
 
 Template = TypeVar("Template", Shape, Band)
