@@ -63,6 +63,14 @@ def test_a_refit_finds_the_raw_shapes_and_keeps_names_and_settings(saved, units,
     assert Score.pooled(score(read_times(saved.truth), found).values()).f1 > 0.93
 
 
+@pytest.mark.parametrize(("seed", "strangers"), [(1, 0), (7, 3)])
+def test_a_refit_on_another_animal_warns_of_every_name(units, tmp_path, recwarn, seed, strangers):
+    later = save_session(Recording(busy(Scene.random(seed), [40] * 4), 3_000_000), tmp_path / "rig")
+    refit_units(units, later.test)
+    said = [str(each.message).partition(" has changed by more") for each in recwarn]
+    assert [name for name, changed, _ in said if changed] == list(units.names[:strangers])
+
+
 def test_a_rare_unit_keeps_its_shape(units, tmp_path):
     later = save_session(Recording(busy(SCENE, [40, 1, 40, 40]), 2_000_000), tmp_path / "rig")
     with pytest.warns(SpikematchWarning, match=r"TT1\.2 has only \d+ spikes"):

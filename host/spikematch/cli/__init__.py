@@ -19,6 +19,7 @@ COMMANDS = {
     "templates": "templates",
     "upload": "templates",
     "evaluate": "evaluate",
+    "compare": "compare",
     "convert": "convert",
     "learn": "learn",
     "gui": "gui",

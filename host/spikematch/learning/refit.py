@@ -17,8 +17,9 @@ from spikematch.learning.options import LearnOptions
 from spikematch.learning.recording import EDGE, Progress, Stretch, live_highpass, stretches
 from spikematch.learning.recut import NOISE_SAMPLES, quiet_samples
 from spikematch.learning.site_fit import finish
-from spikematch.learning.spotting import Spotter, white_windows
+from spikematch.learning.spotting import Spotter
 from spikematch.neuralynx import RawFile
+from spikematch.units.identity import changed_units
 from spikematch.units.unit import (
     MAX_COMPETITORS,
     WHITENER_TAPS,
@@ -32,8 +33,6 @@ from spikematch.units.unit import (
 ROUNDS = 3
 MIN_SPIKES = 30
 MIN_COMPETITOR_SPIKES = 10
-MIN_CORRELATION = 0.7
-"""With its old shape, under which a unit has probably found another neuron."""
 
 
 def refit_units(units: UnitSet, recording: str | Path, progress: Progress | None = None) -> UnitSet:
@@ -62,7 +61,13 @@ def refit_units(units: UnitSet, recording: str | Path, progress: Progress | None
         if not isinstance(old, EarlySite):
             warn(f"{old.name} has envelopes, which are not refitted, so it stays as it is")
         sites.append(refits[old].site if isinstance(old, EarlySite) else old)
-    return UnitSet(units.rate_hz, tuple(sites))
+    refitted = UnitSet(units.rate_hz, tuple(sites))
+    for name in changed_units(units, refitted):
+        warn(
+            f"{name} has changed by more than one neuron does, so its name may now stand for "
+            "another; check it, or give --fresh if this is another animal or place"
+        )
+    return refitted
 
 
 def _check(units: UnitSet, raw: RawFile) -> None:
@@ -166,17 +171,9 @@ class Refit:
         )
 
     def _warn(self, refitted: list[int]) -> None:
-        for place, (old, new) in enumerate(zip(self.old.units, self.site.units, strict=True)):
-            pair = np.array([old.template.waveform_uv, new.template.waveform_uv], float)
-            first, second = white_windows(self.site.whitener, pair)
-            correlation = first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-9)
+        for place, old in enumerate(self.old.units):
             if place not in refitted:
                 warn(
                     f"{old.name} has only {self._seen[self.cells[place]]} spikes in the recording, "
                     f"and needs {MIN_SPIKES}, so it keeps its old shape"
-                )
-            elif correlation < MIN_CORRELATION:
-                warn(
-                    f"{old.name} now correlates only {correlation:.2f} with its old shape; "
-                    "check that it is the same neuron"
                 )

@@ -5,11 +5,14 @@ against its distance from its nearest neighbour.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spikematch.units.filters import delay_matrix
 from spikematch.units.unit import SHAPE_PEAK, AnySite, EarlySite, Floats, UnitSet
@@ -19,10 +22,54 @@ MAX_SHARE_OF_GAP = 0.5
 MAX_SHAPE_CHANGE = 0.17
 """What no scaling of the old waveform explains, as a share of the new one."""
 MAX_SIZE_RATIO = 1.33
+MIN_SHARED_WIRES = 3
 DELAYS = np.arange(-12, 13) / 4
 WINDOW = np.arange(-6, 12)
 """From the peak. A spike file says little of the samples further out."""
 TINY = 1e-9
+MAX_CHANGE = 99.0
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """What became of an old unit."""
+
+    name: str
+    verdict: str
+    """`same`, `ambiguous` or `not found`."""
+    nearest: str | None
+    change: float | None
+    candidates: list[str]
+    """The new units that pass for it, the nearest first."""
+
+
+def pair_units(old: UnitSet, new: UnitSet) -> list[Pairing]:
+    """By waveform alone. A pair is the same neuron only if neither passes for a third unit."""
+    before: Iterable[Any] = old.sites
+    after: Iterable[Any] = new.sites
+    pairs = [
+        (one.name, other.name)
+        for old_site in before
+        for new_site in after
+        if set(old_site.channels) & set(new_site.channels)
+        for one in old_site.units
+        for other in new_site.units
+    ]
+    ranked: dict[str, dict[str, float]] = {name: {} for name in old.names}
+    for change, (one, other) in sorted(zip(unit_changes(old, new, pairs), pairs, strict=True)):
+        if math.isfinite(change):
+            ranked[one][other] = change
+    passing = {name: [n for n, change in own.items() if change < 1] for name, own in ranked.items()}
+    claims = Counter(name for own in passing.values() for name in own)
+    pairings = []
+    for name, own in passing.items():
+        alone = len(own) == 1 and claims[own[0]] == 1
+        verdict = "same" if alone else "ambiguous" if own else "not found"
+        nearest = next(iter(ranked[name]), None)
+        # Rounded down, so that a change under 1 never reads as 1.
+        shown = math.floor(min(ranked[name][nearest], MAX_CHANGE) * 100) / 100 if nearest else None
+        pairings.append(Pairing(name, verdict, nearest, shown, own))
+    return pairings
 
 
 def changed_units(old: UnitSet, new: UnitSet) -> list[str]:
@@ -44,6 +91,7 @@ def unit_changes(old: UnitSet, new: UnitSet, pairs: Iterable[tuple[str, str]]) -
         (old_site, row), (new_site, column) = before[old_name], after[new_name]
         comparable = abs(old.rate_hz / new.rate_hz - 1) < 0.03
         comparable &= _view(old_site) == _view(new_site)
+        comparable &= bool(_shared_channels(old_site, new_site))
         found.append(float(table(old_site, new_site)[row, column]) if comparable else math.inf)
     return found
 
@@ -55,14 +103,23 @@ def _places(units: UnitSet) -> dict[str, tuple[AnySite, int]]:
 
 def _view(site: AnySite) -> tuple[object, ...]:
     if isinstance(site, EarlySite):
-        return (sorted(site.channels),)
+        return ()
     return sorted(site.channels), site.filter, site.filter == "cheetah" and site.fir
+
+
+def _shared_channels(old: AnySite, new: AnySite) -> list[int]:
+    """On a probe, chance picks a unit's weakest wire, so one of four may differ."""
+    if sorted(old.channels) == sorted(new.channels):
+        return sorted(old.channels)
+    shared = sorted(set(old.channels) & set(new.channels))
+    return shared if len(shared) >= MIN_SHARED_WIRES else []
 
 
 def _changes(old: AnySite, new: AnySite) -> Floats:
     """[old unit, new unit]"""
     units = len(old.units)
-    before, after = _shifted(old), _shifted(new)[:, : len(new.units)]
+    shared = _shared_channels(old, new)
+    before, after = _shifted(old, shared), _shifted(new, shared)[:, : len(new.units)]
     fixed = before[len(DELAYS) // 2]
     moved, gaps = _distances(fixed, after), _distances(fixed[:units], before[:, :units])
     np.fill_diagonal(gaps, np.inf)
@@ -77,12 +134,21 @@ def _changes(old: AnySite, new: AnySite) -> Floats:
         shape / MAX_SHAPE_CHANGE,
         size / math.log(MAX_SIZE_RATIO),
     )
-    changes: Floats = np.max(measures, axis=0)
+    seen = _largest_on(old, shared)[:, None] & _largest_on(new, shared)
+    changes: Floats = np.where(seen, np.max(measures, axis=0), np.inf)
     return changes
 
 
-def _shifted(site: AnySite) -> Floats:
-    """[delay, unit and then competitor, value], with the wires in the order of their channels."""
+def _largest_on(site: AnySite, channels: list[int]) -> NDArray[np.bool_]:
+    """For each unit, whether its best wire is one of these."""
+    if not isinstance(site, EarlySite):
+        return np.ones(len(site.units), bool)
+    wires = [np.abs(unit.template.waveform_uv).max(axis=0).argmax() for unit in site.units]
+    return np.isin(np.take(site.channels, wires), channels)
+
+
+def _shifted(site: AnySite, channels: list[int]) -> Floats:
+    """[delay, unit and then competitor, value] on these channels, in their order."""
     if isinstance(site, EarlySite):
         waveforms = np.array([shape.waveform_uv for shape in site.shapes], float)
         peak = SHAPE_PEAK
@@ -92,7 +158,8 @@ def _shifted(site: AnySite) -> Floats:
         peak = site.peak_sample
     samples = waveforms.shape[1]
     shifts = _shifts(samples)[:, None, np.clip(peak + WINDOW, 0, samples - 1)]
-    shifted: Floats = shifts @ waveforms[..., np.argsort(site.channels, kind="stable")]
+    wires = [w for w in np.argsort(site.channels, kind="stable") if site.channels[w] in channels]
+    shifted: Floats = shifts @ waveforms[..., wires]
     return shifted.reshape(len(DELAYS), len(waveforms), -1)
 
 
