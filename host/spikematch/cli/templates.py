@@ -132,7 +132,7 @@ def _learned(
     if paths:
         _refuse_idle_options(given, chosen.method, sources.bounds)
         with byte_progress(
-            "reading", sources.signal.size_bytes if sources.signal else 0
+            "learning", sources.signal.size_bytes if sources.signal else 0, as_share=True
         ) as progress:
             sets.append(learn_from(sources, chosen, progress))
     if len({each.rate_hz for each in sets}) > 1:

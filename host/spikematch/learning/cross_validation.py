@@ -13,12 +13,14 @@ from spikematch.engine.scan import scan
 from spikematch.learning.examples import CUT, CUT_PEAK, CUT_SAMPLES, Examples, thin
 from spikematch.learning.fit import Fitter
 from spikematch.learning.noise import draw_noise
+from spikematch.learning.shapes import SHIFTS, white_cores
 from spikematch.neuralynx import RAW_MICROVOLTS
 from spikematch.units.filters import highpass_coefficients
 from spikematch.units.unit import AnySite, Floats, Integers, UnitSet
 
 FOLDS = 4
 MAX_PER_KIND = 400
+RIVAL_EXAMPLES = 500
 SLOT = 192
 LEAD_IN = 1024
 SAME_SPIKE = 8
@@ -77,6 +79,9 @@ class CrossValidation:
         for kind in np.unique(fitter.kinds):
             own = fitter.kinds[chosen] == kind
             rates[own] = examples.spike_rates_hz[fitter.kinds == kind].sum() / own.sum()
+        if fitter.crowded and fitter.cells:
+            chosen, rates = _fewer_rivals(fitter, chosen, rates)
+        self._tallied: dict[tuple[float, ...], list[Tally]] = {}
         rng = np.random.default_rng(0)
         fold = rng.permutation(len(examples.cells)) % FOLDS
         self.sites = [fitter.site(fold != index) for index in range(FOLDS)]
@@ -87,6 +92,13 @@ class CrossValidation:
 
     def tallies(self, margins: Sequence[float] | None = None, **changes: Any) -> list[Tally]:
         """For each unit, with the units' margins or any of the site's settings changed."""
+        if changes or margins is None:
+            return self._tally(margins, changes)
+        if (key := tuple(margins)) not in self._tallied:
+            self._tallied[key] = self._tally(margins, {})
+        return self._tallied[key]
+
+    def _tally(self, margins: Sequence[float] | None, changes: dict[str, Any]) -> list[Tally]:
         tallies = [Tally() for _ in self.fitter.cells]
         rate_hz = self.examples.rate_hz
         quiet_s = sum(len(t.counts) - CUT_SAMPLES * len(t.peaks) for t in self.takes) / rate_hz
@@ -97,6 +109,28 @@ class CrossValidation:
             for unit, (cell, tally) in enumerate(zip(self.fitter.cells, tallies, strict=True)):
                 _count(tally, matches[matches["unit"] == unit], take, cell, quiet_s, rate_hz)
         return tallies
+
+
+def _fewer_rivals(fitter: Fitter, chosen: Integers, rates_hz: Floats) -> tuple[Integers, Floats]:
+    """On a probe, most spikes are of far cells and are never confused with a unit.
+
+    Those most like a unit are all played. A draw of the rest stands for all of it.
+    """
+    kinds, white = fitter.kinds[chosen], fitter.white[chosen]
+    rivals = np.flatnonzero(~np.isin(kinds, fitter.cells))
+    if len(rivals) <= 2 * RIVAL_EXAMPLES:
+        return chosen, rates_hz
+    means = np.array([fitter.aligned[fitter.kinds == cell].mean(axis=0) for cell in fitter.cells])
+    rows = white_cores(np.concatenate(SHIFTS[::2] @ means[:, None]), fitter.examples.whitener)
+    nats = (white @ rows.T - np.sum(rows**2, axis=1) / 2).max(axis=1)
+    for kind in np.unique(kinds):
+        mean = white[kinds == kind].mean(axis=0)
+        nats[kinds == kind] -= white[kinds == kind] @ mean - mean @ mean / 2
+    far = rivals[np.argsort(-nats[rivals], kind="stable")[RIVAL_EXAMPLES:]]
+    drawn, left = np.split(np.random.default_rng(0).permutation(far), [RIVAL_EXAMPLES])
+    rates_hz = rates_hz.copy()
+    rates_hz[drawn] *= rates_hz[far].sum() / rates_hz[drawn].sum()
+    return np.delete(chosen, left), np.delete(rates_hz, left)
 
 
 def with_margins(site: Any, margins: Sequence[float]) -> tuple[Any, ...]:

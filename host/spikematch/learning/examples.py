@@ -64,8 +64,10 @@ def thin(cells: Integers, most: int | None = None) -> Integers:
     for cell in np.unique(cells):
         own = np.flatnonzero(cells == cell)
         limit = most or (MAX_SPIKES_PER_CELL if cell else MAX_UNSORTED)
-        runs = [run[: limit // RUNS] for run in np.array_split(own, RUNS)]
-        kept += runs if len(own) > limit else [own]
+        if len(own) > limit:
+            kept += [run[: limit // RUNS] for run in np.array_split(own, RUNS)]
+        else:
+            kept.append(own)
     return np.sort(np.concatenate(kept))
 
 

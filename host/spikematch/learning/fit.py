@@ -7,8 +7,16 @@ from numpy.typing import NDArray
 
 from spikematch.learning.examples import Examples
 from spikematch.learning.options import LearnOptions
-from spikematch.learning.shapes import CORE, align, fit_shape, group_unsorted
+from spikematch.learning.shapes import (
+    CORE,
+    aligning_shifts,
+    fit_shape,
+    group_unsorted,
+    shifted,
+    white_cores,
+)
 from spikematch.neuralynx import RAW_MICROVOLTS
+from spikematch.units.filters import whiten
 from spikematch.units.unit import (
     FULL_SCALE_COUNTS,
     MAX_COMPETITORS,
@@ -23,6 +31,7 @@ from spikematch.units.unit import (
 
 MIN_BAND_DEVIATION_UV = 1.0
 DEEPEST_INWARD = 0.45
+MANY_RIVALS, SETTLED_EXAMPLES = 12, 50
 
 
 class Fitter:
@@ -32,15 +41,26 @@ class Fitter:
         self.examples, self.cells, self.options = examples, cells, options
         self.kinds = examples.cells.copy()
         """Each example's cell, or a negative number for a kind of unsorted spike."""
-        self.aligned = examples.waveforms_uv.copy()
         unsorted = self.kinds == 0
         if unsorted.any():
             self.kinds[unsorted] = (
                 self.kinds.min() - 1 - group_unsorted(examples.waveforms_uv[unsorted, CORE])
             )
+        waveforms, whitener = examples.waveforms_uv, examples.whitener
+        white, shifts = whiten(whitener, waveforms), np.zeros(len(waveforms), int)
         for kind in np.unique(self.kinds):
             own = self.kinds == kind
-            self.aligned[own] = align(examples.waveforms_uv[own], examples.whitener)
+            shifts[own] = aligning_shifts(waveforms[own], white[own], whitener)
+        self.aligned = shifted(waveforms, shifts)
+        self.white = white_cores(self.aligned, whitener)
+        kinds, counts = np.unique(self.kinds, return_counts=True)
+        self._rivals = [int(kind) for kind in kinds if kind not in cells]
+        self.crowded = len(self._rivals) > MANY_RIVALS
+        """As on a probe, where dozens of cells reach the same wires."""
+        # Holding some of a competitor's many examples out would hardly change its shape.
+        settled = kinds[(counts >= SETTLED_EXAMPLES) & ~np.isin(kinds, cells) & self.crowded]
+        used = np.ones(len(self.kinds), bool)
+        self._settled = {kind: self._shape(kind, used) for kind in settled.tolist()}
 
     def site(self, used: NDArray[np.bool_] | None = None) -> AnySite:
         if used is None:
@@ -53,11 +73,12 @@ class Fitter:
 
     def _shape(self, kind: int, used: NDArray[np.bool_]) -> Shape:
         rate_hz = float(self.examples.spike_rates_hz[self.kinds == kind].sum())
-        return fit_shape(self.aligned[self._members(kind, used)], rate_hz, self.examples.whitener)
+        own = np.flatnonzero(self._members(kind, used))
+        return fit_shape(self.aligned[own], rate_hz, self.examples.whitener, self.white[own])
 
     def _early(self, used: NDArray[np.bool_]) -> EarlySite:
         name = self.examples.name
-        others = [self._shape(k, used) for k in np.unique(self.kinds) if k not in self.cells]
+        others = [self._settled.get(kind) or self._shape(kind, used) for kind in self._rivals]
         return EarlySite(
             name,
             self.examples.channels,

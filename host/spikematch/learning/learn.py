@@ -10,6 +10,7 @@ from spikematch.learning.bounds import import_bounds
 from spikematch.learning.detect import detect_examples, find_electrodes
 from spikematch.learning.examples import Examples
 from spikematch.learning.options import LearnOptions
+from spikematch.learning.parallel import in_threads
 from spikematch.learning.recording import Progress
 from spikematch.learning.site_fit import SiteFit
 from spikematch.learning.sorted_times import sorted_examples
@@ -55,10 +56,16 @@ def learn_from(
             offered.update(cells)
             if bounded:
                 sites += _placed(bounded, wires if is_table(path) else options.channels)
-    for examples in [] if sources.bounds else read_examples(sources, options, progress):
-        with leaving_out(examples.name, any(each.in_session for each in sources.spikes)):
-            note(examples.name, examples.rate_hz)
-            site_fit = SiteFit(examples, options)
+    in_session = any(each.in_session for each in sources.spikes)
+
+    def site_fits() -> Iterator[SiteFit]:
+        for examples in [] if sources.bounds else read_examples(sources, options, progress):
+            with leaving_out(examples.name, in_session):
+                note(examples.name, examples.rate_hz)
+                yield SiteFit(examples, options)
+
+    for site_fit in in_threads(SiteFit.prepare, site_fits()):
+        with leaving_out(site_fit.examples.name, in_session):
             offered.update(site_fit.offered)
             if site := site_fit.site():
                 sites += _placed(site, options.channels if sources.spikes else ())

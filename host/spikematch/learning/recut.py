@@ -1,9 +1,11 @@
 """Examples from spike times and their recording: the spikes cut again, behind our filter."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from operator import methodcaller
 from pathlib import Path
+from threading import Lock
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,7 @@ from scipy import ndimage
 from spikematch.errors import SpikematchError
 from spikematch.learning.examples import CUT, Examples, Views, spike_rates, thin
 from spikematch.learning.noise import fit_whitener, lagged_products
+from spikematch.learning.parallel import in_threads
 from spikematch.learning.recording import (
     EDGE,
     Progress,
@@ -33,6 +36,8 @@ LAG_SPIKES = 500
 LAG_REACH = 320
 """Samples by which a header's filter delay may be wrong."""
 
+Filter = Callable[[Floats, float], Floats]
+
 
 @dataclass(frozen=True, eq=False)
 class Spikes:
@@ -53,8 +58,35 @@ class Cuts:
     views: list[Floats] = field(default_factory=list)
 
 
+class Filtered:
+    """A stretch whose channels are filtered once, however many sites share them."""
+
+    def __init__(self, stretch: Stretch, channels: Sequence[int], rate_hz: float) -> None:
+        self.timestamps_us, self._rate_hz = stretch.timestamps_us, rate_hz
+        # In pieces, because a whole transposition misses the cache at every sample.
+        pieces = np.array_split(stretch.microvolts, len(stretch.microvolts) // 256 + 1)
+        rows = np.empty(stretch.microvolts.shape[::-1], stretch.microvolts.dtype)
+        np.concatenate([piece.T for piece in pieces], axis=1, out=rows)
+        self._raw = dict(zip(channels, rows[:, :, None], strict=True))
+        self._done: dict[tuple[Filter, int], Floats] = {}
+        self._locks = {channel: Lock() for channel in channels}
+
+    def raw(self, channels: Sequence[int]) -> Floats:
+        return np.hstack([self._raw[channel] for channel in channels])
+
+    def through(self, function: Filter, channels: Sequence[int]) -> Floats:
+        """[sample, wire], with each wire's samples together in memory."""
+        for channel in channels:
+            with self._locks[channel]:
+                if (key := (function, channel)) not in self._done:
+                    self._done[key] = function(self._raw[channel], self._rate_hz)[:, 0]
+        return np.array([self._done[function, channel] for channel in channels]).T
+
+
 class Cutter:
     """Gathers one site's spikes and noise as the recording goes by."""
+
+    noise_samples = NOISE_SAMPLES
 
     def __init__(
         self,
@@ -79,9 +111,12 @@ class Cutter:
         self.quiet_samples = 0
         self.wanted = self._choose()
 
+    def _first_us(self) -> int:
+        return int(packet_timestamps(next(self.raw.blocks()))[0])
+
     def _choose(self) -> NDArray[np.bool_]:
         """A bounded share of the spikes, from the part of the session that the raw file covers."""
-        first_us = packet_timestamps(next(self.raw.blocks()))[0]
+        first_us = self._first_us()
         span_us = self.raw.size_bytes / packet_bytes(self.raw.channels) / self.raw.rate_hz * 1e6
         usable = np.flatnonzero((self.times_us >= first_us) & self.unclipped)
         early = usable[self.times_us[usable] <= first_us + span_us]
@@ -94,14 +129,17 @@ class Cutter:
         return wanted
 
     def take(self, stretch: Stretch) -> None:
+        self.take_filtered(Filtered(stretch, self.channels, self.raw.rate_hz))
+
+    def take_filtered(self, stretch: Filtered) -> None:
         if not self.times_us[0] - 10**6 <= stretch.timestamps_us[-1]:
             return
         if not stretch.timestamps_us[0] <= self.times_us[-1] + 10**6:
             return
         spikes, samples = locate(self.times_us, stretch, EDGE, self.raw.rate_hz)
         self.covered[spikes] = True
-        filtered = live_highpass(stretch.microvolts, self.raw.rate_hz)
-        if self.quiet_samples < NOISE_SAMPLES:
+        filtered = stretch.through(live_highpass, self.channels)
+        if self.quiet_samples < self.noise_samples:
             quiet = quiet_samples(filtered, samples)
             self.products += lagged_products(filtered, quiet)
             self.quiet_samples += len(quiet)
@@ -109,19 +147,19 @@ class Cutter:
         self.cells.append(self.labels[spikes[chosen]])
         self._cut(self.known, stretch, filtered, samples[chosen])
 
-    def take_strays(self, stretch: Stretch, samples: Integers) -> None:
+    def take_strays(self, stretch: Filtered, samples: Integers) -> None:
         """Events that have no label. They count as unsorted."""
-        self._cut(
-            self.strays, stretch, live_highpass(stretch.microvolts, self.raw.rate_hz), samples
-        )
+        self._cut(self.strays, stretch, stretch.through(live_highpass, self.channels), samples)
 
-    def _cut(self, cuts: Cuts, stretch: Stretch, filtered: Floats, samples: Integers) -> None:
+    def _cut(self, cuts: Cuts, stretch: Filtered, filtered: Floats, samples: Integers) -> None:
         cuts.seconds += (len(filtered) - 2 * EDGE) / self.raw.rate_hz
         cuts.times_us.append(stretch.timestamps_us[samples])
-        cuts.waveforms.append(filtered[samples[:, None] + CUT])
+        cuts.waveforms.append(
+            np.moveaxis(filtered.T.take(samples[:, None] + CUT, axis=1), 0, 2).copy()
+        )
         if self.view and len(samples):
             viewed = envelope_input(
-                self.view, self.fir, stretch.microvolts, filtered, self.raw.rate_hz
+                self.view, self.fir, stretch.raw(self.channels), filtered, self.raw.rate_hz
             )
             cuts.views.append(viewed[samples[:, None] + np.arange(BAND_SAMPLES) - VIEW_PEAK])
 
@@ -153,7 +191,7 @@ class Cutter:
 
 
 def locate(
-    times_us: Integers, stretch: Stretch, edge: int, rate_hz: float
+    times_us: Integers, stretch: Stretch | Filtered, edge: int, rate_hz: float
 ) -> tuple[Integers, Integers]:
     """Which of the ascending times lie well inside a stretch, and the sample of each."""
     times = stretch.timestamps_us
@@ -222,6 +260,6 @@ def quiet_samples(filtered: Floats, spikes: Integers) -> Integers:
 def recut(cutters: Sequence[Cutter], raw: Signal, progress: Progress | None) -> None:
     """One pass over the recording serves every site."""
     channels = sorted({channel for cutter in cutters for channel in cutter.channels})
-    for times, microvolts in stretches(raw, channels, progress):
-        for cutter in cutters:
-            cutter.take(Stretch(times, microvolts[:, np.searchsorted(channels, cutter.channels)]))
+    for stretch in stretches(raw, channels, progress):
+        take = methodcaller("take_filtered", Filtered(stretch, channels, raw.rate_hz))
+        list(in_threads(take, cutters))

@@ -1,6 +1,6 @@
 """The shape of one cell's spikes, and shapes for whatever else is on its wires."""
 
-import warnings
+import math
 
 import numpy as np
 from scipy.cluster import vq
@@ -22,32 +22,54 @@ def best_shifts(white: Floats, mean: Floats, reach: float = 3) -> Integers:
     """For each whitened spike, which of SHIFTS lays it best on the whitened mean."""
     wanted = np.zeros_like(mean)
     wanted[CORE] = mean[CORE]
-    shifted = (SHIFTS[::-1] @ wanted).reshape(len(DELAYS), -1)
-    odds = white.reshape(len(white), -1) @ shifted.T - np.sum(shifted**2, axis=1) / 2
+    rows = (SHIFTS[::-1] @ wanted).reshape(len(DELAYS), -1)
+    odds = white.reshape(len(white), -1) @ rows.T - np.sum(rows**2, axis=1) / 2
     best: Integers = np.where(np.abs(DELAYS) <= reach, odds - DELAYS**2 / 2, -np.inf).argmax(axis=1)
     return best
 
 
 def align(waveforms: Floats, whitener: Floats) -> Floats:
     """Shift each spike onto the mean. A spike file aligns on the noisy peak of any wire."""
-    white = whiten(whitener, waveforms)
-    aligned = waveforms
-    for _ in range(3):
-        aligned = SHIFTS[best_shifts(white, whiten(whitener, aligned.mean(axis=0)))] @ waveforms
-    return aligned
+    return shifted(waveforms, aligning_shifts(waveforms, whiten(whitener, waveforms), whitener))
 
 
-def fit_shape(aligned: Floats, rate_hz: float, whitener: Floats) -> Shape:
-    white = whiten(whitener, aligned)[:, CORE].reshape(len(aligned), -1)
+def aligning_shifts(waveforms: Floats, white: Floats, whitener: Floats) -> Integers:
+    shifts = best_shifts(white, white.mean(axis=0))
+    for _ in range(2):
+        members = (shifts == np.arange(len(DELAYS))[:, None]).astype(waveforms.dtype)
+        total = (SHIFTS @ np.tensordot(members, waveforms, 1)).sum(axis=0)
+        shifts = best_shifts(white, whiten(whitener, total / len(waveforms)))
+    return shifts
+
+
+def shifted(waveforms: Floats, shifts: Integers) -> Floats:
+    """SHIFTS[shifts] @ waveforms, without a copy of the matrix for each spike."""
+    moved = np.empty_like(waveforms)
+    for shift in np.unique(shifts):
+        own = shifts == shift
+        moved[own] = np.tensordot(waveforms[own], SHIFTS[shift], (1, 1)).transpose(0, 2, 1)
+    return moved
+
+
+def white_cores(waveforms: Floats, whitener: Floats) -> Floats:
+    return whiten(whitener, waveforms)[:, CORE].reshape(len(waveforms), -1)
+
+
+def fit_shape(
+    aligned: Floats, rate_hz: float, whitener: Floats, white: Floats | None = None
+) -> Shape:
+    """`white` is their white_cores, where the caller has them."""
+    if white is None:
+        white = white_cores(aligned, whitener)
     distance = np.sum((white - white.mean(axis=0)) ** 2, axis=1)
     typical = distance <= 2.5 * np.median(distance) + 1e-6
     mean = white[typical].mean(axis=0)
     energy = max(float(mean @ mean), 1e-6)
-    variance = np.var(white[typical] @ mean / energy) - 1 / energy
+    variance = float(np.var((white @ mean)[typical])) / energy**2 - 1 / energy
     return Shape(
         aligned[typical, SLACK:-SLACK].mean(axis=0, dtype=float).round(2),
-        round(float(np.clip(rate_hz, *RATES_HZ)), 3),
-        round(float(np.clip(np.sqrt(max(variance, 0)), *SPREADS)), 3),
+        round(min(max(float(rate_hz), RATES_HZ[0]), RATES_HZ[1]), 3),
+        round(min(max(math.sqrt(max(variance, 0)), SPREADS[0]), SPREADS[1]), 3),
     )
 
 
@@ -59,8 +81,6 @@ def group_unsorted(waveforms: Floats) -> Integers:
     flat = waveforms.reshape(len(waveforms), -1).astype(float)
     flat -= flat.mean(axis=0)
     features = flat @ np.linalg.eigh(flat.T @ flat)[1][:, -10:]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # an empty cluster is simply not used
-        centres, _ = vq.kmeans(features, groups, iter=3, seed=0)
+    centres, _ = vq.kmeans(features, groups, iter=3, seed=0)
     labels: Integers = vq.vq(features, centres)[0]
     return labels

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ class SiteFit:
 
             examples = sort_examples(examples)
         self.examples, self.options = examples, options
+        self._prepared: CrossValidation | None = None
         self.offered = [int(cell) for cell in np.unique(examples.cells) if cell > 0]
         self.cells = [cell for cell in self.offered if cell in (options.cells or [cell])]
         if not self.offered:
@@ -41,10 +43,19 @@ class SiteFit:
         options = dataclasses.replace(self.options, **changes)
         return CrossValidation(Fitter(self.examples, self.cells, options))
 
+    def prepare(self) -> "SiteFit":
+        """Do the slow part of `site` ahead. It warns of nothing, so any thread may."""
+        if self.cells:
+            with suppress(SpikematchError):  # `site` meets it again, and raises it
+                self._prepared = self.validation()
+                if self.options.precision is None:
+                    self._prepared.tallies([0.0] * len(self.cells))
+        return self
+
     def site(self) -> AnySite | None:
         """None if no unit is left."""
         while self.cells:
-            validation = self.validation()
+            validation, self._prepared = self._prepared or self.validation(), None
             if self.options.precision is None or self.options.method != "early":
                 return finish(validation, [0.0] * len(self.cells))
             margins = choose_margins(validation, self.options.precision)

@@ -1,7 +1,7 @@
 """Examples from another sorter's spike times: find each unit's wires and peak, and cut there."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +16,8 @@ from spikematch.learning.detect import (
     spike_band,
 )
 from spikematch.learning.examples import MAX_UNSORTED, Examples
-from spikematch.learning.recording import EDGE, Progress, Stretch, live_highpass, stretches
-from spikematch.learning.recut import Cutter, Spikes, recut
+from spikematch.learning.recording import EDGE, Progress, live_highpass, stretches
+from spikematch.learning.recut import Cutter, Filtered, Spikes, recut
 from spikematch.neuralynx import build_packets, packet_counts
 from spikematch.neuralynx.packets import RawPackets
 from spikematch.recordings import Signal
@@ -30,6 +30,10 @@ LEAD_SAMPLES, REACH_S = 64, 0.0012
 """Sorters differ in where they put a spike's time, so its peak is sought this far from there."""
 SEEN_DEVIATIONS, USEFUL_DEVIATIONS, CHANCE_DEVIATIONS = 1.5, 0.5, 4
 MIN_NOISE_UV = 0.5
+NOISE_SAMPLES = 60_000
+"""For the whitener's 64 weights, that is within 0.1 % of the best."""
+READING_SHARE = 0.3
+"""Of the progress. The rest is for the fits, which follow each site as it is taken."""
 
 
 class Counted:
@@ -60,12 +64,19 @@ class Footprint:
 class StrayCutter(Cutter):
     """A sorting holds only what it named. Other events are cut too, to become competitors."""
 
-    def take(self, stretch: Stretch) -> None:
-        super().take(stretch)
+    noise_samples = NOISE_SAMPLES
+
+    def _first_us(self) -> int:
+        return 0  # of a Counted signal
+
+    def take_filtered(self, stretch: Filtered) -> None:
+        super().take_filtered(stretch)
         if sum(map(len, self.strays.times_us)) >= MAX_UNSORTED:
             return
         rate_hz = self.raw.rate_hz
-        peaks = find_events(spike_band(stretch.microvolts, rate_hz), rate_hz, THRESHOLD_DEVIATIONS)
+        peaks = find_events(
+            stretch.through(spike_band, self.channels), rate_hz, THRESHOLD_DEVIATIONS
+        )
         times_us = stretch.timestamps_us[peaks]
         first, last = (
             np.searchsorted(self.times_us, times_us + s * APART_S * 1e6) for s in (-1, 1)
@@ -114,8 +125,16 @@ def sorted_examples(
         names = np.array([cell if cell in own else -1 - cell for cell in near])[kinds]
         spikes = Spikes(sorting.path, sample_times_us(peaks, signal.rate_hz), names)
         cutters.append(StrayCutter(spikes, name, channels, counted, view))
-    recut(cutters, counted, progress)
-    return (cutter.examples() for cutter in cutters)
+    tell = progress or (lambda _: None)
+    recut(cutters, counted, lambda done: tell(round(READING_SHARE * done)))
+    return _one_by_one(cutters, lambda share: tell(round(share * signal.size_bytes)))
+
+
+def _one_by_one(cutters: list[StrayCutter], tell: Callable[[float], None]) -> Iterator[Examples]:
+    total = len(cutters)
+    while cutters:
+        yield cutters.pop(0).examples()
+        tell(1 - (1 - READING_SHARE) * len(cutters) / total)
 
 
 def sample_numbers(sorting: Sorting, signal: Signal) -> Integers:
