@@ -34,8 +34,10 @@ def show_units(units: UnitSet, plot: Path | None, as_json: bool) -> None:
         "recall": ("recall", ".2f"),
         "delay µs": ("delay_us", ".0f"),
     }
+    rejected = list(dict.fromkeys(cluster for site in units.sites for cluster in site.rejected))
     if as_json:
-        click.echo(json.dumps({"rate_hz": units.rate_hz, "units": rows}))
+        listed = [dataclasses.asdict(cluster) for cluster in rejected]
+        click.echo(json.dumps({"rate_hz": units.rate_hz, "units": rows, "rejected": listed}))
     else:
         cells = (
             [row["name"], ",".join(map(str, row["channels"]))]
@@ -44,3 +46,12 @@ def show_units(units: UnitSet, plot: Path | None, as_json: bool) -> None:
             for row in rows
         )
         print_table(["unit", "channels", *columns, ""], cells, words=2)
+        if rejected:
+            click.echo(
+                "\nRejected in sorting. To keep one, use 'templates' with --keep-cluster NAME."
+            )
+            print_table(
+                ["cluster", "spikes", "peak µV", "reason"],
+                ([c.name, str(c.spikes), f"{c.amplitude_uv:.0f}", c.reason] for c in rejected),
+                last_is_text=True,
+            )

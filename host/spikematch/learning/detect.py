@@ -28,6 +28,9 @@ POSITIVE_HANDICAP = 1.5
 """A spike is taken at its trough, unless its crest is this many times larger."""
 MIN_DEVIATION_UV = 0.5
 APART_S = 0.00075
+PHASES_APART_S = 0.002
+"""A trough and a crest this close are one wide spike."""
+RINGING_RATIO = 3
 MAX_EVENTS_ON_A_SITE, MAX_EVENTS = 8000, 300_000
 PROBE_SAMPLES = 300_000
 PROBE_DEVIATIONS, MIN_PROBE_SPIKES = 4.8, 12
@@ -48,7 +51,21 @@ def spike_band(microvolts: Floats, rate_hz: float) -> Floats:
 def find_events(band: Floats, rate_hz: float, threshold: float) -> Integers:
     height = np.maximum(-band, band / POSITIVE_HANDICAP).max(axis=1)
     peaks: Integers = signal.find_peaks(height, threshold, distance=round(APART_S * rate_hz))[0]
+    peaks = peaks[_is_main_phase(band[peaks], height[peaks], np.diff(peaks) / rate_hz)]
     return peaks[(peaks >= EDGE) & (peaks < len(band) - EDGE)]
+
+
+def _is_main_phase(
+    values: Floats, heights: Floats, intervals_s: Floats
+) -> "np.typing.NDArray[np.bool_]":
+    """Of two close events on the same wires, one may be a lesser phase or the filter's ringing."""
+    sizes = np.linalg.norm(values, axis=1)
+    cosines = np.sum(values[:-1] * values[1:], axis=1) / (sizes[:-1] * sizes[1:])
+    ringing = (cosines > 0.9) & (np.abs(np.diff(np.log(heights))) > np.log(RINGING_RATIO))
+    firsts = np.flatnonzero(((cosines < -0.5) | ringing) & (intervals_s <= PHASES_APART_S))
+    main = np.ones(len(heights), bool)
+    main[firsts + (heights[firsts] >= heights[firsts + 1])] = False
+    return main
 
 
 def find_electrodes(source: Signal) -> dict[str, tuple[int, ...]]:

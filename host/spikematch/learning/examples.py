@@ -1,7 +1,7 @@
 """Recorded spikes in the one form that learning works on, whatever file they came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -47,6 +47,8 @@ class Examples:
     """A draw of the noise that a spike file's filters and short window took from each example."""
     views: Views | None = None
     timestamps_us: Integers | None = None
+    rejections: Mapping[int, str] = field(default_factory=dict)
+    """Why sorting took each of the negative cells for no neuron."""
 
     @property
     def noisy_waveforms_uv(self) -> Floats:

@@ -1,10 +1,12 @@
 """Make a site from its examples, for either matcher."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from spikematch.learning.bursts import IN_BURSTS, cover_bursts, smallest_in_bursts
 from spikematch.learning.examples import Examples
 from spikematch.learning.options import LearnOptions
 from spikematch.learning.shapes import (
@@ -54,7 +56,8 @@ class Fitter:
         self.aligned = shifted(waveforms, shifts)
         self.white = white_cores(self.aligned, whitener)
         kinds, counts = np.unique(self.kinds, return_counts=True)
-        self._rivals = [int(kind) for kind in kinds if kind not in cells]
+        remnants = [cell for cell, reason in examples.rejections.items() if reason == IN_BURSTS]
+        self._rivals = [int(kind) for kind in kinds if kind not in cells and kind not in remnants]
         self.crowded = len(self._rivals) > MANY_RIVALS
         """As on a probe, where dozens of cells reach the same wires."""
         # Holding some of a competitor's many examples out would hardly change its shape.
@@ -74,7 +77,18 @@ class Fitter:
     def _shape(self, kind: int, used: NDArray[np.bool_]) -> Shape:
         rate_hz = float(self.examples.spike_rates_hz[self.kinds == kind].sum())
         own = np.flatnonzero(self._members(kind, used))
-        return fit_shape(self.aligned[own], rate_hz, self.examples.whitener, self.white[own])
+        shape = fit_shape(self.aligned[own], rate_hz, self.examples.whitener, self.white[own])
+        return cover_bursts(shape, self._smallest_sizes.get(kind))
+
+    @cached_property
+    def _smallest_sizes(self) -> dict[int, float | None]:
+        if (times_us := self.examples.timestamps_us) is None:
+            return {}
+        members = {cell: self.kinds == cell for cell in self.cells}
+        return {
+            cell: smallest_in_bursts(times_us[own], self.aligned[own])
+            for cell, own in members.items()
+        }
 
     def _early(self, used: NDArray[np.bool_]) -> EarlySite:
         name = self.examples.name

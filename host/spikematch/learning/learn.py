@@ -41,6 +41,7 @@ def learn_from(
     sites: list[AnySite] = []
     rates_hz: dict[float, str] = {}
     offered: set[int] = set()
+    clusters: set[str] = set()
 
     def note(name: str, rate_hz: float) -> None:
         if rates_hz and rate_hz not in rates_hz:
@@ -67,8 +68,13 @@ def learn_from(
     for site_fit in in_threads(SiteFit.prepare, site_fits()):
         with leaving_out(site_fit.examples.name, in_session):
             offered.update(site_fit.offered)
+            clusters.update(f"{site_fit.examples.name}.{cell}" for cell in site_fit.offered)
             if site := site_fit.site():
                 sites += _placed(site, options.channels if sources.spikes else ())
+    if unknown := sorted(set(options.keep_clusters) - clusters):
+        raise SpikematchError(
+            f"sorting made no cluster {unknown[0]}; leave out --keep-cluster to see the list"
+        )
     if missing := sorted(set(options.cells) - offered):
         known = ", ".join(map(str, sorted(offered)))
         raise SpikematchError(f"there is no cell {missing[0]}; the cells are {known or 'none'}")

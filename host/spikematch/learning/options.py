@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from spikematch.config.kinds import FILE, SOURCE, SWITCH, Kind, choice, number, several
+from spikematch.config.kinds import FILE, NAME, SOURCE, SWITCH, Kind, choice, number, several
 from spikematch.config.settings import setting
 from spikematch.errors import SpikematchError
 from spikematch.recordings import SignalFacts, SignalSource
@@ -46,6 +46,9 @@ class LearnOptions(SignalFacts):
         None, "wires", number(int), "A recording has electrodes of 1, 2 or 4 channels in a row."
     )
     resort: bool = setting(False, "resort", SWITCH, "Ignore the files' labels, and sort afresh.")
+    keep_clusters: tuple[str, ...] = setting(
+        (), "keep-cluster", several(NAME), "Make a unit of this cluster, which sorting rejected."
+    )
 
     lookahead: int = setting(
         16,

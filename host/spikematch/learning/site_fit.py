@@ -14,25 +14,30 @@ from spikematch.learning.fit import Fitter
 from spikematch.learning.options import LearnOptions
 from spikematch.learning.precision import choose_margins
 from spikematch.learning.quality import measure_quality
+from spikematch.learning.rejections import keep_clusters
 from spikematch.units.fitness import describe_doubts
-from spikematch.units.unit import MAX_SITE_UNITS, AnySite
+from spikematch.units.unit import MAX_SITE_UNITS, AnySite, RejectedCluster
 
 
 class SiteFit:
     """Sorts the examples, unless they are sorted."""
 
     def __init__(self, examples: Examples, options: LearnOptions) -> None:
+        self.rejected: tuple[RejectedCluster, ...] = ()
         if options.resort or not np.any(examples.cells > 0):
             # Here, because scikit-learn takes a second to import.
             from spikematch.learning.sorting import sort_examples
 
-            examples = sort_examples(examples)
+            examples, self.rejected = keep_clusters(sort_examples(examples), options.keep_clusters)
         self.examples, self.options = examples, options
         self._prepared: CrossValidation | None = None
         self.offered = [int(cell) for cell in np.unique(examples.cells) if cell > 0]
         self.cells = [cell for cell in self.offered if cell in (options.cells or [cell])]
         if not self.offered:
-            warn(f"{examples.name} shows only noise and artefacts, and is left out")
+            listed = "".join(
+                f"; {each.name} ({each.spikes} spikes): {each.reason}" for each in self.rejected
+            )
+            warn(f"{examples.name} shows only noise and artefacts, and is left out{listed}")
         if len(self.cells) > MAX_SITE_UNITS:
             raise SpikematchError(
                 f"{examples.name} has {len(self.cells)} cells, and the limit is "
@@ -54,6 +59,10 @@ class SiteFit:
 
     def site(self) -> AnySite | None:
         """None if no unit is left."""
+        site = self._fitted()
+        return site and dataclasses.replace(site, rejected=self.rejected)
+
+    def _fitted(self) -> AnySite | None:
         while self.cells:
             validation, self._prepared = self._prepared or self.validation(), None
             if self.options.precision is None or self.options.method != "early":

@@ -11,10 +11,12 @@ from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
-from spikematch.learning.examples import ARTEFACT, CUT_PEAK, Examples
+from spikematch.learning.examples import ARTEFACT, CUT, CUT_PEAK, Examples
+from spikematch.learning.interference import mains_locking, measure_shape
+from spikematch.learning.merging import ECHO, Judged, MovableSpikes, join_bursts
 from spikematch.learning.shapes import CORE, SHIFTS, best_shifts
 from spikematch.units.filters import whiten
-from spikematch.units.unit import MAX_SITE_UNITS, Floats, Integers
+from spikematch.units.unit import MAX_MAINS_LOCKING, MAX_SITE_UNITS, Floats, Integers, shape_doubts
 
 COMPONENTS_PER_WIRE = 3
 MAX_PIECES, SPIKES_PER_PIECE = 28, 40
@@ -23,44 +25,103 @@ VALLEY = 0.75
 """Two pieces are two cells if the density between them falls to this share of the lower peak."""
 APART, SHAPE_CHANGE = 2, 0.25
 """Or if their shapes differ by this many deviations of the noise, and this share of their size."""
+TWIN_CORRELATION = 0.9
 MIN_SPIKES = 25
 NOISE_ENERGY = 22
 """Noise that happens to cross a threshold looks, on average, like a spike of less energy."""
 MAX_SCATTER = 1.6
 """A cluster of this many times the usual variance, beyond what its size explains, is a mixture."""
-WIDEST_S, RISE_S = 0.001, 0.0005
-RIPPLE_SHARE = 0.6
-SAME_ON_ALL_WIRES = 0.998
+RISE_S, TAIL_RATIO = 0.0005, 1.5
+"""A spike's first phase may be larger than the one that was detected, but not by more."""
+MAX_SIZE_CHANGE = 0.3
+"""How far one cell's spikes may stray from their mean size at no cost, as in bursts."""
 
 
 def sort_examples(examples: Examples) -> Examples:
     """The same examples with new cells, numbered from the largest.
 
-    Clusters of noise or artefacts get negative numbers.
+    Clusters of noise or artefacts get negative numbers, and `rejections` says why. A spike that
+    was caught at another phase than the rest of its cell is moved into line with them.
     """
     spikes = np.flatnonzero(examples.cells != ARTEFACT)
     cells = np.full(len(examples.cells), ARTEFACT)
+    reasons = {ARTEFACT: "it came on all channels at once"} if len(spikes) < len(cells) else {}
     if len(spikes):
-        clusters, aligned = cluster(examples.waveforms_uv[spikes], examples.whitener)
-        members = [clusters == each for each in np.unique(clusters)]
+        movable = MovableSpikes(examples)
+        aligned = movable.aligned
+        labels, aligned[spikes] = cluster(aligned[spikes], examples.whitener)
+        members = join_shifted(movable, [spikes[labels == each] for each in np.unique(labels)])
         members.sort(key=lambda own: -np.abs(aligned[own].mean(axis=0)).max())
-        points = core(whiten(examples.whitener, aligned))
-        usual = np.median(np.concatenate([_scatters(points[own]) for own in members]))
-        units = others = 0
-        for own in members:
-            # A file with too few spikes to part is taken at its word.
-            enough = np.count_nonzero(own) >= MIN_SPIKES or own.all()
-            is_neuron = stands_out(points[own], usual) and is_spike(aligned[own].mean(0), examples)
-            if enough and is_neuron and units < MAX_SITE_UNITS:
-                cells[spikes[own]] = units = units + 1
+        judged = reject_mains(movable, join_bursts(movable, judge(movable, members)))
+        examples, units, others = movable.examples, 0, 0
+        for own, reason in judged:
+            if not reason and units < MAX_SITE_UNITS:
+                cells[own] = units = units + 1
             else:
                 others += 1
-                cells[spikes[own]] = ARTEFACT - others
+                cells[own] = ARTEFACT - others
+                reasons[ARTEFACT - others] = reason or f"{MAX_SITE_UNITS} units are larger"
     each = sum(examples.spike_counts.values()) / examples.spike_rates_hz.sum()
     counts = Counter[int]()
     for cell in np.unique(cells):
         counts[int(cell)] = round(each * examples.spike_rates_hz[cells == cell].sum())
-    return dataclasses.replace(examples, cells=cells, spike_counts=counts)
+    return dataclasses.replace(examples, cells=cells, spike_counts=counts, rejections=reasons)
+
+
+def join_shifted(spikes: MovableSpikes, members: list[Integers]) -> list[Integers]:
+    """Join clusters that differ only by where they were cut."""
+    kept: list[Integers] = []
+    means: list[Floats] = []
+    for own in sorted(members, key=len, reverse=True):
+        mean = spikes.aligned[own].mean(axis=0)
+        for place, (first, target) in enumerate(zip(kept, means, strict=True)):
+            shift, correlation = spikes.find_shift(mean, target)
+            if abs(shift) < 2 or correlation < TWIN_CORRELATION or spikes.is_echo(own, first):
+                continue
+            moved = spikes.cut_again(own, shift, target)
+            both = np.concatenate([moved, spikes.aligned[first]])
+            points = core(whiten(spikes.examples.whitener, both))
+            is_moved = np.arange(len(both)) < len(own)
+            if differ_in_shape(points[is_moved], points[~is_moved]) or parted(points, is_moved):
+                continue
+            spikes.move(own, shift, first)
+            kept[place] = np.r_[first, own]
+            break
+        else:
+            kept.append(own)
+            means.append(mean)
+    return kept
+
+
+def judge(spikes: MovableSpikes, members: list[Integers]) -> list[Judged]:
+    """Of clusters that hold the same spikes, the one that caught their peak is the neuron."""
+    points = core(whiten(spikes.examples.whitener, spikes.aligned))
+    usual = float(np.median(np.concatenate([_scatters(points[own]) for own in members])))
+    heights = [np.abs(spikes.aligned[own, CUT_PEAK].mean(axis=0)).max() for own in members]
+    judged = []
+    for own, height in zip(members, heights, strict=True):
+        mean = spikes.aligned[own].mean(axis=0)
+        reason = _scatter_fault(points[own], usual) or _shape_fault(mean, spikes.examples)
+        # A file with too few spikes to part is taken at its word.
+        if len(own) < MIN_SPIKES and len(members) > 1:
+            reason = f"it has under {MIN_SPIKES} spikes"
+        higher = (other for other, its in zip(members, heights, strict=True) if its > height)
+        if any(spikes.is_echo(own, other) for other in higher):
+            reason = ECHO
+        judged.append((own, reason))
+    return judged
+
+
+def reject_mains(spikes: MovableSpikes, judged: list[Judged]) -> list[Judged]:
+    """Beside a neuron, mains is a competitor. Alone it stays a unit, to be shown as not fit."""
+    if spikes.times_us is None:
+        return judged
+    checked = []
+    for own, reason in judged:
+        share, hz = mains_locking(np.sort(spikes.times_us[own]) / 1e6) if not reason else (0, None)
+        locked = share > MAX_MAINS_LOCKING
+        checked.append((own, f"it is locked to the {hz} Hz mains" if locked else reason))
+    return judged if all(reason for _, reason in checked) else checked
 
 
 def cluster(waveforms: Floats, whitener: Floats) -> tuple[Integers, Floats]:
@@ -173,25 +234,35 @@ def parted(points: Floats, first: "np.typing.NDArray[np.bool_]") -> bool:
 
 
 def _scatters(points: Floats) -> Floats:
-    squares: Floats = np.sum((points - points.mean(axis=0)) ** 2, axis=1)
+    """Each spike's squared distance from the mean, less what a change of size explains."""
+    mean = points.mean(axis=0)
+    sizes = points @ mean / max(float(mean @ mean), 1e-9)
+    sizes = sizes.clip(1 - MAX_SIZE_CHANGE, 1 + MAX_SIZE_CHANGE)
+    squares: Floats = np.sum((points - sizes[:, None] * mean) ** 2, axis=1)
     return squares
+
+
+def _scatter_fault(points: Floats, usual_scatter: float) -> str | None:
+    energy, scatter = np.sum(points.mean(axis=0) ** 2), np.median(_scatters(points))
+    if energy - scatter / len(points) <= NOISE_ENERGY:
+        return "noise could explain it"
+    if scatter > MAX_SCATTER * usual_scatter + 0.05 * energy:
+        return "it is a mixture of shapes"
+    return None
+
+
+def _shape_fault(mean: Floats, examples: Examples) -> str | None:
+    heights, rise = np.abs(mean).max(axis=1), round(RISE_S * examples.rate_hz)
+    if heights[-rise > CUT].max(initial=0) > TAIL_RATIO * heights[np.abs(CUT) <= rise / 2].max():
+        return "it is the tail of a larger event"
+    return ", and ".join(shape_doubts(*measure_shape(mean, examples))) or None
 
 
 def stands_out(points: Floats, usual_scatter: float) -> bool:
     """Whether a cluster is more than noise, and tight enough to be one thing."""
-    energy, scatter = np.sum(points.mean(axis=0) ** 2), np.median(_scatters(points))
-    return bool(
-        energy - scatter / len(points) > NOISE_ENERGY
-        and scatter <= MAX_SCATTER * usual_scatter + 0.05 * energy
-    )
+    return not _scatter_fault(points, usual_scatter)
 
 
 def is_spike(mean: Floats, examples: Examples) -> bool:
-    """A spike is brief, starts from rest, and differs between the wires of a tetrode."""
-    main = np.abs(mean[:, np.abs(mean).max(axis=0).argmax()])
-    wide = np.count_nonzero(main > main.max() / 2) > WIDEST_S * examples.rate_hz
-    before = main[: max(CUT_PEAK - round(RISE_S * examples.rate_hz), 1)]
-    common = len(set(examples.channels)) > 2 and (
-        np.sum(mean.mean(axis=1) ** 2) * mean.shape[1] > SAME_ON_ALL_WIRES * np.sum(mean**2)
-    )
-    return not (wide or common or before.max() > RIPPLE_SHARE * main.max())
+    """A spike is brief, does not ring, and differs between the wires of a tetrode."""
+    return not _shape_fault(mean, examples)

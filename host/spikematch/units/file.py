@@ -20,6 +20,7 @@ from spikematch.units.unit import (
     Floats,
     Integers,
     Quality,
+    RejectedCluster,
     Shape,
     Unit,
     UnitSet,
@@ -99,6 +100,8 @@ def _dump_unit(unit: Unit[Any]) -> dict[str, Any]:
 def _dump_site(site: AnySite) -> dict[str, Any]:
     head = {"name": site.name, "channels": tuple(map(int, site.channels))}
     units = {"dead_us": int(site.dead_us), "units": [_dump_unit(unit) for unit in site.units]}
+    if site.rejected:
+        units["rejected"] = [_dump_fields(cluster) for cluster in site.rejected]
     if isinstance(site, EnvelopeSite):
         return {
             **head,
@@ -211,7 +214,13 @@ _UNIT: Readers = {
     "margin": _number,
     "quality": _optional(lambda mapping: _build(Quality, mapping, _QUALITY)),
 }
-_SITE: Readers = {"name": _text, "channels": _each(_whole), "dead_us": _whole}
+_REJECTED: Readers = {"name": _text, "spikes": _whole, "amplitude_uv": _number, "reason": _text}
+_SITE: Readers = {
+    "name": _text,
+    "channels": _each(_whole),
+    "dead_us": _whole,
+    "rejected": _each(lambda mapping: _build(RejectedCluster, mapping, _REJECTED)),
+}
 
 
 def _units(kind: Any, readers: Readers) -> Callable[[Any], tuple[Any, ...]]:

@@ -7,7 +7,7 @@ made, so a UnitSet that exists can be compiled.
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -171,6 +171,16 @@ class Unit(Generic[Template]):
         require_range(f"the margin of {self.name}", self.margin, 0, 100)
 
 
+@dataclass(frozen=True)
+class RejectedCluster:
+    """Events that sorting took for no neuron. The name is the one it would have as a unit."""
+
+    name: str
+    spikes: int
+    amplitude_uv: float
+    reason: str
+
+
 @dataclass(frozen=True, eq=False)
 class Site(Generic[Template]):
     """A single wire, stereotrode or tetrode."""
@@ -180,6 +190,8 @@ class Site(Generic[Template]):
     units: tuple[Unit[Template], ...]
     dead_us: int = 750
     """No second match this soon: of the same unit (early), or on the same site (envelope)."""
+    rejected: tuple[RejectedCluster, ...] = field(default=(), kw_only=True)
+    """For the reader. It changes no match."""
 
     def __post_init__(self) -> None:
         require_range(f"the number of wires of {self.name}", len(self.channels), 1, MAX_WIRES)

@@ -1,0 +1,26 @@
+"""List the clusters that sorting rejected, and make units of those that the user keeps."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Collection
+
+import numpy as np
+
+from spikematch.learning.examples import Examples
+from spikematch.units.unit import RejectedCluster
+
+
+def keep_clusters(
+    examples: Examples, names: Collection[str]
+) -> tuple[Examples, tuple[RejectedCluster, ...]]:
+    """Rejected clusters are numbered on from the units, so keeping one renames nothing."""
+    cells, counts, rejected = examples.cells.copy(), Counter(examples.spike_counts), []
+    first = max(int(cells.max()), 0) + 1
+    for number, cell in enumerate(sorted(examples.rejections, reverse=True), first):
+        name, own = f"{examples.name}.{number}", examples.cells == cell
+        if name in names:
+            cells[own], counts[number] = number, counts.pop(cell)
+        else:
+            peak_uv = round(float(np.abs(examples.waveforms_uv[own].mean(axis=0)).max()), 1)
+            rejected.append(RejectedCluster(name, counts[cell], peak_uv, examples.rejections[cell]))
+    return dataclasses.replace(examples, cells=cells, spike_counts=counts), tuple(rejected)
