@@ -35,6 +35,8 @@ def show_units(units: UnitSet, plot: Path | None, as_json: bool) -> None:
         "delay µs": ("delay_us", ".0f"),
     }
     rejected = list(dict.fromkeys(cluster for site in units.sites for cluster in site.rejected))
+    if any(row["depth_um"] is not None for row in rows):
+        columns = {"depth µm": ("depth_um", ".0f"), **columns}
     if as_json:
         listed = [dataclasses.asdict(cluster) for cluster in rejected]
         click.echo(json.dumps({"rate_hz": units.rate_hz, "units": rows, "rejected": listed}))

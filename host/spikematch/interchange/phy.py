@@ -4,11 +4,15 @@ import dataclasses
 import re
 from pathlib import Path, PureWindowsPath
 
+import numpy as np
+
 from spikematch.config.text import read_text
 from spikematch.errors import SpikematchError, warn
 from spikematch.interchange.sorting import Sorting, make_sorting
+from spikematch.neuralynx.packets import MAX_CHANNELS
 from spikematch.recordings import Signal, SignalFacts, open_signal
 from spikematch.recordings.arrays import read_array
+from spikematch.recordings.geometry import Positions, positions_of
 
 TEXT_LIMIT_BYTES = 4 * 2**20
 ASSIGNMENT = re.compile(r"^[ \t]*(\w+)[ \t]*=[ \t]*(.*)$", re.MULTILINE)
@@ -58,6 +62,15 @@ class PhyFolder:
             rate_hz=facts.rate_hz or self._number("sample_rate"),
         )
         return open_signal(path, stated)
+
+    def positions(self) -> Positions | None:
+        places, wiring = (self.path / f"channel_{name}.npy" for name in ("positions", "map"))
+        if not places.exists() or not wiring.exists():
+            return None
+        channels = read_array(wiring).ravel()
+        if channels.dtype.kind not in "iuf" or not np.all(np.abs(channels) < MAX_CHANNELS):
+            return None
+        return positions_of(read_array(places), channels.astype(int).tolist())
 
     def _strings(self, key: str) -> list[str]:
         return [one or other for one, other in QUOTED.findall(self._params.get(key, ""))]

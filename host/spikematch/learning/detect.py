@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import signal
 
 from spikematch.learning.examples import ARTEFACT, CUT, Examples, Views
@@ -36,6 +37,7 @@ PROBE_SAMPLES = 300_000
 PROBE_DEVIATIONS, MIN_PROBE_SPIKES = 4.8, 12
 SHARED_DEVIATIONS = 0.8
 """Wires are of one electrode if the spikes on one are this large on the other, on average."""
+COMMON_SHARE = 0.35
 PREFIXES = {1: "SE", 2: "ST"}
 
 
@@ -48,8 +50,13 @@ def spike_band(microvolts: Floats, rate_hz: float) -> Floats:
     return band
 
 
+def spike_heights(band: Floats) -> Floats:
+    heights: Floats = np.maximum(-band, band / POSITIVE_HANDICAP)
+    return heights
+
+
 def find_events(band: Floats, rate_hz: float, threshold: float) -> Integers:
-    height = np.maximum(-band, band / POSITIVE_HANDICAP).max(axis=1)
+    height = spike_heights(band).max(axis=1)
     peaks: Integers = signal.find_peaks(height, threshold, distance=round(APART_S * rate_hz))[0]
     peaks = peaks[_is_main_phase(band[peaks], height[peaks], np.diff(peaks) / rate_hz)]
     return peaks[(peaks >= EDGE) & (peaks < len(band) - EDGE)]
@@ -68,26 +75,65 @@ def _is_main_phase(
     return main
 
 
+def is_common(filtered: Floats, elsewhere_uv: Floats, peaks: Integers) -> NDArray[np.bool_]:
+    """Which events came on the other channels too, whose mean is `elsewhere_uv`."""
+    rises = filtered[peaks] - filtered[peaks - 6]
+    common = elsewhere_uv[peaks] - elsewhere_uv[peaks - 6]
+    flags: NDArray[np.bool_] = np.abs(common) > 0.6 * np.abs(rises).max(axis=1)
+    return flags
+
+
+@dataclass(frozen=True, eq=False)
+class SharedSpikes:
+    """[channel, other]: the mean size on the other of the channel's spikes, in deviations."""
+
+    every: Floats
+    local: Floats
+    """Without the events that most channels have, which would link separate electrodes."""
+
+
 def find_electrodes(source: Signal) -> dict[str, tuple[int, ...]]:
     """Group the channels that have spikes by the spikes that they share. A stream names none."""
+    return group_channels(measure_shared_spikes(source).every)
+
+
+def _local_events(heights: Floats, live: NDArray[np.bool_]) -> Floats:
+    """Of [event, channel], those that leave a quarter of the channels nearly alone."""
+    if not len(heights):
+        return heights
+    floor = np.maximum(np.percentile(heights[:, live], 25, axis=1, keepdims=True), 0)
+    is_local = floor[:, 0] < COMMON_SHARE * heights.max(axis=1)
+    # Bounded, so that a few large artefacts cannot outweigh the spikes.
+    local: Floats = (heights - floor)[is_local].clip(-PROBE_DEVIATIONS, PROBE_DEVIATIONS)
+    return local
+
+
+def measure_shared_spikes(source: Signal) -> SharedSpikes:
     channels = source.channels
-    sums, spikes = np.zeros((channels, channels)), np.zeros(channels)
+    sums, spikes = np.zeros((2, channels, channels)), np.zeros((2, channels))
     samples = 0
     for stretch in stretches(source, range(channels)):
         band = spike_band(stretch.microvolts, source.rate_hz)
         live = band.std(axis=0) > 0.1
+        plain = band.copy()
         if live.sum() > 2 * MAX_WIRES:
             band[:, live] -= np.median(band[:, live], axis=1, keepdims=True)
         for channel in np.flatnonzero(live):
             peaks = find_events(band[:, [channel]], source.rate_hz, PROBE_DEVIATIONS)
-            sums[channel] += np.sign(band[peaks, channel]) @ band[peaks]
-            spikes[channel] += len(peaks)
+            signs = np.sign(band[peaks, channel])
+            sums[0, channel] += signs @ band[peaks]
+            local = _local_events(signs[:, None] * plain[peaks], live)
+            sums[1, channel] += local.sum(axis=0)
+            spikes[:, channel] += len(peaks), len(local)
         if (samples := samples + len(band)) >= PROBE_SAMPLES:
             break
-    active = spikes >= MIN_PROBE_SPIKES
     # Less what chance would give, so that a few spikes prove no link.
-    shared = (sums - 3 * np.sqrt(spikes)[:, None]) / np.maximum(spikes, 1)[:, None]
-    shared = np.where(active[:, None], shared, 0)
+    shared = (sums - 3 * np.sqrt(spikes)[..., None]) / np.maximum(spikes, 1)[..., None]
+    return SharedSpikes(*np.where(spikes[..., None] >= MIN_PROBE_SPIKES, shared, 0))
+
+
+def group_channels(shared: Floats) -> dict[str, tuple[int, ...]]:
+    channels, active = len(shared), shared.diagonal() > 0
     groups = [[channel] for channel in range(channels)]
     strongest_first = np.unravel_index(np.argsort(-shared, axis=None), shared.shape)
     for one, other in islice(zip(*strongest_first, strict=True), 16 * channels):
@@ -114,7 +160,15 @@ class Catch:
 class Collector:
     """Gathers one electrode's events. As they pile up, it keeps ever fewer of the stretches."""
 
-    def __init__(self, rate_hz: float, wires: int, view: str | None, most: int) -> None:
+    def __init__(
+        self,
+        rate_hz: float,
+        wires: int,
+        view: str | None,
+        most: int,
+        noise_samples: int = NOISE_SAMPLES,
+    ) -> None:
+        self.noise_samples = noise_samples
         self.rate_hz, self.view, self.most = rate_hz, view, most
         self.every = 1
         self.catches: list[Catch] = []
@@ -128,20 +182,31 @@ class Collector:
             spike_band(microvolts, self.rate_hz), self.rate_hz, THRESHOLD_DEVIATIONS
         )
         filtered = live_highpass(microvolts, self.rate_hz)
-        if self.quiet_samples < NOISE_SAMPLES:
-            quiet = quiet_samples(filtered, peaks)
-            self.products += lagged_products(filtered, quiet)
-            self.quiet_samples += len(quiet)
         cells = np.zeros(len(peaks), int)
         if elsewhere_uv is not None:
-            rises = filtered[peaks] - filtered[peaks - 6]
-            common = elsewhere_uv[peaks] - elsewhere_uv[peaks - 6]
-            cells[np.abs(common) > 0.6 * np.abs(rises).max(axis=1)] = ARTEFACT
-        views: Floats = np.zeros((len(peaks), 0, 0))
+            cells[is_common(filtered, elsewhere_uv, peaks)] = ARTEFACT
+        views = None
         if self.view:
             window = peaks[:, None] + np.arange(BAND_SAMPLES) - VIEW_PEAK
             views = envelope_input(self.view, Fir(), microvolts, filtered, self.rate_hz)[window]
-        seconds = (len(microvolts) - 2 * EDGE) / self.rate_hz
+        self.add(number, Stretch(stretch.timestamps_us, filtered), peaks, cells, views)
+
+    def add(
+        self,
+        number: int,
+        stretch: Stretch,
+        peaks: Integers,
+        cells: Integers,
+        views: Floats | None = None,
+    ) -> None:
+        """Events that are found already, in a stretch behind the live high-pass."""
+        filtered = stretch.microvolts
+        if self.quiet_samples < self.noise_samples and len(quiet := quiet_samples(filtered, peaks)):
+            self.products += lagged_products(filtered, quiet)
+            self.quiet_samples += len(quiet)
+        if views is None:
+            views = np.zeros((len(peaks), 0, 0))
+        seconds = (len(filtered) - 2 * EDGE) / self.rate_hz
         cuts = filtered[peaks[:, None] + CUT]
         self.catches.append(
             Catch(number, seconds, stretch.timestamps_us[peaks], cells, cuts, views)

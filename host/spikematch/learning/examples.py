@@ -49,6 +49,10 @@ class Examples:
     timestamps_us: Integers | None = None
     rejections: Mapping[int, str] = field(default_factory=dict)
     """Why sorting took each of the negative cells for no neuron."""
+    depths_um: Floats | None = None
+    """Each wire's place along the probe."""
+    sorted_here: bool = False
+    """The cells come from sorting the whole probe, and sorting one electrode would undo that."""
 
     @property
     def noisy_waveforms_uv(self) -> Floats:

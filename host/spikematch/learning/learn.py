@@ -4,13 +4,17 @@ import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from spikematch.errors import SpikematchError, warn
 from spikematch.interchange.hpp_table import is_table
 from spikematch.learning.bounds import import_bounds
-from spikematch.learning.detect import detect_examples, find_electrodes
+from spikematch.learning.detect import detect_examples, group_channels, measure_shared_spikes
 from spikematch.learning.examples import Examples
+from spikematch.learning.neighbourhoods import Neighbourhoods, by_position, find_neighbourhoods
 from spikematch.learning.options import LearnOptions
 from spikematch.learning.parallel import in_threads
+from spikematch.learning.probe_sorting import sort_probe
 from spikematch.learning.recording import Progress
 from spikematch.learning.site_fit import SiteFit
 from spikematch.learning.sorted_times import sorted_examples
@@ -91,6 +95,17 @@ def read_examples(
     if sources.spikes or not signal:
         yield from spike_file_examples(sources, options, progress)
         return
+    positions = sources.positions_um or {}
+    for examples in _recording_examples(sources, signal, options, progress):
+        if all(channel in positions for channel in examples.channels):
+            depths_um = np.array([positions[channel][1] for channel in examples.channels])
+            examples = dataclasses.replace(examples, depths_um=depths_um)
+        yield examples
+
+
+def _recording_examples(
+    sources: Sources, signal: Signal, options: LearnOptions, progress: Progress | None
+) -> Iterator[Examples]:
     view = (options.filter or "causal") if options.method == "envelope" else None
     electrodes = _stated_electrodes(signal, options)
     if sources.sorting and not options.resort:
@@ -98,7 +113,16 @@ def read_examples(
             sources.sorting, signal, electrodes, options.cells, view, progress
         )
         return
-    electrodes = electrodes or find_electrodes(signal)
+    near = None
+    if not electrodes and options.probe and sources.positions_um:
+        near = by_position(sources.positions_um)
+    if not electrodes and not near:
+        shared = measure_shared_spikes(signal)
+        electrodes = group_channels(shared.every)
+        near = find_neighbourhoods(shared.local, electrodes, sources.positions_um)
+    if near:
+        yield from _probe_examples(signal, near, options.cells, view, progress)
+        return
     if not electrodes:
         raise SpikematchError(
             f"no channel shows enough spikes in the first seconds of {signal.path}; "
@@ -108,6 +132,21 @@ def read_examples(
     if silent := [name for name in electrodes if name not in {each.name for each in found}]:
         warn(f"{signal.path} has no spikes, or too little signal, on {', '.join(silent)}: left out")
     yield from found
+
+
+def _probe_examples(
+    signal: Signal,
+    near: Neighbourhoods,
+    cells: tuple[int, ...],
+    view: str | None,
+    progress: Progress | None,
+) -> Iterator[Examples]:
+    def third(before: int) -> Progress | None:
+        return None if progress is None else lambda done: progress((before + done) // 3)
+
+    sorting = sort_probe(signal, near, third(0))
+    for each in sorted_examples(sorting, signal, None, cells, view, third(2 * signal.size_bytes)):
+        yield dataclasses.replace(each, sorted_here=True)
 
 
 def _stated_electrodes(signal: Signal, options: LearnOptions) -> Electrodes | None:

@@ -45,6 +45,9 @@ class LearnOptions(SignalFacts):
     wires: int | None = setting(
         None, "wires", number(int), "A recording has electrodes of 1, 2 or 4 channels in a row."
     )
+    probe: str | Path | None = setting(
+        None, "probe", Kind("FILE|NAME"), "The probe's geometry: a file, or MAKER/MODEL."
+    )
     resort: bool = setting(False, "resort", SWITCH, "Ignore the files' labels, and sort afresh.")
     keep_clusters: tuple[str, ...] = setting(
         (), "keep-cluster", several(NAME), "Make a unit of this cluster, which sorting rejected."

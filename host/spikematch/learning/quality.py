@@ -10,7 +10,7 @@ from spikematch.learning.fit import Fitter
 from spikematch.learning.interference import mains_locking, measure_shape, presence
 from spikematch.learning.shapes import CORE, SHIFTS
 from spikematch.units.filters import noise_deviation_uv, whiten
-from spikematch.units.unit import INTERVAL_EDGES_MS, TIME_BINS, Quality
+from spikematch.units.unit import INTERVAL_EDGES_MS, TIME_BINS, Floats, Quality
 
 REFRACTORY_US = 1500
 MIN_FOR_ISOLATION = 10
@@ -28,10 +28,12 @@ def measure_quality(fitter: Fitter, cell: int, tally: Tally) -> Quality:
         recall=round(tally.recall, 3),
         delay_us=tally.delay_us,
         snr=round(float(np.max(peaks_uv / noise_deviation_uv(examples.whitener))), 1),
+        depth_um=_depth_um(fitter, peaks_uv),
         isolation=round(_isolation(fitter, cell), 1),
         width_us=width_us,
         phases=phases,
-        wire_difference=wire_difference,
+        # On a probe, a neuron may lie midway between its four best wires.
+        wire_difference=None if examples.sorted_here else wire_difference,
     )
     return _with_timing(quality, examples, own)
 
@@ -68,3 +70,9 @@ def _isolation(fitter: Fitter, cell: int) -> float:
     own = means.pop(cell)
     others = np.concatenate([np.zeros_like(own)[None], *(SHIFTS @ mean for mean in means.values())])
     return float(np.linalg.norm((others - own)[:, CORE], axis=(1, 2)).min())
+
+
+def _depth_um(fitter: Fitter, peaks_uv: Floats) -> float | None:
+    if (depths_um := fitter.examples.depths_um) is None:
+        return None
+    return round(float(np.average(depths_um, weights=peaks_uv**2 + 1e-9)), 1)

@@ -133,6 +133,9 @@ class Refit:
             names = [units[place].name for place in places]
             fitted: Any = finish(CrossValidation(fitter), margins, names) if last else fitter.site()
             for place, new in zip(places, fitted.units, strict=True):
+                if new.quality and (before := units[place].quality):
+                    quality = dataclasses.replace(new.quality, depth_um=before.depth_um)
+                    new = dataclasses.replace(new, quality=quality)
                 units[place] = dataclasses.replace(
                     new, name=units[place].name, margin=units[place].margin
                 )
@@ -168,6 +171,11 @@ class Refit:
             spike_rates(cells[used], np.array(list(self._seen.elements())), self._seconds),
             self._seen,
             timestamps_us=times_us[used],
+            # Only a probe's units have their shape measured, and their wires not compared.
+            sorted_here=any(
+                each.quality and each.quality.width_us and each.quality.wire_difference is None
+                for each in self.old.units
+            ),
         )
 
     def _warn(self, refitted: list[int]) -> None:

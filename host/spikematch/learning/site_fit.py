@@ -24,7 +24,7 @@ class SiteFit:
 
     def __init__(self, examples: Examples, options: LearnOptions) -> None:
         self.rejected: tuple[RejectedCluster, ...] = ()
-        if options.resort or not np.any(examples.cells > 0):
+        if (options.resort and not examples.sorted_here) or not np.any(examples.cells > 0):
             # Here, because scikit-learn takes a second to import.
             from spikematch.learning.sorting import sort_examples
 

@@ -27,7 +27,9 @@ from spikematch.neuralynx.packets import packet_bytes
 from spikematch.neuralynx.records import CONTENTS
 from spikematch.neuralynx.session import files_of_kind, leaving_out, list_files
 from spikematch.recordings import Signal, open_signal
+from spikematch.recordings.geometry import Positions, read_probe, run_positions
 from spikematch.recordings.opening import is_plain_binary, raw_files
+from spikematch.recordings.signal import wires_of
 from spikematch.recordings.spikeinterface import is_recording, is_recording_folder
 from spikematch.units.unit import RATES_HZ, require_range
 
@@ -66,6 +68,7 @@ class Sources:
     signal_in_session: bool = False
     bounds: list[Path] = field(default_factory=list)
     """Cheetah .cfg files and HPP tables."""
+    positions_um: Positions | None = None
 
 
 def gather(arguments: Iterable[Any], options: LearnOptions) -> Sources:
@@ -104,7 +107,30 @@ def gather(arguments: Iterable[Any], options: LearnOptions) -> Sources:
         require_range(f"the sampling rate of {signal.path}", signal.rate_hz, *RATES_HZ)
         if options.rate_hz not in (None, signal.rate_hz):
             raise SpikematchError(f"{signal.path} runs at {signal.rate_hz:g} Hz; leave out --rate")
+    sources.positions_um = _positions(sources, next(iter(found["sorting"]), None), options)
     return sources
+
+
+def _positions(sources: Sources, sorting: object, options: LearnOptions) -> Positions | None:
+    """The user's word goes first, then the recording's, then a Phy folder's."""
+    if not sources.signal or sources.spikes:
+        if options.probe:
+            raise SpikematchError("--probe is for a recording without spike files; leave it out")
+        return None
+    wires = set(wires_of(sources.signal))
+    if options.probe:
+        stated = read_probe(options.probe)
+        if absent := sorted(set(stated) - wires):
+            raise SpikematchError(
+                f"{options.probe} is wired to channel {absent[0]}, which {sources.signal.path} "
+                "lacks; give the probe of this recording"
+            )
+        return stated
+    positions: Positions | None = getattr(sources.signal, "positions_um", None)
+    positions = positions or run_positions(Path(sources.signal.path))
+    if not positions and isinstance(sorting, PhyFolder):
+        positions = sorting.positions()
+    return positions if positions and set(positions) <= wires else None
 
 
 def _classify(argument: Any, options: LearnOptions) -> tuple[str, Any]:

@@ -21,6 +21,7 @@ class Omitting:
         self.path, self.channels, self.rate_hz = signal.path, signal.channels, signal.rate_hz
         self.size_bytes, self.damage = signal.size_bytes, signal.damage
         self.electrodes, self.wires = signal.electrodes, wires_of(signal)
+        self.positions_um = getattr(signal, "positions_um", None)
         self.segment_samples = getattr(signal, "segment_samples", [])
 
     def blocks(self, progress: Progress | None = None) -> Iterator[RawPackets]:

@@ -20,6 +20,7 @@ from spikematch.neuralynx.packets import (
     RawPackets,
     packet_bytes,
 )
+from spikematch.recordings.geometry import Positions
 
 Progress = Callable[[int], None]
 Electrodes = dict[str, tuple[int, ...]]
@@ -107,6 +108,7 @@ class SampledSignal(ABC):
         self.block_samples = BLOCK_BYTES // packet_bytes(self.channels)
         self.damage = Damage()
         self.electrodes: Electrodes | None = None
+        self.positions_um: Positions | None = None
         self._warned = False
 
     @abstractmethod

@@ -14,6 +14,7 @@ import numpy as np
 from spikematch.config.text import read_text
 from spikematch.errors import SpikematchError, import_extra, warn
 from spikematch.recordings.arrays import read_array
+from spikematch.recordings.geometry import positions_of
 from spikematch.recordings.signal import (
     LACKING_SCALE,
     SampledSignal,
@@ -57,6 +58,8 @@ class InterfaceSignal(SampledSignal):
             members = [tuple(np.flatnonzero(groups == each).tolist()) for each in np.unique(groups)]
             if max(map(len, members)) <= MAX_GROUP_WIRES:
                 self.electrodes = name_electrodes(members)
+        if (places := recording.get_property("location")) is not None:
+            self.positions_um = positions_of(places)
         if recording.get_annotation("is_filtered"):
             warn(
                 f"{path} is marked as filtered, and the raw stream is not; "
@@ -133,6 +136,7 @@ def open_recording_folder(folder: Path, facts: SignalFacts) -> InterfaceSignal:
         )
         if np.dtype(recording.get_dtype()).kind not in "iuf":
             raise ValueError("its samples are not numbers")
-        if (groups := folder / "properties" / "group.npy").exists():
-            recording.set_property("group", np.array(read_array(groups)))
+        for name in "group", "location":
+            if (path := folder / "properties" / f"{name}.npy").exists():
+                recording.set_property(name, np.array(read_array(path)))
         return InterfaceSignal(recording, facts, folder)

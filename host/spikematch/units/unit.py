@@ -88,6 +88,8 @@ class Quality:
     """Deviations of the noise between this waveform and the nearest other one, or silence."""
     violations: float | None = None
     """The share of its spikes that follow another too soon for one neuron."""
+    depth_um: float | None = None
+    """Along the probe, in its own coordinates: the wires' places, weighted by the peak's square."""
     mains_locking: float | None = None
     """The share of its pairs of spikes that lie whole cycles of `mains_hz` apart, beyond chance."""
     mains_hz: int | None = None
