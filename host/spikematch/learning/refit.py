@@ -150,6 +150,7 @@ class Refit:
                 units=tuple(units),
                 competitors=(*fitted.competitors, *silent)[:MAX_COMPETITORS],
                 whitener=examples.whitener,
+                rejected=(),
             )
         else:
             self.site = self.old
