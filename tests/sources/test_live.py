@@ -302,6 +302,7 @@ def test_doctor_and_learn(cli, tmp_path, scene):
     units = load_units(tmp_path / "units.yaml")
     assert (units.rate_hz, units.sites[0].channels) == (30_000, (0, 1, 2, 3))
     assert len(units.names) >= 2
+    assert all(unit.quality.depth_um is not None for unit in units.units)
 
 
 LAB_FILE = """

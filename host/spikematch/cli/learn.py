@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -26,13 +27,16 @@ from spikematch.config.amplifiers import FORMS, LYNX, is_lynx
 from spikematch.config.run import AMPLIFIER
 from spikematch.errors import SpikematchError, warn
 from spikematch.home import active_units_path, home, no_lines_path
-from spikematch.learning import LearnOptions, learn_units, refit_units
+from spikematch.learning import LearnOptions, refit_units
+from spikematch.learning.learn import learn_from
 from spikematch.learning.refit import ROUNDS
+from spikematch.learning.sources import gather
+from spikematch.recordings.geometry import amplifier_positions, read_probe
 from spikematch.runs.history import History
 from spikematch.units import UnitSet, load_units, save_units
 from spikematch.units.plot import check_picture_path
 
-SORTING = ("channels", "wires", "lookahead", "certainty", "precision")
+SORTING = ("channels", "wires", "probe", "lookahead", "certainty", "precision")
 BORROWED = [each for each in upload.params if each.name in (*SORTING, "plot", "as_json")]
 
 
@@ -60,15 +64,18 @@ def learn(output: Path | None, plot: Path | None, as_json: bool, **given: Any) -
         raise SpikematchError("a graph takes its units when it is built; give --no-upload and -o")
     if old := _old_units(given, engine):
         refuse(SORTING, "a refit, which keeps the units' settings; add --fresh")
+    amplifier: dict[str, Any] = {}
     with ExitStack() as stack:
-        recording = given["source"] or _record(given, stack)
+        recording = given["source"] or _record(given, stack, amplifier.update)
         size = recording.stat().st_size
         if old:
             with byte_progress("refitting", ROUNDS * size) as progress:
                 units = refit_units(old, recording, progress)
         else:
             with byte_progress("sorting", size) as progress:
-                units = learn_units([recording], options, progress)
+                sources = gather([recording], options)
+                sources.positions_um = sources.positions_um or amplifier_positions(amplifier)
+                units = learn_from(sources, options, progress)
     if output:
         save_units(units, output)
     show_units(units, plot, as_json)
@@ -94,6 +101,8 @@ def _check(output: Path | None, plot: Path | None, given: dict[str, Any]) -> Non
         given["amplifier"] = None
     if given["fresh"]:
         refuse(("templates",), "--fresh")
+    if given["probe"]:
+        read_probe(given["probe"])
     if plot:
         check_picture_path(plot)
     if output:
@@ -134,7 +143,9 @@ def _old_units(given: dict[str, Any], engine: dict[str, Any] | None) -> UnitSet 
     return load_units(active_units_path()) if active_units_path().exists() else None
 
 
-def _record(given: dict[str, Any], stack: ExitStack) -> Path:
+def _record(
+    given: dict[str, Any], stack: ExitStack, described: Callable[[dict[str, Any]], None]
+) -> Path:
     path: Path | None = given["keep"]
     if path is None:
         # Not in /tmp, which is often memory.
@@ -150,5 +161,6 @@ def _record(given: dict[str, Any], stack: ExitStack) -> Path:
             given["listen"],
             lambda done_s: bar.update(int(done_s * 1e6) - bar.pos),
             amplifier=given["amplifier"] or LYNX,
+            described=described,
         )
     return path

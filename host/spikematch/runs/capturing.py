@@ -32,11 +32,13 @@ def capture(
     listen: tuple[str, int] | None = None,
     progress: Callable[[float], None] | None = None,
     amplifier: str = LYNX,
+    described: Callable[[dict[str, Any]], None] | None = None,
 ) -> float:
     """Write a new NRD, and return its seconds. `progress` is told the seconds so far.
 
     The running engine records it, undisturbed. With `listen`, this process binds that port itself,
-    and with an `amplifier` other than `lynx`, it connects to that.
+    and with an `amplifier` other than `lynx`, it connects to that. `described` is told what an
+    acquisition program said of its stream.
     """
     path = Path(path).absolute()
     refuse_existing(path)
@@ -62,6 +64,8 @@ def capture(
         warn(f"the disk was too slow, so {path} lacks {report['lost']:,} packets")
     elif report["seconds"] < duration_us / 1e6 - 0.01:
         warn(f"the stream stopped after {report['seconds']:.1f} s")
+    if described and (stream := report.get("amplifier")):
+        described(stream)
     return float(report["seconds"])
 
 
@@ -79,8 +83,9 @@ def _wait(poll: Poll, progress: Callable[[float], None] | None) -> dict[str, Any
 @contextmanager
 def _from_engine(path: Path, duration_us: int) -> Iterator[Poll]:
     def poll(stop: bool) -> dict[str, Any]:
-        return request("recording", {"path": str(path), "stop": stop})
+        return request("recording", {"path": str(path), "stop": stop}) | {"amplifier": amplifier}
 
+    amplifier = request("status").get("amplifier")
     request("record", {"path": str(path), "duration_us": duration_us})
     try:
         yield poll
@@ -101,7 +106,7 @@ def _listening(path: Path, duration_us: int, options: LiveOptions) -> Iterator[P
             recorder(packets)
         if stop:
             recorder.close()
-        return recorder.report()
+        return recorder.report() | {"amplifier": platform.amplifier}
 
     with ExitStack() as stack:
         recorder = Recorder(path, None, duration_us)
