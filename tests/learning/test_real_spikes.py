@@ -51,4 +51,8 @@ def test_recorded_waveforms_raise_pulses(recordings, tmp_path):
     # Cells 5, 7 and 8 of this tetrode are poorly isolated, as their expected figures say.
     for name in "TT3.1", "TT3.2", "TT3.3", "TT3.4":
         assert results[name].f1 > 0.8, name
-    assert Score.pooled(results.values()).precision > 0.85
+    precision = Score.pooled(results.values()).precision
+    matches = [results[name].matches for name in units.names]
+    expected = np.average([unit.quality.precision for unit in units.units], weights=matches)
+    assert precision > 0.8
+    assert precision == pytest.approx(expected, abs=0.05)
