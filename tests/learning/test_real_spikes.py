@@ -54,5 +54,5 @@ def test_recorded_waveforms_raise_pulses(recordings, tmp_path):
     precision = Score.pooled(results.values()).precision
     matches = [results[name].matches for name in units.names]
     expected = np.average([unit.quality.precision for unit in units.units], weights=matches)
-    assert precision > 0.8
+    assert precision > 0.83
     assert precision == pytest.approx(expected, abs=0.05)
