@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 
 from importing.foreign import write_phy
+from spikematch import SpikematchError
 from spikematch.learning import LearnOptions
 from spikematch.learning.learn import learn_from
 from spikematch.learning.sources import gather
 from spikematch.learning.spike_times import spike_times
 from spikematch.neuralynx import RawFile, packet_timestamps, read_spikes
+from spikematch.neuralynx.header import HEADER_BYTES
+from spikematch.neuralynx.packets import packet_bytes
 from spikematch.rig import Recording, Scene, read_times, save_spikes, score
 from spikematch.units import load_units
 
@@ -50,6 +53,20 @@ def test_labelled_spikes_are_all_saved_though_few_are_fitted(files, monkeypatch)
     assert min(map(len, expected.values())) > 40
     assert {name: own.tolist() for name, own in saved_times(files[0]).items()} == expected
     assert list(saved_times(files[0], cells=(2,))) == ["TT1.2"]
+
+
+def test_labels_that_the_recording_does_not_cover_are_not_replaced_in_silence(files, tmp_path):
+    late = np.arange(len(read_spikes(files[0]).cells)) >= 200
+    np.savetxt(labels := tmp_path / "TT1.clu.1", np.r_[2, 1 + late], "%d")
+    rows = np.searchsorted(
+        np.concatenate([packet_timestamps(each) for each in RawFile(files[1]).blocks()]),
+        read_spikes(files[0]).timestamps_us[190],
+    )
+    size = HEADER_BYTES + rows * packet_bytes(RawFile(files[1]).channels)
+    (start := tmp_path / "start.nrd").write_bytes(files[1].read_bytes()[:size])
+    with pytest.raises(SpikematchError, match="no sorted spike of"):
+        saved_times(files[0], labels=(labels,), raw=start)
+    assert saved_times(files[0], labels=(labels,), raw=start, resort=True)
 
 
 @pytest.mark.parametrize(("raw", "method"), [(0, "early"), (1, "early"), (0, "envelope")])

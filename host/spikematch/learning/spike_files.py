@@ -58,9 +58,20 @@ def spike_file_examples(
     for cutter in cutters:
         examples = None
         with leaving_out(cutter.name, any(source.in_session for source in sources.spikes)):
-            examples = cutter.examples()
+            examples = _with_their_labels(cutter, options)
         if examples:
             yield examples
+
+
+def _with_their_labels(cutter: Cutter, options: LearnOptions) -> Examples:
+    """Sorting afresh, unasked, would give the file's names to other neurons."""
+    examples = cutter.examples()
+    if not options.resort and cutter.labels[cutter.unclipped].any() and not examples.cells.any():
+        raise SpikematchError(
+            f"no sorted spike of {cutter.path} lies within {cutter.raw.path}; "
+            "give the recording that was sorted, or add --resort"
+        )
+    return examples
 
 
 def completed(
