@@ -19,6 +19,7 @@ from spikematch.recordings import Signal
 from spikematch.rig.amplifier import numbered
 from spikematch.rig.imec import HOLD_US, PACKET_SAMPLES, ImecProbe, Rows, SampleBuffer
 from spikematch.rig.recording import Recording
+from spikematch.threads import start_thread
 
 DEFAULT_PORT = 4142
 VERSION = "SpikeGLX v20250325 (simulated)"
@@ -66,7 +67,7 @@ class SpikeGlx:
             ) from None
         self.address: tuple[str, int] = self._listener.getsockname()
         self.start_run()
-        threading.Thread(target=self._accept, name="spikeglx", daemon=True).start()
+        start_thread("spikeglx", self._accept)
 
     @property
     def amplifier(self) -> str:
@@ -174,7 +175,7 @@ class SpikeGlx:
             while True:
                 connection = self._listener.accept()[0]
                 self._connections.add(connection)
-                threading.Thread(target=self._serve, args=[connection], daemon=True).start()
+                start_thread("spikeglx-client", self._serve, connection)
 
     def _serve(self, connection: socket.socket) -> None:
         errors = 0
