@@ -53,9 +53,9 @@ class Plugin:
     def start(self) -> None:
         """The engine has started."""
 
-    def label(self, event: Event) -> Event:
-        """Before the event is logged."""
-        return event
+    def label(self, events: list[Event]) -> list[Event]:
+        """Before they are logged."""
+        return events
 
     def see_events(self, events: list[Event]) -> None:
         """They come before their packets, which `run.subscribe` gives."""

@@ -114,7 +114,7 @@ class Run:
                 self.granted = self.platform.start(self.settings.live)
                 self.log.facts |= {"ttl": self.settings.live.ttl, "granted": asdict(self.granted)}
                 self.log.facts["amplifier"] = self.platform.amplifier
-            undo.callback(self.platform.close)
+            undo.callback(self.platform.close)  # again, so that it stops before the plug-ins close
             self.log.begin()
             for plugin in self.plugins:
                 plugin.start()
@@ -327,7 +327,7 @@ class Run:
 
     def record(self, events: list[Event]) -> None:
         for plugin in self.plugins:
-            events = list(map(plugin.label, events))
+            events = plugin.label(events)
         self._unseen += events
         with self.writing():
             self.log.record(events)

@@ -105,8 +105,8 @@ class StoreFeed(Plugin):
         self.run.collect()
         self._reflex.forget()
 
-    def label(self, event: Event) -> Event:
-        return self._reflex.name(event)
+    def label(self, events: list[Event]) -> list[Event]:
+        return list(map(self._reflex.name, events))
 
     def see_events(self, events: list[Event]) -> None:
         self._coverage.observe(events)
